@@ -1,0 +1,3 @@
+"""Self-calibrating tomography."""
+
+__version__ = "0.1.0"

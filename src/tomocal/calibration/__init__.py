@@ -1,0 +1,1 @@
+"""Recovering a scan's geometry from the scan itself."""

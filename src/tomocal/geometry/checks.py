@@ -1,0 +1,46 @@
+"""Validation shared by the geometry values."""
+
+import math
+from numbers import Integral, Real
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tomocal.errors import InputError
+
+
+def count(name: str, value: object) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return int(value)
+
+
+def finite(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(name: str, value: object) -> float:
+    number = finite(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be positive, not {value!r}.")
+    return number
+
+
+def frozen_vector(name: str, values: ArrayLike, length: int | None = None) -> NDArray[np.float64]:
+    """A read-only float64 copy. With a `length`, a scalar is repeated to it."""
+    try:
+        vector = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers: {error}") from error
+    if vector.ndim == 0 and length is not None:
+        vector = np.full(length, vector)
+    if vector.ndim != 1 or vector.size == 0 or length not in (None, vector.size):
+        wanted = "one or more" if length is None else length
+        raise InputError(f"{name} must be a list of {wanted} numbers, not of shape {vector.shape}.")
+    if not np.isfinite(vector).all():
+        index = int(np.argmin(np.isfinite(vector)))
+        raise InputError(f"{name}[{index}] is {vector[index]}; every value must be finite.")
+    vector.setflags(write=False)
+    return vector

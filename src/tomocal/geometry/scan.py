@@ -1,0 +1,143 @@
+"""The geometry of a single-axis scan."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tomocal.errors import InputError
+from tomocal.geometry import checks
+
+
+@dataclass(frozen=True)
+class FanBeam:
+    """A point source and a flat detector; distances are in the unit of the pixel size."""
+
+    source_origin: float
+    source_detector: float
+
+    def __post_init__(self) -> None:
+        for name in ("source_origin", "source_detector"):
+            object.__setattr__(self, name, checks.positive(name, getattr(self, name)))
+        if self.source_detector < self.source_origin:
+            raise InputError(
+                f"source_detector ({self.source_detector:g}) is less than source_origin "
+                f"({self.source_origin:g}). Both are measured from the source; are they swapped?"
+            )
+
+    @property
+    def magnification(self) -> float:
+        return self.source_detector / self.source_origin
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class ScanGeometry:
+    """Where every detector pixel of every view looks.
+
+    In view j, pixel (row r, column k) lies at
+
+        du = k + column_offsets_px[k] − centre_px − shift_u_px[j]
+        dv = r − (rows − 1)/2 − shift_v_px[j]
+        u  = du·cos φ − dv·sin φ,   v = du·sin φ + dv·cos φ,   φ = axis_tilt_deg
+
+    pixels across (u) and along (v) the rotation axis. In parallel beam it integrates slice v
+    along the line x·cos θ + y·sin θ = u·pixel_size. `rows` is None for a single sinogram.
+    Change a field with `dataclasses.replace`.
+
+    >>> ScanGeometry([0, 60, 120], columns=5).centre_px
+    2.0
+    """
+
+    angles_deg: NDArray[np.float64]
+    columns: int
+    rows: int | None
+    pixel_size: float
+    centre_px: float
+    shift_u_px: NDArray[np.float64]
+    shift_v_px: NDArray[np.float64]
+    axis_tilt_deg: float
+    column_offsets_px: NDArray[np.float64]
+    fan: FanBeam | None
+
+    def __init__(
+        self,
+        angles_deg: ArrayLike,
+        columns: int,
+        rows: int | None = None,
+        *,
+        pixel_size: float = 1.0,
+        centre_px: float | None = None,
+        shift_u_px: ArrayLike = 0.0,
+        shift_v_px: ArrayLike = 0.0,
+        axis_tilt_deg: float = 0.0,
+        column_offsets_px: ArrayLike = 0.0,
+        fan: FanBeam | None = None,
+    ) -> None:
+        angles = checks.frozen_vector("angles_deg", angles_deg)
+        columns = checks.count("columns", columns)
+        centre = (columns - 1) / 2 if centre_px is None else centre_px
+        self.__dict__.update(
+            angles_deg=angles,
+            columns=columns,
+            rows=None if rows is None else checks.count("rows", rows),
+            pixel_size=checks.positive("pixel_size", pixel_size),
+            centre_px=checks.finite("centre_px", centre),
+            shift_u_px=checks.frozen_vector("shift_u_px", shift_u_px, angles.size),
+            shift_v_px=checks.frozen_vector("shift_v_px", shift_v_px, angles.size),
+            axis_tilt_deg=checks.finite("axis_tilt_deg", axis_tilt_deg),
+            column_offsets_px=checks.frozen_vector("column_offsets_px", column_offsets_px, columns),
+            fan=fan,
+        )
+        if rows is None and self.mixes_rows:
+            raise InputError("shift_v_px and axis_tilt_deg need a detector with rows.")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ScanGeometry) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash((self.shape, self.centre_px))
+
+    @property
+    def views(self) -> int:
+        return self.angles_deg.size
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the projections: (view, column) or (view, row, column)."""
+        if self.rows is None:
+            return (self.views, self.columns)
+        return (self.views, self.rows, self.columns)
+
+    @property
+    def pixel_size_at_axis(self) -> float:
+        """The length at the rotation axis that one detector pixel covers."""
+        return self.pixel_size / (self.fan.magnification if self.fan else 1.0)
+
+    @property
+    def mixes_rows(self) -> bool:
+        """Whether a slice of the object falls on more than one detector row."""
+        return bool(self.axis_tilt_deg or self.shift_v_px.any())
+
+    def detector_coordinates(self) -> NDArray[np.float64]:
+        """du·pixel_size for every (view, column)."""
+        columns = np.arange(self.columns) + self.column_offsets_px - self.centre_px
+        return (columns - self.shift_u_px[:, None]) * self.pixel_size
+
+    def select_views(self, views: ArrayLike | slice) -> "ScanGeometry":
+        """The geometry of `projections[views]`."""
+        index = views if isinstance(views, slice) else np.asarray(views)
+        per_view = ("angles_deg", "shift_u_px", "shift_v_px")
+        return ScanGeometry(**vars(self) | {name: getattr(self, name)[index] for name in per_view})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, for JSON."""
+        return {
+            name: value.tolist() if isinstance(value, np.ndarray) else value
+            for name, value in asdict(self).items()
+        }
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> "ScanGeometry":
+        fan = values.get("fan")
+        return cls(**values | {"fan": FanBeam(**fan) if fan else None})

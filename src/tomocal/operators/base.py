@@ -1,0 +1,72 @@
+"""What every projection backend offers."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+from tomocal.errors import InputError
+from tomocal.geometry import ImageGrid, ScanGeometry
+
+
+class Operator(ABC):
+    """y = A x: line integrals of an image, batched over leading axes and differentiable.
+
+    Images are (..., size, size) and projections (..., view, column). With detector rows they are
+    (..., row, size, size) and (..., view, row, column). Outputs live on the input's device.
+    """
+
+    def __init__(self, geometry: ScanGeometry, grid: ImageGrid) -> None:
+        if geometry.mixes_rows:
+            raise InputError(
+                "An operator maps each slice to one detector row. Remove shift_v_px and "
+                "axis_tilt_deg from the projections first, with tomocal.operators.level_rows."
+            )
+        self.geometry = geometry
+        self.grid = grid
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        plane = (self.grid.size, self.grid.size)
+        return plane if self.geometry.rows is None else (self.geometry.rows, *plane)
+
+    def __call__(self, image: Tensor) -> Tensor:
+        """A x."""
+        _check_shape("image", image, self.image_shape)
+        flat = self._project(image.reshape(-1, *image.shape[-2:]))
+        sinograms = flat.reshape(*image.shape[:-2], *flat.shape[-2:])
+        return sinograms if self.geometry.rows is None else sinograms.transpose(-3, -2)
+
+    def T(self, projections: Tensor) -> Tensor:
+        """Aᵀ y, the transpose under plain sums: ⟨A x, y⟩ = ⟨x, Aᵀ y⟩."""
+        sinograms = self._as_sinograms(projections)
+        flat = self._backproject(sinograms.reshape(-1, *sinograms.shape[-2:]))
+        return flat.reshape(*sinograms.shape[:-2], *flat.shape[-2:])
+
+    def fbp(self, projections: Tensor) -> Tensor:
+        """Filtered backprojection with the ramp filter."""
+        sinograms = self._as_sinograms(projections)
+        flat = self._fbp(sinograms.reshape(-1, *sinograms.shape[-2:]))
+        return flat.reshape(*sinograms.shape[:-2], *flat.shape[-2:])
+
+    def _as_sinograms(self, projections: Tensor) -> Tensor:
+        _check_shape("projections", projections, self.geometry.shape)
+        return projections if self.geometry.rows is None else projections.transpose(-3, -2)
+
+    @abstractmethod
+    def _project(self, images: Tensor) -> Tensor:
+        """(slice, size, size) → (slice, view, column)."""
+
+    @abstractmethod
+    def _backproject(self, sinograms: Tensor) -> Tensor:
+        """(slice, view, column) → (slice, size, size)."""
+
+    @abstractmethod
+    def _fbp(self, sinograms: Tensor) -> Tensor:
+        """(slice, view, column) → (slice, size, size)."""
+
+
+def _check_shape(name: str, tensor: Tensor, shape: tuple[int, ...]) -> None:
+    if tuple(tensor.shape[-len(shape) :]) != shape:
+        raise InputError(f"Expected {name} ending in shape {shape}, not {tuple(tensor.shape)}.")
+    if not tensor.is_floating_point():
+        raise InputError(f"Expected floating-point {name}, not {tensor.dtype}; call .float().")

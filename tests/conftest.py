@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    root = Path(os.environ.get("TOMOCAL_TEST_DATA", default)).resolve()
+    if not root.is_dir():
+        pytest.skip(f"no real data at {root}; set TOMOCAL_TEST_DATA")
+    return root
