@@ -1,6 +1,7 @@
 """What every projection backend offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from torch import Tensor
 
@@ -31,26 +32,29 @@ class Operator(ABC):
 
     def __call__(self, image: Tensor) -> Tensor:
         """A x."""
-        _check_shape("image", image, self.image_shape)
-        flat = self._project(image.reshape(-1, *image.shape[-2:]))
-        sinograms = flat.reshape(*image.shape[:-2], *flat.shape[-2:])
-        return sinograms if self.geometry.rows is None else sinograms.transpose(-3, -2)
+        return self._as_projections(self._project(self._flat_images(image)), image)
 
     def T(self, projections: Tensor) -> Tensor:
         """Aᵀ y, the transpose under plain sums: ⟨A x, y⟩ = ⟨x, Aᵀ y⟩."""
-        sinograms = self._as_sinograms(projections)
-        flat = self._backproject(sinograms.reshape(-1, *sinograms.shape[-2:]))
-        return flat.reshape(*sinograms.shape[:-2], *flat.shape[-2:])
+        return self._per_slice(self._backproject, projections)
 
     def fbp(self, projections: Tensor) -> Tensor:
         """Filtered backprojection with the ramp filter."""
-        sinograms = self._as_sinograms(projections)
-        flat = self._fbp(sinograms.reshape(-1, *sinograms.shape[-2:]))
-        return flat.reshape(*sinograms.shape[:-2], *flat.shape[-2:])
+        return self._per_slice(self._fbp, projections)
 
-    def _as_sinograms(self, projections: Tensor) -> Tensor:
+    def _flat_images(self, image: Tensor) -> Tensor:
+        _check_shape("image", image, self.image_shape)
+        return image.reshape(-1, *image.shape[-2:])
+
+    def _as_projections(self, flat: Tensor, image: Tensor) -> Tensor:
+        sinograms = flat.reshape(*image.shape[:-2], *flat.shape[-2:])
+        return sinograms if self.geometry.rows is None else sinograms.transpose(-3, -2)
+
+    def _per_slice(self, to_images: Callable[[Tensor], Tensor], projections: Tensor) -> Tensor:
         _check_shape("projections", projections, self.geometry.shape)
-        return projections if self.geometry.rows is None else projections.transpose(-3, -2)
+        sinograms = projections if self.geometry.rows is None else projections.transpose(-3, -2)
+        flat = to_images(sinograms.reshape(-1, *sinograms.shape[-2:]))
+        return flat.reshape(*sinograms.shape[:-2], *flat.shape[-2:])
 
     @abstractmethod
     def _project(self, images: Tensor) -> Tensor:

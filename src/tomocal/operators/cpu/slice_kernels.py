@@ -1,0 +1,117 @@
+"""Joseph's projector for one slice, vectorised over neighbouring rays.
+
+`lines` is (2, size, size + 3): the padded rows, then the padded columns. Work goes strip by strip
+so that the lines in use stay in cache.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit, prange
+
+from tomocal.operators.cpu.simd import (
+    WIDTH,
+    gather_pairs,
+    load,
+    locate,
+    scatter_pairs,
+    splat,
+    store,
+    store_pairs,
+)
+
+_STRIP = 64
+_SCATTER_STRIP = 16
+
+
+@njit(cache=True)
+def padded_lines(image: Any) -> Any:
+    size = image.shape[0]
+    lines = np.zeros((2, size, size + 3), np.float32)
+    for row in range(size):
+        for column in range(size):
+            lines[0, row, column + 1] = image[row, column]
+            lines[1, column, row + 1] = image[row, column]
+    return lines
+
+
+@njit(cache=True, parallel=True)
+def walk(lines: Any, start: Any, slope: Any, walks: Any, threads: int, sums: Any) -> None:
+    """Add each ray's samples to sums[0].
+
+    If `sums` has three planes, add ∂sum/∂start to sums[1] and ∂sum/∂slope to sums[2].
+    """
+    size, stride, blocks = lines.shape[1], lines.shape[2], walks.shape[0]
+    middle, plane = np.float32((size - 1) / 2), blocks * WIDTH
+    for thread in prange(threads):
+        for top in range(0, size, _STRIP):
+            for block in range(thread * blocks // threads, (thread + 1) * blocks // threads):
+                first, stop = max(top, walks[block, 1]), min(top + _STRIP, walks[block, 2])
+                if first >= stop:
+                    continue
+                ray, base = block * WIDTH, walks[block, 0] * size * stride
+                starts, slopes, total = load(start, ray), load(slope, ray), load(sums, ray)
+                height = splat(np.float32(first) - middle)
+                if sums.shape[0] == 1:
+                    for line in range(first, stop):
+                        whole, fraction = locate(starts + slopes * height, size + 1)
+                        low, high = gather_pairs(lines, base + line * stride, whole)
+                        total = total + (low + fraction * (high - low))
+                        height = height + 1
+                else:
+                    by_start, by_slope = load(sums, plane + ray), load(sums, 2 * plane + ray)
+                    for line in range(first, stop):
+                        position = starts + slopes * height
+                        whole, fraction = locate(position, size + 1)
+                        low, high = gather_pairs(lines, base + line * stride, whole)
+                        total = total + (low + fraction * (high - low))
+                        # A position clamped to 0 does not move with the ray.
+                        _, inside = locate(position * 1e30, 0.5)
+                        rise = (high - low) * (inside + inside)
+                        by_start = by_start + rise
+                        by_slope = by_slope + rise * height
+                        height = height + 1
+                    store(sums, plane + ray, by_start)
+                    store(sums, 2 * plane + ray, by_slope)
+                store(sums, ray, total)
+
+
+@njit(cache=True, parallel=True)
+def spread(values: Any, start: Any, slope: Any, walks: Any, threads: int, image: Any) -> None:
+    """The transpose of `walk`: add the rays' values to `image`."""
+    size = image.shape[0]
+    middle, stride = np.float32((size - 1) / 2), 2 * (size + 2)
+    strips = (size + _SCATTER_STRIP - 1) // _SCATTER_STRIP
+    for by_column in range(2):
+        for thread in prange(threads):
+            offsets = np.empty(_SCATTER_STRIP * WIDTH, np.int32)
+            shares = np.empty(2 * _SCATTER_STRIP * WIDTH, np.float32)
+            # Both shares of a sample go to one aligned pair: overlapping stores would stall.
+            pairs = np.empty((_SCATTER_STRIP, size + 2, 2), np.float32)
+            for strip in range(np.int64(thread), strips, threads):
+                top = strip * _SCATTER_STRIP
+                bottom = min(top + _SCATTER_STRIP, size)
+                pairs.fill(0)
+                for block in range(walks.shape[0]):
+                    first, stop = max(top, walks[block, 1]), min(bottom, walks[block, 2])
+                    if walks[block, 0] != by_column or first >= stop:
+                        continue
+                    ray = block * WIDTH
+                    starts, slopes, value = load(start, ray), load(slope, ray), load(values, ray)
+                    height = splat(np.float32(first) - middle)
+                    for slot in range(0, (stop - first) * WIDTH, WIDTH):
+                        whole, fraction = locate(starts + slopes * height, size + 1)
+                        upper = value * fraction
+                        store(offsets, slot, whole)
+                        store_pairs(shares, 2 * slot, value - upper, upper)
+                        height = height + 1
+                    for line in range(first, stop):
+                        slot = (line - first) * WIDTH
+                        scatter_pairs(pairs, (line - top) * stride, offsets, slot, shares, 2 * slot)
+                for line in range(top, bottom):
+                    for pixel in range(size):
+                        total = pairs[line - top, pixel + 1, 0] + pairs[line - top, pixel, 1]
+                        if by_column:
+                            image[pixel, line] += total
+                        else:
+                            image[line, pixel] += total

@@ -1,0 +1,86 @@
+"""A scan's rays in the form that Joseph's method walks them.
+
+A ray crosses the image line by line (rows if it is steep, else columns). On line i it meets
+position start + slope·(i − c), where the image is interpolated linearly. Lines carry one zero
+before and two after them, so positions clamped into [0, size + 1] need no further test.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomocal.errors import InputError
+from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.geometry.vectors import ray_lines
+
+BLOCK = 16
+LINE_PADDING = 3
+_STEEPEST_SLOPE = 4.0
+
+Floats = NDArray[np.float32]
+
+
+@dataclass(frozen=True, eq=False)
+class Rays:
+    """Rays in blocks of 16 neighbours that walk the same way; arrays are (view, padded column)."""
+
+    size: int
+    columns: int
+    start: Floats
+    slope: Floats
+    step_length: Floats
+    start_per_offset: Floats
+    """∂start/∂t, which the other geometry derivatives follow from."""
+    walks: NDArray[np.int32]
+    """(block, 3): whether it walks columns, its first line, and one past its last."""
+
+
+def trace(geometry: ScanGeometry, grid: ImageGrid) -> Rays:
+    if geometry.fan and geometry.fan.source_origin <= grid.width / np.sqrt(2):
+        raise InputError(
+            f"The source, {geometry.fan.source_origin:g} from the axis, lies inside the image, "
+            f"which is {grid.width:g} wide. Give the distances and the pixel size in one unit."
+        )
+    angles, offsets = (_in_blocks(values) for values in ray_lines(geometry))
+    cos, sin = np.cos(angles), np.sin(angles)
+    by_column = np.abs(sin).sum(-1, keepdims=True) > np.abs(cos).sum(-1, keepdims=True)
+    pivot = np.where(by_column, -sin, cos)
+    slope = np.where(by_column, -cos, sin) / pivot
+    if np.abs(slope).max() > _STEEPEST_SLOPE:
+        raise InputError("The fan is too wide for so few columns; check pixel size and distances.")
+    middle = (grid.size - 1) / 2
+    start_per_offset = 1 / (pivot * grid.pixel_size)
+    start = middle + 1 + offsets * start_per_offset
+
+    # The lines on which a block's rays are inside the image, with one to spare for rounding.
+    safe_slope = np.where(np.abs(slope) < 1e-9, 1e-9, slope)
+    crossings = middle + np.stack([-start, grid.size + 1 - start]) / safe_slope
+    first = np.clip(crossings.min(axis=(0, -1)) - 1, 0, grid.size)
+    stop = np.clip(crossings.max(axis=(0, -1)) + 2, 0, grid.size)
+    walks = np.stack([np.broadcast_to(by_column[..., 0], first.shape), first, stop], axis=-1)
+
+    def table(values: NDArray[np.float64]) -> Floats:
+        return (
+            np.broadcast_to(values, start.shape)
+            .astype(np.float32, order="C")
+            .reshape(geometry.views, -1)
+        )
+
+    return Rays(
+        size=grid.size,
+        columns=geometry.columns,
+        start=table(start),
+        slope=table(slope),
+        step_length=table(grid.pixel_size / np.abs(pivot)),
+        start_per_offset=table(start_per_offset),
+        walks=walks.astype(np.int32).reshape(-1, 3),
+    )
+
+
+def _in_blocks(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """(view, column) → (view, block, 16). One value per view stays one."""
+    if values.shape[1] == 1:
+        return values[:, :, None].repeat(BLOCK, axis=2)
+    padded = np.pad(values, ((0, 0), (0, -values.shape[1] % BLOCK)), mode="edge")
+    return padded.reshape(len(values), -1, BLOCK)

@@ -1,0 +1,101 @@
+"""Moving projections between the detector's pixels and an ideal detector's."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tomocal.geometry import ScanGeometry
+
+
+def sample_axis(values: Tensor, positions: NDArray[np.float64], dim: int) -> Tensor:
+    """Catmull-Rom interpolation along the negative `dim`, continuing the end values outward.
+
+    `positions` broadcasts against `values` in every other axis.
+    """
+    at = torch.tensor(positions, device=values.device).clamp(0, values.shape[dim] - 1)
+    whole, f = at.long(), at.frac().to(values.dtype)
+    shape = list(values.shape)
+    shape[dim] = at.shape[dim]
+    taps = (
+        ((2 - f) * f - 1) * f / 2,
+        ((3 * f - 5) * f * f + 2) / 2,
+        ((4 - 3 * f) * f + 1) * f / 2,
+        (f - 1) * f * f / 2,
+    )
+    total = values.new_zeros(shape)
+    for step, tap in enumerate(taps, start=-1):
+        index = (whole + step).clamp(0, values.shape[dim] - 1).expand(shape)
+        total = torch.addcmul(total, values.gather(dim, index), tap)
+    return total
+
+
+def level_rows(
+    projections: Tensor, geometry: ScanGeometry, rows: slice = slice(None), first_row: int = 0
+) -> tuple[Tensor, ScanGeometry]:
+    """Remove shift_v and the axis tilt, so that each slice falls on one row.
+
+    Returns the levelled `rows`. `projections` may hold just the detector rows that
+    `source_rows` names, starting at `first_row`.
+    """
+    if geometry.rows is None:
+        return projections, geometry
+    wanted = np.arange(geometry.rows)[rows]
+    level = replace(
+        geometry, rows=len(wanted), shift_v_px=np.zeros(geometry.views), axis_tilt_deg=0.0
+    )
+    if not geometry.mixes_rows:
+        return projections[..., (wanted - first_row).tolist(), :], level
+    values = sample_axis(projections, row_positions(geometry, wanted) - first_row, dim=-2)
+    if geometry.axis_tilt_deg:
+        values = sample_axis(values, column_positions(geometry, wanted), dim=-1)
+    return values, level
+
+
+def source_rows(geometry: ScanGeometry, rows: slice) -> slice:
+    """The detector rows that the levelled `rows` draw on."""
+    count = geometry.rows or 1
+    wanted = np.arange(count)[rows]
+    ends = np.array([wanted.min(), wanted.max()])
+    if not geometry.mixes_rows:
+        return slice(int(ends[0]), int(ends[1]) + 1)
+    positions = np.clip(row_positions(geometry, ends), 0, count - 1)
+    return slice(max(int(positions.min()) - 1, 0), min(int(positions.max()) + 3, count))
+
+
+def row_positions(geometry: ScanGeometry, rows: NDArray[np.int64]) -> NDArray[np.float64]:
+    """The detector row at which each levelled row crosses each column; (view, row, column or 1)."""
+    tilt, middle = np.deg2rad(geometry.axis_tilt_deg), ((geometry.rows or 1) - 1) / 2
+    positions = (
+        middle + geometry.shift_v_px[:, None, None] + (rows[:, None] - middle) / np.cos(tilt)
+    )
+    if tilt:
+        across = geometry.detector_coordinates()[:, None, :] / geometry.pixel_size
+        positions = positions - across * np.tan(tilt)
+    return positions
+
+
+def column_positions(geometry: ScanGeometry, rows: NDArray[np.int64]) -> NDArray[np.float64]:
+    """The detector column of each levelled pixel; (view, row, column)."""
+    tilt, middle = np.deg2rad(geometry.axis_tilt_deg), ((geometry.rows or 1) - 1) / 2
+    across = geometry.detector_coordinates()[:, None, :] / geometry.pixel_size
+    moved = across * (np.cos(tilt) - 1) + (rows[:, None] - middle) * np.sin(tilt)
+    return np.arange(geometry.columns) + moved
+
+
+def align_projections(projections: Tensor, geometry: ScanGeometry) -> tuple[Tensor, ScanGeometry]:
+    """Resample onto a regular detector whose middle column is the axis. Only the angles stay.
+
+    Where the ideal detector reaches past the real one, the nearest measured value continues.
+    """
+    values, level = level_rows(projections, geometry)
+    columns = np.arange(level.columns, dtype=np.float64)
+    wanted = columns - (level.columns - 1) / 2 + level.centre_px + level.shift_u_px[:, None]
+    positions = np.interp(wanted, columns + level.column_offsets_px, columns)
+    values = sample_axis(values, positions if level.rows is None else positions[:, None], dim=-1)
+    ideal = ScanGeometry(
+        level.angles_deg, level.columns, level.rows, pixel_size=level.pixel_size, fan=level.fan
+    )
+    return values, ideal
