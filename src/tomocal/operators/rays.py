@@ -34,6 +34,9 @@ class Rays:
     """∂start/∂t, which the other geometry derivatives follow from."""
     walks: NDArray[np.int32]
     """(block, 3): whether it walks columns, its first line, and one past its last."""
+    regular: NDArray[np.float64] | None
+    """(view, 4) for even parallel rays at least half a pixel apart: whether they walk columns,
+    the first ray's start, the slope, and the spacing of the starts."""
 
 
 def trace(geometry: ScanGeometry, grid: ImageGrid) -> Rays:
@@ -60,6 +63,13 @@ def trace(geometry: ScanGeometry, grid: ImageGrid) -> Rays:
     stop = np.clip(crossings.max(axis=(0, -1)) + 2, 0, grid.size)
     walks = np.stack([np.broadcast_to(by_column[..., 0], first.shape), first, stop], axis=-1)
 
+    regular = None
+    if geometry.fan is None and geometry.columns > 1:
+        spacing = np.diff(start.reshape(geometry.views, -1)[:, : geometry.columns])
+        if np.ptp(spacing[0]) < 1e-9 and np.abs(spacing[:, 0]).min() >= 0.5:
+            firsts = [values[:, 0, 0] for values in (by_column, start, slope)]
+            regular = np.stack([*firsts, spacing[:, 0]], axis=1)
+
     def table(values: NDArray[np.float64]) -> Floats:
         return (
             np.broadcast_to(values, start.shape)
@@ -75,6 +85,7 @@ def trace(geometry: ScanGeometry, grid: ImageGrid) -> Rays:
         step_length=table(grid.pixel_size / np.abs(pivot)),
         start_per_offset=table(start_per_offset),
         walks=walks.astype(np.int32).reshape(-1, 3),
+        regular=regular,
     )
 
 

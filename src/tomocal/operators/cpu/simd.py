@@ -7,6 +7,7 @@ be C-contiguous; an index counts elements from the start of the array.
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -15,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 16
+OVERREAD = 2 * WIDTH + 1
 
 _F32, _I32, _I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 _FLOATS, _INTS = ir.VectorType(_F32, WIDTH), ir.VectorType(_I32, WIDTH)
@@ -103,28 +105,70 @@ def locate(typing: Any, position: Any, last: Any) -> Any:
     return types.Tuple([_ints, _floats])(position, last), emit
 
 
+def _per_lane(builder: Any, offsets: Any, fetch: Callable[[Any], Any]) -> Any:
+    vector = ir.Constant(_FLOATS, ir.Undefined)
+    for lane in map(_I32, range(WIDTH)):
+        vector = builder.insert_element(vector, fetch(builder.extract_element(offsets, lane)), lane)
+    return vector
+
+
+def _from_window(builder: Any, window: Any, offsets: Any) -> Any:
+    """window[offsets] for offsets below 32, in the form that LLVM turns into permutes."""
+    within = builder.and_(offsets, ir.Constant(_INTS, [WIDTH - 1] * WIDTH))
+    halves = []
+    for half in (0, WIDTH):
+        address = builder.gep(window, [_I32(half)], source_etype=_F32)
+        values = builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4, typ=_FLOATS)
+        halves.append(_per_lane(builder, within, partial(builder.extract_element, values)))
+    return builder.select(builder.icmp_signed("==", within, offsets), *halves)
+
+
 @intrinsic
 def gather_pairs(typing: Any, array: Any, start: Any, offsets: Any) -> Any:
-    """array[start + offsets] and the elements after them, fetched together as 64-bit words."""
+    """array[start + offsets] and the elements after them. May read `OVERREAD` elements further.
+
+    Hardware gathers are microcoded on many Intel processors, so offsets that lie close together
+    are picked out of one contiguous load.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        words, mask = ir.VectorType(_I64, WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
-        pointers = ir.VectorType(_I64.as_pointer(), WIDTH)
-        base = builder.ptrtoint(_address(context, builder, signature.args, values, _F32), _I64)
-        steps = builder.mul(builder.sext(values[2], words), ir.Constant(words, [4] * WIDTH))
-        addresses = builder.inttoptr(builder.add(_broadcast(builder, base), steps), pointers)
-        gather = cgutils.get_or_insert_function(
-            builder.module,
-            ir.FunctionType(words, [pointers, _I32, mask, words]),
-            f"llvm.masked.gather.v{WIDTH}i64.v{WIDTH}p0",
-        )
-        everywhere, zeros = ir.Constant(mask, [1] * WIDTH), ir.Constant(words, [0] * WIDTH)
-        fetched = builder.call(gather, [addresses, _I32(4), everywhere, zeros])
-        pairs = builder.bitcast(fetched, ir.VectorType(_F32, 2 * WIDTH))
-        halves = [_shuffle(builder, pairs, pairs, list(range(k, 2 * WIDTH, 2))) for k in (0, 1)]
-        return context.make_tuple(builder, signature.return_type, halves)
+        base, offsets = _address(context, builder, signature.args, values, _F32), values[2]
+        ends = [builder.extract_element(offsets, _I32(lane)) for lane in (0, WIDTH - 1)]
+        least = builder.select(builder.icmp_signed("<", *ends), *ends)
+        relative = builder.sub(offsets, _broadcast(builder, least))
+        far = builder.icmp_unsigned(">=", relative, ir.Constant(_INTS, [2 * WIDTH] * WIDTH))
+        bits = ir.IntType(WIDTH)
+        close = builder.icmp_unsigned("==", builder.bitcast(far, bits), bits(0))
+        outputs = [cgutils.alloca_once(builder, _FLOATS) for _ in range(2)]
+
+        def element(step: int, offset: Any) -> Any:
+            return builder.gep(base, [builder.add(offset, _I32(step))], source_etype=_F32)
+
+        def fetch(step: int, offset: Any) -> Any:
+            return builder.load(element(step, offset), typ=_F32)
+
+        with builder.if_else(close, likely=True) as (windowed, scattered):
+            with windowed:
+                for step, output in enumerate(outputs):
+                    builder.store(_from_window(builder, element(step, least), relative), output)
+            with scattered:
+                for step, output in enumerate(outputs):
+                    builder.store(_per_lane(builder, offsets, partial(fetch, step)), output)
+        loaded = [builder.load(output, typ=_FLOATS) for output in outputs]
+        return context.make_tuple(builder, signature.return_type, loaded)
 
     return types.UniTuple(_floats, 2)(array, start, offsets), emit
+
+
+@intrinsic
+def positive(typing: Any, vector: Any) -> Any:
+    """max(vector, 0)."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zero = ir.Constant(_FLOATS, [0.0] * WIDTH)
+        return builder.select(builder.fcmp_ordered(">", values[0], zero), values[0], zero)
+
+    return _floats(vector), emit
 
 
 @intrinsic

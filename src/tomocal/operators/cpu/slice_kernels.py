@@ -10,10 +10,12 @@ import numpy as np
 from numba import njit, prange
 
 from tomocal.operators.cpu.simd import (
+    OVERREAD,
     WIDTH,
     gather_pairs,
     load,
     locate,
+    positive,
     scatter_pairs,
     splat,
     store,
@@ -27,7 +29,8 @@ _SCATTER_STRIP = 16
 @njit(cache=True)
 def padded_lines(image: Any) -> Any:
     size = image.shape[0]
-    lines = np.zeros((2, size, size + 3), np.float32)
+    count = 2 * size * (size + 3)
+    lines = np.zeros(count + OVERREAD, np.float32)[:count].reshape(2, size, size + 3)
     for row in range(size):
         for column in range(size):
             lines[0, row, column + 1] = image[row, column]
@@ -115,3 +118,34 @@ def spread(values: Any, start: Any, slope: Any, walks: Any, threads: int, image:
                             image[pixel, line] += total
                         else:
                             image[line, pixel] += total
+
+
+@njit(cache=True, parallel=True)
+def pull(values: Any, regular: Any, ramp: Any, lines: Any) -> None:
+    """`spread` for regular parallel rays: each pixel collects the two or four rays that reach it.
+
+    `values` has three zeros before each view and five after it, plus `OVERREAD`. `lines` is
+    (2, size, size padded to 16), and `ramp` counts its pixels.
+    """
+    size, width, stride = lines.shape[1], lines.shape[2], values.shape[1]
+    for strip in prange((size + _SCATTER_STRIP - 1) // _SCATTER_STRIP):
+        top = np.int64(strip) * _SCATTER_STRIP
+        for view in range(regular.shape[0]):
+            by_column, start, slope, spacing = regular[view]
+            rays_per_pixel, gap = splat(1 / spacing), splat(abs(spacing))
+            for line in range(top, min(top + _SCATTER_STRIP, size)):
+                first_ray = splat(2 + (1 - start - slope * (line - (size - 1) / 2)) / spacing)
+                for left in range(0, width, WIDTH):
+                    position = first_ray + load(ramp, left) * rays_per_pixel
+                    whole, fraction = locate(position, stride - OVERREAD - 4)
+                    low, high = gather_pairs(values, view * stride + 1, whole)
+                    to_low = gap * fraction
+                    to_high = gap - to_low
+                    total = low * positive(1 - to_low) + high * positive(1 - to_high)
+                    if abs(spacing) < 1:
+                        lower, _ = gather_pairs(values, view * stride, whole)
+                        _, higher = gather_pairs(values, view * stride + 2, whole)
+                        total = total + lower * positive(1 - gap - to_low)
+                        total = total + higher * positive(1 - gap - to_high)
+                    at = (int(by_column) * size + line) * width + left
+                    store(lines, at, load(lines, at) + total)

@@ -10,6 +10,7 @@ import numpy as np
 from numba import njit, prange
 
 from tomocal.operators.cpu.simd import (
+    OVERREAD,
     WIDTH,
     gather_pairs,
     load,
@@ -36,16 +37,17 @@ def _look(maps: Any, view: int, row: int, columns: Any, fan: bool, last: int) ->
 
 @njit(cache=True, parallel=True)
 def smear(views: Any, maps: Any, fan: bool, ramp: Any, image: Any) -> None:
-    """Add the views to `image`. `ramp` counts its columns."""
+    """Add the views, each followed by `OVERREAD` zeros, to `image`. `ramp` counts its columns."""
     rows, width = image.shape
     stride = views.shape[1]
+    last = stride - OVERREAD - 2
     for strip in prange((rows + _STRIP - 1) // _STRIP):
         top = np.int64(strip) * _STRIP
         for view in range(views.shape[0]):
             for row in range(top, min(top + _STRIP, rows)):
                 for left in range(0, width, WIDTH):
                     columns, at = load(ramp, left), row * width + left
-                    whole, fraction, weight = _look(maps, view, row, columns, fan, stride - 2)
+                    whole, fraction, weight = _look(maps, view, row, columns, fan, last)
                     low, high = gather_pairs(views, view * stride, whole)
                     store(image, at, load(image, at) + weight * (low + fraction * (high - low)))
 
