@@ -1,0 +1,1 @@
+"""The `tomocal` command: thin Hydra entry points."""

@@ -1,0 +1,42 @@
+"""`tomocal COMMAND ...`: hands over to the command's own entry point."""
+
+import importlib
+import sys
+
+from tomocal import __version__
+
+COMMANDS = {
+    "demo": "Miscalibrate a real CT slice, recover it and write a report.",
+    "calibrate": "Calibrate and reconstruct your own scan.",
+    "apply": "Reconstruct a scan with a geometry saved earlier.",
+    "train": "Train a Unet.",
+    "evaluate": "Simulate, calibrate and score test images.",
+    "report": "Make figures and tables from a run or a sweep.",
+    "dashboard": "Create a Weights & Biases workspace for the runs.",
+}
+
+
+def usage() -> str:
+    commands = "\n".join(f"  {name:<10} {job}" for name, job in COMMANDS.items())
+    return (
+        f"usage: tomocal COMMAND [key=value ...]\n\n{commands}\n\n"
+        "`tomocal COMMAND --help` lists a command's settings."
+    )
+
+
+def main() -> None:
+    original = sys.argv
+    command = original[1] if len(original) > 1 else "--help"
+    if command in ("-h", "--help"):
+        print(usage())
+    elif command == "--version":
+        print(f"tomocal {__version__}")
+    elif command not in COMMANDS:
+        print(f"error: there is no command {command!r}.\n\n{usage()}", file=sys.stderr)
+        raise SystemExit(2)
+    else:
+        sys.argv = [original[0], *original[2:]]
+        try:
+            importlib.import_module(f"tomocal.cli.{command}").main()
+        finally:
+            sys.argv = original

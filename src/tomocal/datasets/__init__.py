@@ -1,0 +1,1 @@
+"""Image collections, and simulated scans of them."""

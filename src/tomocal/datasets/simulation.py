@@ -1,0 +1,116 @@
+"""Noisy scans by a miscalibrated scanner."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tomocal.datasets.scanner import make_operator
+from tomocal.errors import InputError
+from tomocal.geometry import ImageGrid, ScanGeometry, checks
+
+ANGLE_MODELS = ("multiplicative", "additive")
+
+# Each error has its own random stream, so that adding one does not change the others.
+_ANGLES, _DETECTOR, _CENTRE, _SHIFTS, _MEASUREMENT = range(5)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The errors of a simulated scan. SNRs are in dB, and None means no such error.
+
+    With s = 10^(−SNR/20) and n standard normal, a true angle is θ·(1 + s·n) (multiplicative) or
+    θ + s·n·rms(θ) (additive). The detector's two ends move by a random pair of norm s, in units
+    of its length. The axis lies `centre_px` to a random side of the nominal column, and each
+    view is shifted across it with standard deviation `shift_sd_px`.
+    """
+
+    measurement_snr: float | None = 35.0
+    angle_snr: float | None = None
+    angle_model: str = "multiplicative"
+    sort_angles: bool = True
+    detector_snr: float | None = None
+    centre_px: float = 0.0
+    shift_sd_px: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("measurement_snr", "angle_snr", "detector_snr"):
+            if getattr(self, name) is not None:
+                checks.finite(f"noise.{name} (dB, or null for none)", getattr(self, name))
+        for name in ("centre_px", "shift_sd_px"):
+            if checks.finite(f"noise.{name}", getattr(self, name)) < 0:
+                raise InputError(f"noise.{name} cannot be negative, as {getattr(self, name)} is.")
+        if self.angle_model not in ANGLE_MODELS:
+            choices = " or ".join(ANGLE_MODELS)
+            raise InputError(f"noise.angle_model must be {choices}, not {self.angle_model!r}.")
+        if not isinstance(self.sort_angles, bool):
+            raise InputError(f"noise.sort_angles must be true or false, not {self.sort_angles!r}.")
+
+    @property
+    def unknowns(self) -> tuple[str, ...]:
+        """The parts of the geometry that these errors touch."""
+        touched = {
+            "centre": self.centre_px > 0,
+            "angles": self.angle_snr is not None,
+            "shifts": self.shift_sd_px > 0,
+            "detector": self.detector_snr is not None,
+        }
+        return tuple(name for name, wrong in touched.items() if wrong)
+
+    def miscalibrate(self, nominal: ScanGeometry, sample: int, seed: int = 0) -> ScanGeometry:
+        """The true geometry of scan number `sample`."""
+        side = _stream(seed, sample, _CENTRE).choice([-1.0, 1.0])
+        shifts = _stream(seed, sample, _SHIFTS).normal(0, self.shift_sd_px, nominal.views)
+        offsets = self._detector_offsets(nominal.columns, _stream(seed, sample, _DETECTOR))
+        return replace(
+            nominal,
+            angles_deg=self._angles(nominal.angles_deg, _stream(seed, sample, _ANGLES)),
+            centre_px=nominal.centre_px + side * self.centre_px,
+            shift_u_px=nominal.shift_u_px + shifts,
+            column_offsets_px=nominal.column_offsets_px + offsets,
+        )
+
+    def measure(self, clean: Tensor, sample: int, seed: int = 0) -> Tensor:
+        """`clean` with the measurement noise of scan number `sample`."""
+        if self.measurement_snr is None:
+            return clean
+        return add_noise(clean, self.measurement_snr, _stream(seed, sample, _MEASUREMENT))
+
+    def _angles(self, nominal: NDArray[np.float64], rng: np.random.Generator) -> NDArray:
+        if self.angle_snr is None:
+            return nominal
+        scale = nominal if self.angle_model == "multiplicative" else np.sqrt(np.mean(nominal**2))
+        angles = nominal + scale * _amplitude(self.angle_snr) * rng.standard_normal(nominal.size)
+        return np.sort(angles) if self.sort_angles else angles
+
+    def _detector_offsets(self, columns: int, rng: np.random.Generator) -> NDArray:
+        if self.detector_snr is None:
+            return np.zeros(columns)
+        ends = rng.uniform(-1, 1, 2)
+        first, last = ends * _amplitude(self.detector_snr) / np.linalg.norm(ends)
+        return np.linspace(first, last, columns) * (columns - 1)
+
+
+def add_noise(clean: Tensor, snr_db: float, rng: np.random.Generator) -> Tensor:
+    """`clean` plus white Gaussian noise, scaled to hit `snr_db` exactly."""
+    draws = rng.standard_normal(tuple(clean.shape), dtype=np.float32)
+    noise = torch.from_numpy(draws).to(clean)
+    return clean + noise * (_amplitude(snr_db) * clean.norm() / noise.norm())
+
+
+def project(
+    image: Tensor, geometry: ScanGeometry, grid: ImageGrid, backend: str = "native"
+) -> Tensor:
+    """Noiseless projections of an image that covers `grid`, at the image's own resolution."""
+    size = image.shape[-1]
+    return make_operator(backend, geometry, ImageGrid(size, grid.width / size))(image)
+
+
+def _amplitude(snr_db: float) -> float:
+    return 10 ** (-snr_db / 20)
+
+
+def _stream(seed: int, sample: int, purpose: int) -> np.random.Generator:
+    return np.random.default_rng([seed, sample, purpose])

@@ -1,0 +1,74 @@
+"""G as a frozen Unet after FBP."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from tomocal.errors import InputError, TomocalWarning
+from tomocal.geometry import checks
+from tomocal.operators import Operator
+from tomocal.reconstructors.base import Reconstructor
+from tomocal.reconstructors.catalogue import Folders, find_weights, require_weights
+from tomocal.reconstructors.scope import Scope
+from tomocal.reconstructors.storage import load_unet
+
+
+class UnetReconstructor(Reconstructor):
+    """G(y) = Unet(FBP(y)), frozen, for data of any magnitude.
+
+    Without `weights`, they are picked by geometry and `measurement_snr` from `folders`, the
+    folders in TOMOCAL_WEIGHTS and the package; `trained_views` picks those for another number of
+    views. Weights used outside what they were trained for warn.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        weights: str | Path | None = None,
+        *,
+        measurement_snr: float | None = None,
+        folders: Folders = (),
+        trained_views: int | None = None,
+    ) -> None:
+        super().__init__(operator)
+        if weights is None:
+            wanted = operator if trained_views is None else _with_views(operator, trained_views)
+            weights = require_weights(wanted, measurement_snr, folders)
+        self.weights = Path(weights).expanduser()
+        unet, self.info = load_unet(self.weights)
+        if unet.dimensions != len(operator.image_shape):
+            raise InputError(
+                f"{self.weights} holds a {unet.dimensions}D Unet, and the scan is "
+                f"{len(operator.image_shape)}D. Name other weights, or none to have them picked."
+            )
+        if mismatches := self.info.scope.mismatches(operator, measurement_snr):
+            message = f"The Unet {self.weights.name} was trained for {'; '.join(mismatches)}."
+            warnings.warn(f"{message} Its images may be worse.", TomocalWarning, stacklevel=2)
+        self.unet = unet.frozen()
+
+    def refine(self, fbp_image: Tensor) -> Tensor:
+        weight = self.unet.head.weight
+        if weight.device != fbp_image.device:
+            self.unet.to(fbp_image.device)
+        images = fbp_image.reshape(-1, *fbp_image.shape[-self.unet.dimensions :])
+        return self.unet(images.to(weight.dtype)).reshape(fbp_image.shape).to(fbp_image.dtype)
+
+
+def fitting_unet(
+    operator: Operator, measurement_snr: float | None = None, folders: Folders = ()
+) -> UnetReconstructor | None:
+    """A Unet trained for this geometry and noise level, or None if there is none."""
+    weights = find_weights(operator, measurement_snr, folders)
+    return None if weights is None else UnetReconstructor(operator, weights)
+
+
+def _with_views(operator: Operator, views: int) -> Operator:
+    """The same scanner with `views` evenly spaced views over the same range."""
+    scope = Scope.of(operator, 0, 0)
+    fractions = (np.arange(checks.count("trained_views", views)) + 0.5) / views - 0.5
+    angles = scope.middle_deg + fractions * scope.span_deg
+    geometry = replace(operator.geometry.select_views([0] * views), angles_deg=angles)
+    return type(operator)(geometry, operator.grid)

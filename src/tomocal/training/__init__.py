@@ -1,0 +1,1 @@
+"""Training the Unet that serves as the reconstruction method G."""

@@ -1,0 +1,73 @@
+"""A training run that can be killed and started again."""
+
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import ModelCheckpoint
+
+from tomocal.datasets.modules import ImageDataModule
+from tomocal.errors import InputError
+from tomocal.reconstructors.storage import save_unet
+from tomocal.training.module import UnetModule
+
+WEIGHTS_NAME = "unet.safetensors"
+CHECKPOINT_NAME = "last.ckpt"
+
+
+def fit_unet(
+    module: UnetModule,
+    data: ImageDataModule,
+    out: Path,
+    *,
+    credit: str,
+    callbacks: tuple[Callback, ...] = (),
+    **trainer_options: Any,
+) -> Trainer:
+    """Train, resuming from the checkpoint in `out` if there is one, and write the weights there.
+
+    The weights appear only when training has finished, so that a half-trained Unet is never
+    picked for a calibration.
+    """
+    checkpoint = out / CHECKPOINT_NAME
+    saver = ModelCheckpoint(
+        out, checkpoint.stem, enable_version_counter=False, save_on_train_epoch_end=True
+    )
+    try:
+        trainer = Trainer(
+            max_epochs=module.recipe.epochs,
+            callbacks=[saver, _ShuffleByEpoch(module.seed), *callbacks],
+            default_root_dir=out,
+            enable_model_summary=False,
+            num_sanity_val_steps=0,
+            **trainer_options,
+        )
+    except Exception as error:  # Lightning raises several kinds for a wrong option.
+        raise InputError(f"A trainer setting is wrong: {error}") from error
+    resume = _checked(checkpoint) if checkpoint.exists() else None
+    trainer.fit(module, data, ckpt_path=resume, weights_only=True)
+    if trainer.is_global_zero:
+        save_unet(out / WEIGHTS_NAME, module.unet, module.scope, credit)
+    return trainer
+
+
+class _ShuffleByEpoch(Callback):
+    """Seeds each epoch's order, so that a resumed run sees what an unbroken one would."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+
+    def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
+        torch.manual_seed(self.seed * 100_003 + trainer.current_epoch)
+
+
+def _checked(checkpoint: Path) -> Path:
+    try:
+        torch.load(checkpoint, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError) as error:
+        raise InputError(
+            f"{checkpoint} is damaged or not a tomocal checkpoint. Delete it to train afresh."
+        ) from error
+    return checkpoint

@@ -1,0 +1,132 @@
+"""The Unet as a LightningModule."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+
+from tomocal.datasets.simulation import add_noise
+from tomocal.datasets.transforms import flip_and_turn, mask_to_disc, resize
+from tomocal.errors import DivergenceError, InputError
+from tomocal.geometry import ImageGrid
+from tomocal.operators import Operator
+from tomocal.reconstructors.scope import Scope
+from tomocal.reconstructors.unet import Unet, rms
+from tomocal.training.recipe import Recipe, snr_range
+
+CHECKPOINT_VERSION = 1
+_TRAINING, _VALIDATION = range(2)
+
+
+class UnetModule(LightningModule):
+    """Teaches `unet` to map FBP(A x + noise) to x; a batch is a tensor of images x.
+
+    Scans are simulated afresh at every step, at an SNR drawn from `measurement_snr`.
+    """
+
+    def __init__(
+        self,
+        unet: Unet,
+        operator: Operator,
+        recipe: Recipe,
+        measurement_snr: float | Sequence[float] = (30.0, 50.0),
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.unet = unet
+        self.operator = operator
+        self.recipe = recipe
+        self.scope = Scope.of(operator, *snr_range(measurement_snr))
+        self.seed = seed
+        self._operators = {operator.grid.size: operator}
+
+    def training_step(self, images: Tensor, batch_index: int) -> Tensor:
+        rng = np.random.default_rng([self.seed, _TRAINING, self.global_rank, self.global_step])
+        images = torch.stack([self._vary(image, rng) for image in images])
+        if rng.random() >= self.recipe.fine_fraction:
+            images = resize(images, self.operator.image_shape)
+        inputs, truth = self._simulate(images, rng)
+        scale = rms(inputs)
+        if self.recipe.slab is not None and self.unet.dimensions == 3:
+            inputs, truth = _random_slabs(inputs, truth, self.recipe.slab, rng)
+        self._set_norm_mode()
+        errors = (self.unet(inputs, scale) - truth).flatten(1).square().mean(1)
+        if self.recipe.loss == "snr":
+            # The floor keeps a blank image or slab from dominating the logarithm.
+            errors = 10 * torch.log10(errors / scale.flatten().square().clamp_min(1e-20) + 1e-4)
+        loss = errors.mean()
+        if not loss.isfinite():
+            raise DivergenceError(
+                f"The training loss became {loss.item()} at step {self.global_step}. "
+                "Lower recipe.learning_rate."
+            )
+        self.log("train/loss", loss, prog_bar=True)
+        return loss
+
+    def validation_step(self, images: Tensor, batch_index: int) -> dict[str, Tensor]:
+        rng = np.random.default_rng([self.seed, _VALIDATION, self.global_rank, batch_index])
+        inputs, truth = self._simulate(resize(images, self.operator.image_shape), rng)
+        outputs = self.unet(inputs)
+        for name, estimate in (("snr_db", outputs), ("snr_fbp_db", inputs)):
+            snr = 20 * torch.log10(rms(truth) / rms(estimate - truth)).mean()
+            self.log(
+                f"validation/{name}", snr, prog_bar=True, batch_size=len(images), sync_dist=True
+            )
+        return {"truth": truth, "FBP": inputs, "Unet": outputs}
+
+    def configure_optimizers(self) -> Any:
+        total = int(self.trainer.estimated_stepping_batches)
+        optimiser = torch.optim.Adam(self.parameters(), self.recipe.learning_rate, fused=True)
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimiser, lambda step: self.recipe.rate_factor(step, total)
+        )
+        return [optimiser], [{"scheduler": schedule, "interval": "step"}]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["format_version"] = CHECKPOINT_VERSION
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if (version := checkpoint.get("format_version", 0)) > CHECKPOINT_VERSION:
+            raise InputError(
+                f"The checkpoint has format {version}, and this version reads up to "
+                f"{CHECKPOINT_VERSION}. Upgrade tomocal."
+            )
+
+    def _vary(self, image: Tensor, rng: np.random.Generator) -> Tensor:
+        if self.recipe.augment:
+            flip_rows, flip_columns = rng.random(2) < 0.5
+            image = flip_and_turn(image, flip_rows, flip_columns, int(rng.integers(4)))
+        return mask_to_disc(image) if rng.random() < self.recipe.disc_fraction else image
+
+    def _simulate(self, images: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """(FBP of a noisy scan, truth), with the scan made at the images' own resolution."""
+        size = images.shape[-1]
+        if size not in self._operators:
+            grid = ImageGrid(size, self.operator.grid.width / size)
+            self._operators[size] = type(self.operator)(self.operator.geometry, grid)
+        snrs = rng.uniform(self.scope.lowest_snr, self.scope.highest_snr, len(images))
+        with torch.no_grad(), torch.autocast(images.device.type, enabled=False):
+            scans = self._operators[size](resize(images, self._operators[size].image_shape))
+            noisy = [add_noise(scan, snr, rng) for scan, snr in zip(scans, snrs, strict=True)]
+            return self.operator.fbp(torch.stack(noisy)), resize(images, self.operator.image_shape)
+
+    def _set_norm_mode(self) -> None:
+        """Ending on fixed statistics closes the gap that small batches leave to inference."""
+        done = self.global_step / self.trainer.estimated_stepping_batches
+        for layer in self.unet.modules():
+            if isinstance(layer, nn.BatchNorm2d | nn.BatchNorm3d):
+                layer.train(done < 1 - self.recipe.frozen_norm_fraction)
+
+
+def _random_slabs(
+    inputs: Tensor, truth: Tensor, slices: int, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    depth = truth.shape[1]
+    slices = min(slices, depth)
+    starts = rng.integers(depth - slices + 1, size=len(truth))
+    pairs = zip(torch.stack([inputs, truth], dim=1), starts, strict=True)
+    slabs = torch.stack([pair[:, start : start + slices] for pair, start in pairs])
+    return slabs[:, 0], slabs[:, 1]
