@@ -1,0 +1,44 @@
+"""Views that show nothing, or something that the others do not."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+Values = NDArray[np.float32]
+Mask = NDArray[np.bool_]
+
+# A view whose brightest part gets under 5% of the usual beam is blocked.
+_BLOCKED_ATTENUATION = 3.0
+
+
+def blank_views(values: Values, valid: Mask, logarithm: bool) -> Mask:
+    """From a (view, row, column) sample of line integrals whose invalid pixels are filled."""
+    share = valid.mean(axis=(1, 2))
+    seen = share > 0
+    blank = ~seen | (share < 0.6 * np.median(share[seen]))
+    if logarithm:
+        brightest = np.percentile(values.mean(axis=1), 5, axis=-1)
+        blank |= brightest > np.percentile(brightest[~blank], 25) + _BLOCKED_ATTENUATION
+    # White noise adds nothing to the covariance of neighbouring pixels; an object does.
+    centred = values - values.mean(axis=-1, keepdims=True)
+    structure = (centred[..., 1:] * centred[..., :-1]).mean(axis=(1, 2), dtype=np.float64)
+    variance = np.square(centred).mean(axis=(1, 2), dtype=np.float64)
+    chance = (variance - structure) / np.sqrt(centred[0].size)
+    usual = np.median(structure[~blank])
+    if usual > 12 * np.median(chance[~blank]):
+        blank |= structure <= 0.02 * usual + 3 * chance
+    elif np.median(variance) > 0:
+        blank |= variance == 0
+    return blank
+
+
+def obstructed_views(values: Values, used: Mask, angles: NDArray[np.float64]) -> Mask:
+    """Views whose total differs sharply from those at neighbouring angles."""
+    order = np.flatnonzero(used)[np.argsort(angles[used], kind="stable")]
+    obstructed = np.zeros_like(used)
+    if order.size >= 9:
+        total = values.mean(axis=(1, 2), dtype=np.float64)[order]
+        size = np.median(np.abs(values).mean(axis=(1, 2))[order])
+        excess = np.abs(total - ndimage.median_filter(total, 9, mode="mirror"))
+        obstructed[order] = excess > max(0.3 * size, 10 * np.median(np.abs(np.diff(total))))
+    return obstructed

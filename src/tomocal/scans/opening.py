@@ -1,0 +1,106 @@
+"""The two ways in: a scan's files, or arrays in memory."""
+
+import os
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomocal.errors import InputError
+from tomocal.scans.angle_files import angles_from_array, companion_angle_file, read_angles
+from tomocal.scans.files import PathLike, existing_file
+from tomocal.scans.frames import Frames
+from tomocal.scans.prepare import prepare
+from tomocal.scans.prepared import PreparedScan
+from tomocal.scans.raw import RawScan
+from tomocal.scans.readers import read_scan
+from tomocal.scans.readers.named import frames_like
+from tomocal.scans.settings import ScanSettings
+
+
+def open_scan(
+    path: PathLike,
+    angles: Any = None,
+    *,
+    flat: Any = None,
+    dark: Any = None,
+    mask: Any = None,
+    **settings: Any,
+) -> PreparedScan:
+    """Open a scan's file, or its folder of TIFF files, reading only a sample of the data.
+
+    `angles`, `flat`, `dark` and `mask` are files or arrays, and replace what the scan's file
+    holds. `mask` is non-zero at bad detector pixels. `settings` are the fields of ScanSettings.
+    """
+    options = ScanSettings.from_keywords(settings)
+    raw = read_scan(path, options)
+    if angles is None and options.angle_range is None and raw.is_tilt_series:
+        angles = companion_angle_file(raw.inputs[0])
+    return _prepare(raw, options, angles, flat, dark, mask)
+
+
+def scan_from_arrays(
+    projections: Any,
+    angles: Any,
+    flat: Any = None,
+    dark: Any = None,
+    *,
+    mask: Any = None,
+    **settings: Any,
+) -> PreparedScan:
+    """Prepare NumPy or torch arrays, which are never changed. Otherwise like `open_scan`.
+
+    Without `flat` or `signal`, the projections are line integrals.
+
+    >>> scan_from_arrays(np.tile(np.hanning(32), (4, 1)), [0, 45, 90, 135]).geometry.shape
+    (4, 32)
+    """
+    options = ScanSettings.from_keywords(settings)
+    frames = Frames.of("the projections", _as_array("projections", projections), options.layout)
+    return _prepare(
+        RawScan(frames, "array", signal="line_integrals"), options, angles, flat, dark, mask
+    )
+
+
+def _prepare(
+    raw: RawScan, settings: ScanSettings, angles: Any, flat: Any, dark: Any, mask: Any
+) -> PreparedScan:
+    if angles is not None and settings.angle_range is not None:
+        raise InputError("Give either angles or angle_range, not both.")
+    if isinstance(angles, str | os.PathLike):
+        raw.angles = read_angles(angles, settings.angle_column)
+        raw.inputs.append(existing_file(angles))
+    elif angles is not None:
+        raw.angles = angles_from_array(_as_array("angles", angles), "the list given")
+    raw.flat = _field("flat", flat, raw) or raw.flat
+    raw.dark = _field("dark", dark, raw) or raw.dark
+    return prepare(raw, settings, _field("mask", mask, raw))
+
+
+def _field(role: str, source: Any, raw: RawScan) -> Frames | None:
+    if source is None:
+        return None
+    if isinstance(source, str | os.PathLike):
+        found = read_scan(source, ScanSettings(), is_scan=False)
+        raw.inputs += found.inputs
+        stored = found.frames.stored
+        if found.frames.layout[0] != "view":
+            stored = np.transpose(stored[tuple(slice(None) for _ in stored.shape)])
+        return frames_like(found.frames.name, stored, raw.frames)
+    array = _as_array(role, source)
+    if array.ndim == 0:
+        array = np.broadcast_to(array, (1, *raw.frames.shape[1:]))
+        return Frames.of(role, array)
+    return frames_like(role, array, raw.frames)
+
+
+def _as_array(name: str, values: Any) -> NDArray[Any]:
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+        values = (values.float() if "bfloat" in str(values.dtype) else values).numpy()
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(np.float64).filled(np.nan)
+    try:
+        return np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from error

@@ -1,0 +1,121 @@
+"""A scan ready for calibration."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomocal.geometry import ScanGeometry
+from tomocal.scans.frames import ALL, Views
+from tomocal.scans.rows import Mask, RowReader, Values, as_slice
+
+# How far to look for a valid row when a whole row is dead.
+_ROW_REACH = 4
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedScan:
+    """Line integrals read on demand, with the nominal geometry and what was understood.
+
+    A scan with a horizontal `axis` is transposed, so that columns always run across the axis.
+    Row 0 is row `first_row` of the `input_rows` that the file has after that. `row_signal` says
+    how much of the object each row holds.
+    """
+
+    name: str
+    geometry: ScanGeometry
+    used: Mask
+    notes: tuple[str, ...]
+    length_unit: str | None
+    axis: str
+    first_row: int
+    input_rows: int
+    row_signal: NDArray[np.float64]
+    inputs: tuple[Path, ...] = field(repr=False)
+    _warnings: tuple[str, ...] = field(repr=False)
+    _reader: RowReader = field(repr=False)
+    _background: Values = field(repr=False)
+    _masked: dict[int, int] = field(repr=False)
+
+    def read(self, rows: slice = ALL, views: slice = ALL) -> tuple[Values, Mask]:
+        """Line integrals and their validity, both (view, row, column) even for one sinogram.
+
+        Invalid pixels are interpolated, unused views are zero, and vacuum is at zero.
+        """
+        wanted = range(self.first_row, self.first_row + (self.geometry.rows or 1))[rows]
+        chosen = np.arange(self.geometry.views)[views]
+        if wanted.step < 0 or (chosen.size > 1 and chosen[0] > chosen[1]):
+            values, valid = self.read(
+                _forwards(rows, self.geometry.rows or 1), _forwards(views, self.geometry.views)
+            )
+            flip = tuple(slice(None, None, -1 if (s.step or 1) < 0 else 1) for s in (views, rows))
+            return values[flip].copy(), valid[flip].copy()
+        values, valid = self._reader.read(as_slice(wanted), chosen)
+        used = self.used[chosen]
+        if chosen.size == self.geometry.views:
+            self._masked.update(count_masked(valid, used, wanted))
+        values -= self._background[chosen, None, None]
+        empty = ~valid.any(axis=-1) & used[:, None]
+        for index in np.flatnonzero(empty.any(axis=0)):
+            values[empty[:, index], index] = self._between_rows(
+                wanted[index], chosen[empty[:, index]]
+            )
+        values[~used], valid[~used] = 0, False
+        return values, valid
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Doubts about the input. Pixel counts cover the rows that have been read so far."""
+        rows = sorted(self._masked)
+        total = self.geometry.rows or 1
+        scope = "" if len(rows) == total else f" in the {len(rows)} of {total} rows examined"
+        defects = self._reader.defects
+        found = []
+        if masked := sum(self._masked.values()):
+            share = masked / (len(rows) * self.used.sum() * self.geometry.columns)
+            found.append(
+                f"Masked {masked:,} measurements{scope} ({100 * share:.2g}%): NaN, counts at or "
+                "below the dark field, or bad detector pixels."
+            )
+        for action, pixels in (
+            ("Masked {} dead or erratic detector pixel{}", defects.dead[rows]),
+            ("Corrected {} gain stripe{}", defects.striped[rows]),
+        ):
+            if count := int(pixels.sum()):
+                columns = np.flatnonzero(pixels.any(axis=0))
+                across = "column" if self.axis == "vertical" else "image row"
+                found.append(
+                    f"{action.format(f'{count:,}', 's' * (count > 1))}{scope}, at "
+                    f"{listed(across, columns)} (override: stripes=false)."
+                )
+        return (*self._warnings, *found)
+
+    def _between_rows(self, row: int, views: Views) -> Values:
+        """The mean of the nearest valid rows, or vacuum."""
+        near = range(max(0, row - _ROW_REACH), min(self.input_rows, row + _ROW_REACH + 1))
+        values, valid = self._reader.read(as_slice(near), views)
+        values -= self._background[views, None, None]
+        distance = np.where(valid.any(axis=-1), np.abs(np.array(near) - row), np.inf)
+        nearest = np.isfinite(distance) & (distance == distance.min(axis=1, keepdims=True))
+        count = np.maximum(nearest.sum(axis=1, keepdims=True), 1)
+        return ((values * nearest[..., None]).sum(axis=1) / count).astype("f4")
+
+
+def count_masked(valid: Mask, used: Mask, rows: range) -> dict[int, int]:
+    counts = valid.shape[-1] - valid.sum(axis=-1)
+    return dict(zip(rows, counts[used].sum(axis=0).tolist(), strict=True))
+
+
+def listed(noun: str, indices: NDArray[np.intp]) -> str:
+    """
+    >>> listed("view", np.array([3, 8]))
+    'views 3, 8'
+    """
+    shown = ", ".join(map(str, indices[:10]))
+    return f"{noun}{'s' * (len(indices) > 1)} {shown}{', …' * (len(indices) > 10)}"
+
+
+def _forwards(part: slice, size: int) -> slice:
+    indices = range(size)[part]
+    return as_slice(indices if indices.step > 0 else indices[::-1])

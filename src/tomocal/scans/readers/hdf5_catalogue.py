@@ -1,0 +1,151 @@
+"""The contents of an HDF5 file, through its soft links, external links and virtual data sets."""
+
+from functools import cached_property
+from pathlib import Path
+from posixpath import join
+from typing import Any
+
+import h5py
+import hdf5plugin  # noqa: F401  Registers the compression filters that detectors use.
+import numpy as np
+from numpy.typing import NDArray
+
+from tomocal.errors import InputError
+from tomocal.scans import limits
+from tomocal.scans.files import reading
+from tomocal.scans.readers.named import Catalogue
+
+_ATTRIBUTES = ("units", "unit", "axes", "definition", "default")
+_MAX_NAMES = 200_000
+_MAX_VIRTUAL_DEPTH = 8
+
+
+class Hdf5Array:
+    """Opens its file for each read, so that a scan holds no handle or lock.
+
+    MATLAB stores arrays with their axes `reversed`.
+    """
+
+    def __init__(self, dataset: h5py.Dataset, reversed: bool = False) -> None:
+        self.path = Path(dataset.file.filename).absolute()
+        self.shape: tuple[int, ...] = dataset.shape[::-1] if reversed else dataset.shape
+        self.dtype: np.dtype[Any] = dataset.dtype
+        self._name = dataset.name
+        self._reversed = reversed
+
+    @cached_property
+    def files(self) -> list[Path]:
+        """Every file that holds part of the array. Fails if HDF5 would read zeros instead."""
+        with h5py.File(self.path, "r") as file:
+            return _storage_files(file[self._name], _MAX_VIRTUAL_DEPTH)
+
+    def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
+        with h5py.File(self.files[0], "r") as file:
+            dataset = file[self._name]
+            return np.transpose(dataset[key[::-1]]) if self._reversed else dataset[key]
+
+
+def catalogue_hdf5(path: Path, matlab: bool) -> Catalogue:
+    catalogue = Catalogue(path)
+    arrays: dict[object, Hdf5Array] = {}
+
+    def visit(group: h5py.Group, prefix: str, ancestors: tuple[object, ...]) -> None:
+        for key in group:
+            name = join(prefix, key)
+            if len(catalogue.attributes) > _MAX_NAMES:
+                raise InputError(
+                    f"{path} has more than the limit of {_MAX_NAMES:,} entries. "
+                    "Copy the scan to a file of its own."
+                )
+            try:
+                node = group[key]
+            except (KeyError, OSError, RuntimeError):
+                link = group.get(key, getlink=True)
+                catalogue.broken_links[name] = _target(group, link)
+                continue
+            catalogue.attributes[name] = {
+                a: _text(node.attrs[a]) for a in _ATTRIBUTES if a in node.attrs
+            }
+            if isinstance(node, h5py.Group):
+                if _identity(node) not in ancestors and key != "#refs#":
+                    visit(node, name, (*ancestors, _identity(node)))
+            elif isinstance(node, h5py.Dataset) and node.shape is not None:
+                if (text := _stored_text(node)) is not None:
+                    catalogue.texts[name] = text
+                else:
+                    catalogue.arrays[name] = arrays.setdefault(
+                        _identity(node), Hdf5Array(node, matlab)
+                    )
+
+    with h5py.File(path, "r") as file:
+        visit(file, "", (_identity(file["/"]),))
+    return catalogue
+
+
+def _identity(node: h5py.HLObject) -> object:
+    return Path(node.file.filename).resolve(), h5py.h5o.get_info(node.id).addr
+
+
+def _target(group: h5py.Group, link: Any) -> str:
+    if isinstance(link, h5py.SoftLink):
+        try:
+            onward = group.get(link.path, getlink=True)
+        except (KeyError, OSError, RuntimeError):
+            onward = None
+        return onward.filename if isinstance(onward, h5py.ExternalLink) else link.path
+    return getattr(link, "filename", "damaged data")
+
+
+def _text(value: Any) -> str:
+    parts = np.ravel(value).tolist()
+    return ":".join(p.decode(errors="replace") if isinstance(p, bytes) else str(p) for p in parts)
+
+
+def _stored_text(dataset: h5py.Dataset) -> str | None:
+    if dataset.size > 256:
+        return None
+    if h5py.check_string_dtype(dataset.dtype):
+        return _text(dataset[()])
+    if _text(dataset.attrs.get("MATLAB_class", "")) == "char":
+        return "".join(map(chr, np.ravel(dataset[()])))
+    return None
+
+
+def _storage_files(dataset: h5py.Dataset, depth: int) -> list[Path]:
+    path = Path(dataset.file.filename).absolute()
+    label = f"{dataset.name} in {path}"
+    files = [path]
+    if dataset.is_virtual:
+        sources = {(source.file_name, source.dset_name) for source in dataset.virtual_sources()}
+        if not sources or depth == 0:
+            raise InputError(
+                f"{label} is a virtual data set that leads to no data. Export it again."
+            )
+        for file_name, name in sorted(sources):
+            source = path if file_name == "." else _locate(file_name, path, label)
+            with (
+                reading(f"{name} in {source}, a source of {label}"),
+                h5py.File(source, "r") as file,
+            ):
+                files += _storage_files(file[name], depth - 1)
+    elif dataset.external:
+        for file_name, offset, size in dataset.external:
+            # HDF5 looks for raw external storage in the working directory.
+            files.append(Path(file_name).absolute())
+            if len(dataset.external) == 1:
+                limits.check_complete(files[-1], offset + min(size, dataset.nbytes))
+    elif dataset.size and dataset.id.get_storage_size() == 0:
+        raise InputError(f"{label} was created but never written. Export the scan again.")
+    return files
+
+
+def _locate(file_name: str, parent: Path, label: str) -> Path:
+    """Search as HDF5 does. A %b numbers the files of a source of unlimited length."""
+    stated = Path(file_name.replace("%b", "0").replace("%%", "%"))
+    relative = Path(stated.name) if stated.is_absolute() else stated
+    for candidate in (parent.parent / stated, parent.parent / relative, relative.absolute()):
+        if candidate.is_file():
+            return candidate
+    raise InputError(
+        f"{label} is a virtual data set whose source {file_name} is missing. Copy that file too."
+    )

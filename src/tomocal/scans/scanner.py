@@ -1,0 +1,59 @@
+"""The beam and pixel size of a scan, from its file and the settings."""
+
+from tomocal.errors import InputError
+from tomocal.geometry import FanBeam
+from tomocal.scans import units
+from tomocal.scans.raw import RawScan
+from tomocal.scans.settings import ScanSettings
+
+
+def describe_scanner(
+    raw: RawScan, settings: ScanSettings
+) -> tuple[float, str | None, FanBeam | None]:
+    """The detector's pixel size, the unit of length and the fan, stated in the notes."""
+    if raw.pixel_size is None and raw.angles and raw.angles.pixel_size_angstrom:
+        raw.pixel_size, raw.length_unit = units.readable(raw.angles.pixel_size_angstrom, "angstrom")
+    given = [settings.pixel_size, settings.source_origin, settings.source_detector]
+    stored = [
+        raw.pixel_size,
+        *((raw.fan.source_origin, raw.fan.source_detector) if raw.fan else (None, None)),
+    ]
+    unit = _unit(settings) or ("mm" if any(given) else raw.length_unit)
+    if unit and raw.length_unit:
+        stored = [length and units.convert(length, raw.length_unit, unit) for length in stored]
+    pixel_size, origin, detector = (new or old for new, old in zip(given, stored, strict=True))
+    fan = None
+    if settings.beam == "fan" or (settings.beam == "auto" and (origin or detector)):
+        if not (pixel_size and origin and detector):
+            lengths = {
+                "source_origin": origin,
+                "source_detector": detector,
+                "pixel_size": pixel_size,
+            }
+            missing = " and ".join(name for name, length in lengths.items() if not length)
+            raise InputError(
+                f"A fan beam needs {missing}, which the scan does not state. In a command: "
+                "operator=fan operator.source_origin=MM operator.source_detector=MM "
+                "operator.pixel_size=MM."
+            )
+        fan = FanBeam(origin, detector)
+        raw.notes.append(
+            f"Beam: fan, {origin:g} {unit} from source to axis and {detector:g} {unit} to detector."
+        )
+    else:
+        raw.notes.append("Beam: parallel.")
+    if pixel_size is None:
+        raw.notes.append("Pixel size: unknown, so lengths are in pixels (override: pixel_size).")
+        return 1.0, None, None
+    raw.notes.append(f"Pixel size: {pixel_size:g} {unit}.")
+    return pixel_size, unit, fan
+
+
+def _unit(settings: ScanSettings) -> str | None:
+    unit = units.length_unit(settings.length_unit)
+    if settings.length_unit is not None and unit is None:
+        raise InputError(
+            f"length_unit cannot be {settings.length_unit!r}. "
+            f"Choose from: {', '.join(units.LENGTH_UNITS)}."
+        )
+    return unit

@@ -1,0 +1,100 @@
+"""The settings that override what tomocal reads from a file or guesses from its data."""
+
+import difflib
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from tomocal.errors import InputError
+from tomocal.geometry import checks
+
+_CHOICES = {
+    "signal": ("auto", "counts", "transmission", "line_integrals", "emission", "inverted"),
+    "axis": ("auto", "vertical", "horizontal"),
+    "beam": ("auto", "parallel", "fan"),
+    "angle_unit": ("auto", "degrees", "radians"),
+    "angle_order": ("auto", "file", "ascending", "descending"),
+    "background": ("auto", "per_view", "constant", "none"),
+}
+
+
+@dataclass(frozen=True)
+class ScanSettings:
+    """How to read and prepare a scan. docs/scans.md describes each field."""
+
+    data_key: str | None = None
+    angles_key: str | None = None
+    flat_key: str | None = None
+    dark_key: str | None = None
+    layout: Sequence[str] | None = None
+    rows: int | Sequence[int] | None = None
+    axis: str = "auto"
+
+    angle_range: Sequence[float] | None = None
+    angle_unit: str = "auto"
+    angle_order: str = "auto"
+    angle_column: str | int | None = None
+
+    signal: str = "auto"
+    background: str = "auto"
+    stripes: bool = True
+    blank_views: bool = True
+    exclude_views: Sequence[int] = ()
+
+    beam: str = "auto"
+    centre: float | None = None
+    pixel_size: float | None = None
+    length_unit: str | None = None
+    source_origin: float | None = None
+    source_detector: float | None = None
+
+    @classmethod
+    def from_keywords(cls, keywords: dict[str, Any]) -> "ScanSettings":
+        known = [field.name for field in fields(cls)]
+        for name in keywords.keys() - set(known):
+            close = difflib.get_close_matches(name, known, n=1)
+            remedy = f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(known)}."
+            raise InputError(f"There is no setting {name!r}. {remedy}")
+        return cls(**keywords)
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise InputError(f"{name} cannot be {value!r}. Choose from: {', '.join(choices)}.")
+        for name in ("stripes", "blank_views"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false, not {value!r}.")
+        for name in ("pixel_size", "source_origin", "source_detector"):
+            if (value := getattr(self, name)) is not None:
+                checks.positive(name, value)
+        for name in ("data_key", "angles_key", "flat_key", "dark_key", "length_unit"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, str(value))
+        if self.centre is not None:
+            checks.finite("centre", self.centre)
+        if self.angle_range is not None:
+            checks.frozen_vector("angle_range=[FIRST,LAST]", np.atleast_1d(self.angle_range), 2)
+        object.__setattr__(self, "exclude_views", _indices("exclude_views", self.exclude_views))
+
+    def row_range(self, available: int) -> range:
+        """The rows picked among those `available`."""
+        if self.rows is None:
+            return range(available)
+        ends = _indices("rows", self.rows)
+        picked = range(ends[0], ends[-1] + (len(ends) == 1)) if len(ends) in (1, 2) else range(0)
+        if not picked or picked.stop > available:
+            raise InputError(
+                f"rows={self.rows} does not fit a scan with rows 0 to {available - 1}. "
+                "Give one row, or [START,STOP] with STOP excluded."
+            )
+        return picked
+
+
+def _indices(name: str, value: Any) -> tuple[int, ...]:
+    values = list(value) if np.iterable(value) else [value]
+    if not all(isinstance(v, Integral) and not isinstance(v, bool) and int(v) >= 0 for v in values):
+        raise InputError(f"{name} must be whole numbers counted from 0, not {value!r}.")
+    return tuple(int(v) for v in values)
