@@ -1,0 +1,7 @@
+# The paper's NURBS and settings. A null keeps the preset's value (docs/consistency.md).
+_target_: tomocal.calibration.consistency.Preset
+name: spline_paper
+degree: null # along the axes that are estimated
+fixed_degree: null # along the others
+learn_weights: null
+smoothing: null # of the least-squares fit that the control values start from

@@ -1,0 +1,107 @@
+"""Named representations, each with the settings that suit it for a given scan."""
+
+import inspect
+import math
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tomocal.calibration.consistency.settings import FitSettings
+from tomocal.errors import InputError
+from tomocal.geometry import ScanGeometry
+from tomocal.representations import NeuralField, SeparableField, Spline
+from tomocal.representations.base import RepresentationFactory
+
+# Chooses a representation's arguments and the fit's settings from the scan and its unknowns.
+_Rule = Callable[[ScanGeometry, Collection[str]], tuple[dict[str, Any], FitSettings]]
+
+
+class Preset:
+    """`spline` or `field`, tuned, or `spline_paper` or `field_paper`, with the paper's settings.
+
+    `options` replace arguments of the representation; None keeps the preset's value.
+
+    >>> Preset("spline", degree=5)
+    Preset('spline', degree=5)
+    """
+
+    def __init__(self, name: str, **options: Any) -> None:
+        if name not in _PRESETS:
+            raise InputError(f"There is no preset {name!r}. Choose from: {', '.join(_PRESETS)}.")
+        known = list(inspect.signature(_PRESETS[name][0]).parameters)[1:]
+        if unknown := [key for key in options if key not in known]:
+            raise InputError(
+                f"The preset {name} has no option {unknown[0]!r}. Choose from: {', '.join(known)}."
+            )
+        self.name = name
+        self.options = {key: value for key, value in options.items() if value is not None}
+
+    def __repr__(self) -> str:
+        options = "".join(f", {key}={value!r}" for key, value in self.options.items())
+        return f"Preset({self.name!r}{options})"
+
+    def select(
+        self, nominal: ScanGeometry, estimate: Collection[str]
+    ) -> tuple[RepresentationFactory, FitSettings]:
+        """What to build, and how to fit it, for this scan and these unknowns."""
+        build, rule = _PRESETS[self.name]
+        options, settings = rule(nominal, estimate)
+        return partial(build, **options | self.options), settings
+
+
+def _tuned(nominal: ScanGeometry, estimate: Collection[str]) -> tuple[dict[str, Any], FitSettings]:
+    return {}, FitSettings(max_steps=50 if nominal.rows is None else 30)
+
+
+def _paper_spline(
+    nominal: ScanGeometry, estimate: Collection[str]
+) -> tuple[dict[str, Any], FitSettings]:
+    flat, angles = nominal.rows is None, "angles" in estimate
+    degree = 18 if flat else 15
+    weight_2d = 0.25 if "detector" in estimate else 0.025
+    # The paper's coordinates run from 0 to 1 over the range, padded in 2D by the wrap-around.
+    step_deg = float(np.ptp(nominal.angles_deg)) / max(nominal.views - 1, 1)
+    range_deg = min(step_deg * nominal.views, 360) + (2 * degree * step_deg if flat else 0)
+    coordinate_rate = 2e-4 if flat else 1e-4
+    options = {"degree": degree, "fixed_degree": 2, "learn_weights": flat, "smoothing": None}
+    return options, FitSettings(
+        consistency_weight=weight_2d if flat else 0.6,
+        optimiser="adam",
+        max_steps=5000 if angles else 15000,
+        min_steps=2000 if angles else 6000,
+        tolerance=1e-11,
+        learning_rate=5e-2 if flat else 5e-3,
+        angle_learning_rate_deg=coordinate_rate * (range_deg or 1),
+        detector_learning_rate_px=coordinate_rate * nominal.columns,
+        detector_degree=None,
+        wrap_around=angles,
+    )
+
+
+def _paper_field(
+    nominal: ScanGeometry, estimate: Collection[str]
+) -> tuple[dict[str, Any], FitSettings]:
+    flat = nominal.rows is None
+    coordinate_rate = 5e-4 if flat else 1e-4
+    return {}, FitSettings(
+        consistency_weight=0.1,
+        optimiser="adam",
+        max_steps=20000,
+        min_steps=8000,
+        tolerance=1e-10 if flat else 1e-11,
+        learning_rate=5e-4 if flat else 1e-3,
+        angle_learning_rate_deg=math.degrees(coordinate_rate),
+        detector_learning_rate_px=coordinate_rate * nominal.columns / 2,
+        detector_degree=None,
+        wrap_around=False,
+    )
+
+
+_PRESETS: dict[str, tuple[Callable[..., Any], _Rule]] = {
+    "spline": (Spline, _tuned),
+    "field": (SeparableField, _tuned),
+    "spline_paper": (Spline, _paper_spline),
+    "field_paper": (NeuralField, _paper_field),
+}

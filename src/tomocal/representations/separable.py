@@ -1,0 +1,106 @@
+"""Representations that are a tensor product of one basis for each axis."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from tomocal.representations.base import Samples
+
+_CACHED_MATRICES = 16
+# Smaller entries change no float32 sum, but their denormal products are very slow.
+_NEGLIGIBLE = 1e-12
+
+
+class Separable(nn.Module):
+    """r(ω) = Σ core[i, j, …]·b¹ᵢ(ω₁)·b²ⱼ(ω₂)⋯, so a product grid costs one matrix product an axis.
+
+    Each of `bases` maps n coordinates to an (n, size) matrix. `penalties` holds for each the
+    (size, size) quadratic form that `fit` adds to its squared error.
+    """
+
+    def __init__(
+        self, samples: Samples, bases: Sequence[nn.Module], penalties: Sequence[Tensor]
+    ) -> None:
+        super().__init__()
+        self.bases = nn.ModuleList(bases)
+        for axis, penalty in enumerate(penalties):
+            self.register_buffer(f"penalty_{axis}", penalty, persistent=False)
+        self.half_period = (samples.axes[0].period or 0) / 2 if samples.mirrored else None
+        self._cache: dict[tuple[object, ...], Tensor] = {}
+        self.to(samples.values.device)
+        self.core = nn.Parameter(samples.values.new_empty(0))
+
+    def forward(self, coordinates: Sequence[Tensor]) -> Tensor:
+        return self.evaluate(self.core, coordinates)
+
+    def evaluate(self, core: Tensor, coordinates: Sequence[Tensor]) -> Tensor:
+        """The values that `core` would give in place of the module's own."""
+        for axis, nodes in enumerate(coordinates):
+            core = _multiply(self._matrix(axis, nodes, core.dtype), core, axis)
+        return core
+
+    @torch.no_grad()
+    def fit(self, values: Tensor, coordinates: Sequence[Tensor]) -> Tensor:
+        """The core of a smoothed least-squares fit to `values` at `coordinates`."""
+
+        def solve(array: Tensor, axis: int, nodes: Tensor) -> Tensor:
+            inverse = torch.linalg.solve(self._normal(axis, nodes), self.bases[axis](nodes).T)
+            return _multiply(_rounded(inverse, array.dtype), array, axis)
+
+        *leading, last = self._with_opposite_views(coordinates)
+        core = solve(values, len(leading), last)
+        if self.half_period is not None:
+            core = torch.cat([core, solve(values, len(leading), -last)], dim=1)
+        for axis, nodes in enumerate(leading):
+            core = solve(core, axis, nodes)
+        return core
+
+    @torch.no_grad()
+    def preconditioner(self, coordinates: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
+        """A symmetric map of cores after which a fit at `coordinates` has even curvature."""
+        roots = []
+        for axis, nodes in enumerate(self._with_opposite_views(coordinates)):
+            curvatures, modes = torch.linalg.eigh(self._normal(axis, nodes))
+            roots.append(_rounded(modes * curvatures.rsqrt() @ modes.T, self.core.dtype))
+
+        def whiten(core: Tensor) -> Tensor:
+            for axis, root in enumerate(roots):
+                core = _multiply(root, core, axis)
+            return core
+
+        return whiten
+
+    def _with_opposite_views(self, coordinates: Sequence[Tensor]) -> list[Tensor]:
+        first, *others = coordinates
+        if self.half_period is not None:
+            first = torch.cat([first, first + self.half_period])
+        return [first, *others]
+
+    def _normal(self, axis: int, nodes: Tensor) -> Tensor:
+        basis: Tensor = self.bases[axis](nodes)
+        return basis.T @ basis + self.get_buffer(f"penalty_{axis}")
+
+    def _matrix(self, axis: int, nodes: Tensor, dtype: torch.dtype) -> Tensor:
+        """The basis at `nodes`. Most are the same at every step, and are kept."""
+        learnt = any(True for _ in self.bases[axis].parameters())
+        if learnt or nodes.requires_grad or torch.is_inference_mode_enabled():
+            return _rounded(self.bases[axis](nodes), dtype)
+        key = (axis, dtype, nodes.device, nodes.cpu().numpy().tobytes())
+        if key not in self._cache:
+            if len(self._cache) >= _CACHED_MATRICES:
+                self._cache.clear()
+            self._cache[key] = _rounded(self.bases[axis](nodes), dtype)
+        return self._cache[key]
+
+
+def _rounded(matrix: Tensor, dtype: torch.dtype) -> Tensor:
+    return nn.functional.hardshrink(matrix, _NEGLIGIBLE).to(dtype)
+
+
+def _multiply(matrix: Tensor, array: Tensor, axis: int) -> Tensor:
+    """Replace one axis of `array`, not counting that of the scans, by its product with `matrix`."""
+    if axis == array.ndim - 2:
+        return array @ matrix.T
+    product = matrix @ array.flatten(axis + 2)
+    return product.unflatten(-1, array.shape[axis + 2 :])
