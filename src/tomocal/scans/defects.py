@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from tomocal.scans.stripes import find_stripes
+
 Values = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 
-_BLOCKS = 4
-_LEAST_VIEWS = 4 * _BLOCKS
-_MAD_TO_SD = 1.4826
+_LEAST_VIEWS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +51,8 @@ def find_defects(values: Values, valid: Mask) -> Defects:
     dead = ~valid.any(axis=0) | _stuck(values)
     fill_invalid(values, valid & ~dead)
     contrast = np.ptp(values.mean(axis=0), axis=-1, keepdims=True)
-    offset, striped = _stripes(values, contrast)
-    erratic = _erratic(values - offset, contrast)
-    dead |= erratic
-    if (again := erratic.any(axis=-1)).any():
-        rest = values[:, again]
-        fill_invalid(rest, (valid & ~dead)[:, again])
-        offset[again], striped[again] = _stripes(rest, contrast[again])
+    offset, striped = find_stripes(values, contrast)
+    dead |= _erratic(values - offset, contrast)
     return Defects(offset, striped & ~dead, dead)
 
 
@@ -77,52 +72,14 @@ def _stuck(values: Values) -> Mask:
     return stuck
 
 
-def _stripes(values: Values, contrast: Values) -> tuple[Values, Mask]:
-    """Narrow bumps that stay in their column through every quarter of the scan."""
-    profiles = np.stack([_static_detail(block) for block in np.array_split(values, _BLOCKS)])
-    # A median keeps steps, so the edge of a centred cylinder is not a bump.
-    baselines = _running_median(profiles, 9)
-    bump, own_error, error = _mean_and_errors(profiles - baselines)
-    usual = _MAD_TO_SD * np.median(np.abs(bump), axis=-1, keepdims=True)
-    certain = np.abs(bump) > np.maximum(6 * error, 4 * own_error)
-    striped = certain & (np.abs(bump) > np.maximum(5 * usual, 0.005 * contrast))
-    # Where every column is a little off, as after a noisy flat field, apply a Wiener estimate.
-    everywhere = usual > 2 * np.median(own_error, axis=-1, keepdims=True)
-    ripple, _, error = _mean_and_errors(profiles - ndimage.gaussian_filter1d(baselines, 3))
-    weight = everywhere * (np.abs(ripple) <= 5 * usual) * usual**2 / (usual**2 + error**2 + 1e-30)
-    return np.where(striped, bump, ripple * weight).astype("f4"), striped
-
-
-def _static_detail(values: Values) -> Values:
-    """The fine structure along the detector that most of these views share."""
-    slopes = np.sort(np.diff(values, axis=-1), axis=0)
-    trim = len(slopes) // 4
-    slope = slopes[trim : len(slopes) - trim].mean(axis=0)
-    trend = _running_median(ndimage.uniform_filter1d(slope, 3, mode="mirror"), 11)
-    trend = ndimage.uniform_filter1d(trend, 5, mode="mirror")
-    return np.pad(np.cumsum(slope - trend, axis=-1), ((0, 0), (1, 0)))
-
-
-def _mean_and_errors(estimates: Values) -> tuple[Values, Values, Values]:
-    """The mean of the blocks, its standard error, and the usual standard error thereabouts."""
-    own = estimates.std(axis=0, ddof=1) / np.sqrt(len(estimates))
-    nearby = np.maximum(_running_median(own, 15), np.median(own, axis=-1, keepdims=True))
-    return estimates.mean(axis=0), own, nearby
-
-
-def _running_median(values: Values, size: int) -> Values:
-    """Along the last axis, as one long line: SciPy's 1D median is many times the faster."""
-    half = size // 2
-    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(half, half)], mode="reflect")
-    return ndimage.median_filter(padded.ravel(), size).reshape(padded.shape)[..., half:-half]
-
-
 def _erratic(values: Values, contrast: Values) -> Mask:
-    """Columns that stray from their neighbours by a different amount in most views."""
-    padded = np.pad(values, ((0, 0), (0, 0), (2, 2)), mode="reflect")
+    """Columns that, in most views, fit neither side's trend nor the mean of their neighbours."""
+    padded = np.pad(values, ((0, 0), (0, 0), (2, 2)), mode="edge")
     a, b, c, d = (padded[..., k : k + values.shape[-1]] for k in (0, 1, 3, 4))
-    lower = np.maximum(np.minimum(a, b), np.minimum(c, d))
-    upper = np.minimum(np.maximum(a, b), np.maximum(c, d))
-    stray = np.median(np.abs(values - (lower + upper) / 2), axis=0)
-    usual = _running_median(stray, 15)
-    return (stray > 5 * usual + 0.005 * contrast) & (usual > 0)
+    between, from_left, from_right = (b + c) / 2, 2 * b - a, 2 * c - d
+    above = values - np.maximum(np.maximum(from_left, from_right), between)
+    below = np.minimum(np.minimum(from_left, from_right), between) - values
+    stray = np.median(np.maximum(above, below), axis=0)
+    roughness = np.abs(values - between).mean(axis=0)
+    usual = ndimage.median_filter(roughness, (1, 15), mode="mirror")
+    return stray > 2 * usual + 0.005 * contrast

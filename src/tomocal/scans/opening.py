@@ -25,17 +25,21 @@ def open_scan(
     flat: Any = None,
     dark: Any = None,
     mask: Any = None,
+    default_angles: Any = None,
     **settings: Any,
 ) -> PreparedScan:
     """Open a scan's file, or its folder of TIFF files, reading only a sample of the data.
 
     `angles`, `flat`, `dark` and `mask` are files or arrays, and replace what the scan's file
-    holds. `mask` is non-zero at bad detector pixels. `settings` are the fields of ScanSettings.
+    holds. `mask` is non-zero at bad detector pixels. `default_angles`, in degrees, serve if
+    no others are found. `settings` are the fields of ScanSettings.
     """
     options = ScanSettings.from_keywords(settings)
     raw = read_scan(path, options)
     if angles is None and options.angle_range is None and raw.is_tilt_series:
         angles = companion_angle_file(raw.inputs[0])
+    if raw.angles is None and default_angles is not None:
+        raw.angles = angles_from_array(np.asarray(default_angles), "the saved geometry", "degrees")
     return _prepare(raw, options, angles, flat, dark, mask)
 
 

@@ -55,6 +55,8 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
     used = _leave_out(raw, used, blank | ~valid.any(axis=(1, 2)), "blank or blocked")
     reader = RowReader(frames, conversion, used, settings.stripes)
     reader.correct(values, valid, as_slice(sampled))
+    if reader.defects.offset[~reader.defects.striped].any():
+        raw.notes.append("Evened out a faint offset in every column (override: stripes=false).")
     live = valid.any(axis=(0, 2))
     sample = values if live.all() else values[:, live]
     level = _background(raw, settings.background, signal, sample, used)

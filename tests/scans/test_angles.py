@@ -1,0 +1,85 @@
+import mrcfile
+import numpy as np
+import pytest
+from scan_phantoms import half_turn, mentions, noisy, project
+
+from tomocal.errors import InputError
+from tomocal.geometry import ScanGeometry
+from tomocal.scans import open_scan, scan_from_arrays
+
+GEOMETRY = half_turn()
+SINOGRAM, DEGREES = noisy(project(GEOMETRY)), GEOMETRY.angles_deg
+
+
+def test_radians_without_a_unit_are_recognised_and_reported():
+    scan = scan_from_arrays(SINOGRAM, np.deg2rad(DEGREES))
+    np.testing.assert_allclose(scan.geometry.angles_deg, DEGREES)
+    assert mentions(scan.warnings, "read as radians", "angle_unit=degrees")
+    forced = scan_from_arrays(SINOGRAM, np.deg2rad(DEGREES), angle_unit="degrees")
+    assert forced.geometry.angles_deg.max() < 3.2
+
+
+def test_a_range_that_could_be_either_unit_is_refused():
+    with pytest.raises(InputError, match="degrees or radians.*angle_unit"):
+        scan_from_arrays(SINOGRAM, np.linspace(0, 4 * np.pi, 60))
+
+
+def test_a_wrong_count_gives_both_counts_and_a_layout_that_works():
+    with pytest.raises(InputError, match=r"60 angles.*64 views.*layout=\[column,view\]"):
+        scan_from_arrays(SINOGRAM.T, DEGREES)
+    stack = project(half_turn(rows=5)).swapaxes(0, 1)
+    with pytest.raises(InputError, match=r"60 angles.*5 views.*layout=\[row,view,column\]"):
+        scan_from_arrays(stack, DEGREES)
+    scan = scan_from_arrays(stack, DEGREES, layout=["row", "view", "column"])
+    assert scan.geometry.shape == (60, 5, 64)
+
+
+@pytest.mark.parametrize(
+    ("angles", "message"),
+    [
+        (np.where(np.arange(60) == 7, np.nan, DEGREES), "view 7 is nan"),
+        (np.zeros(60), "Every angle"),
+        (DEGREES[:-1], "59 angles.*60 views"),
+        (np.zeros((2, 30)), "one number for each view"),
+    ],
+)
+def test_unusable_angles_are_refused(angles, message):
+    with pytest.raises(InputError, match=message):
+        scan_from_arrays(SINOGRAM, angles)
+
+
+@pytest.mark.parametrize(("last", "closed"), [(180, False), (360, False), (360, True)])
+def test_missing_angles_get_a_stated_default_that_suits_the_data(last, closed):
+    angles = np.linspace(0, last, 90, endpoint=closed)
+    scan = scan_from_arrays(noisy(project(ScanGeometry(angles, 64, centre_px=34))), None)
+    np.testing.assert_allclose(scan.geometry.angles_deg, angles)
+    assert mentions(scan.warnings, "No angles were given", "angle_range")
+
+
+def test_angle_range_includes_both_ends():
+    scan = scan_from_arrays(SINOGRAM, None, angle_range=[0, 177])
+    np.testing.assert_allclose(scan.geometry.angles_deg, DEGREES)
+    assert scan.warnings == ()
+
+
+def test_untidy_angles_stay_in_input_order():
+    angles = np.concatenate([16740 - DEGREES, [16740]])
+    scan = scan_from_arrays(noisy(project(ScanGeometry(angles, 64))), angles)
+    np.testing.assert_array_equal(scan.geometry.angles_deg, angles)
+    assert scan.used.all()
+
+
+@pytest.mark.parametrize("stack_is_sorted", [False, True])
+def test_an_mdoc_in_acquisition_order_is_matched_to_its_stack(tmp_path, stack_is_sorted):
+    acquired = np.array(sorted(np.arange(-60.0, 61, 4), key=abs))
+    angles = np.sort(acquired) if stack_is_sorted else acquired
+    shifts = np.random.default_rng(0).normal(0, 1.5, (2, angles.size))
+    stack = project(ScanGeometry(angles, 48, 40, shift_u_px=shifts[0], shift_v_px=shifts[1]))
+    mrcfile.write(tmp_path / "series.mrc", noisy(stack, 0.03))
+    blocks = (f"[ZValue = {z}]\nTiltAngle = {angle}\n" for z, angle in enumerate(acquired))
+    (tmp_path / "series.mrc.mdoc").write_text("PixelSpacing = 5.4\n" + "".join(blocks))
+    scan = open_scan(tmp_path / "series.mrc")
+    np.testing.assert_array_equal(scan.geometry.angles_deg, angles)
+    assert (scan.geometry.pixel_size, scan.length_unit) == (0.54, "nm")
+    forced = open_scan(tmp_path / "series.mrc", angle_order="descending")
+    np.testing.assert_array_equal(forced.geometry.angles_deg, np.sort(acquired)[::-1])
