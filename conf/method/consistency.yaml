@@ -10,4 +10,5 @@ learning_rate: null # the three rates are Adam's
 angle_learning_rate_deg: null
 detector_learning_rate_px: null
 detector_degree: null # of the polynomial by which the detector's positions move
+refit: null # end by fitting the representation afresh at the learnt coordinates
 seed: 0

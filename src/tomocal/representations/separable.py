@@ -16,7 +16,7 @@ class Separable(nn.Module):
     """r(ω) = Σ core[i, j, …]·b¹ᵢ(ω₁)·b²ⱼ(ω₂)⋯, so a product grid costs one matrix product an axis.
 
     Each of `bases` maps n coordinates to an (n, size) matrix. `penalties` holds for each the
-    (size, size) quadratic form that `fit` adds to its squared error.
+    (size, size) quadratic form that `refit` adds to its squared error.
     """
 
     def __init__(
@@ -41,8 +41,8 @@ class Separable(nn.Module):
         return core
 
     @torch.no_grad()
-    def fit(self, values: Tensor, coordinates: Sequence[Tensor]) -> Tensor:
-        """The core of a smoothed least-squares fit to `values` at `coordinates`."""
+    def refit(self, values: Tensor, coordinates: Sequence[Tensor]) -> None:
+        """Make the core a smoothed least-squares fit to `values` at `coordinates`."""
 
         def solve(array: Tensor, axis: int, nodes: Tensor) -> Tensor:
             inverse = torch.linalg.solve(self._normal(axis, nodes), self.bases[axis](nodes).T)
@@ -54,7 +54,7 @@ class Separable(nn.Module):
             core = torch.cat([core, solve(values, len(leading), -last)], dim=1)
         for axis, nodes in enumerate(leading):
             core = solve(core, axis, nodes)
-        return core
+        self.core.data = core.contiguous()
 
     @torch.no_grad()
     def preconditioner(self, coordinates: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:

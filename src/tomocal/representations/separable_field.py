@@ -19,17 +19,17 @@ class SeparableField(Separable):
     that move, fades out above `bandwidth` times the Nyquist frequency.
     """
 
-    def __init__(self, samples: Samples, width: int = 32, bandwidth: float = 0.65) -> None:
+    def __init__(self, samples: Samples, width: int = 32, bandwidth: float = 0.9) -> None:
         width, bandwidth = checks.count("width", width), checks.positive("bandwidth", bandwidth)
         networks = [_AxisNetwork(axis, width) for axis in samples.domains]
         penalties = []
         for index, (network, axis) in enumerate(zip(networks, samples.axes, strict=True)):
             # The slope term keeps the field flat across gaps and beyond the outer nodes.
-            slope = (0.1 if axis.moves or not index else 1e-3) * network.nyquist_fractions**2
+            slope = (0.5 if axis.moves or not index else 1e-3) * network.nyquist_fractions**2
             cutoff = (network.nyquist_fractions / bandwidth) ** 8 * axis.moves
             penalties.append(torch.diag(slope + cutoff + 1e-6))
         super().__init__(samples, networks, penalties)
-        self.core.data = self.fit(samples.values, samples.nodes).contiguous()
+        self.refit(samples.values, samples.nodes)
 
     def evaluate(self, core: Tensor, coordinates: Sequence[Tensor]) -> Tensor:
         values = super().evaluate(core, coordinates)

@@ -28,10 +28,10 @@ class Spline(Separable):
     def __init__(
         self,
         samples: Samples,
-        degree: int = 9,
+        degree: int = 3,
         fixed_degree: int = 1,
         learn_weights: bool = False,
-        smoothing: float | None = 1e-2,
+        smoothing: float | None = 0.035,
     ) -> None:
         for name, value in (("degree", degree), ("fixed_degree", fixed_degree)):
             if isinstance(value, bool) or not isinstance(value, int) or value < 0:
@@ -46,11 +46,13 @@ class Spline(Separable):
             for index, (basis, axis) in enumerate(zip(bases, samples.axes, strict=True))
         ]
         super().__init__(samples, bases, penalties)
+        self.weights: nn.Parameter | None = None
         if smoothing is None:
             self.core.data = self._first_half(_copied_measurements(samples, bases)).clone()
         else:
-            self.core.data = self.fit(samples.values, samples.nodes).contiguous()
-        self.weights = nn.Parameter(torch.ones_like(self.core)) if learn_weights else None
+            self.refit(samples.values, samples.nodes)
+        if learn_weights:
+            self.weights = nn.Parameter(torch.ones_like(self.core))
 
     def evaluate(self, core: Tensor, coordinates: Sequence[Tensor]) -> Tensor:
         if self.weights is None:
@@ -60,8 +62,11 @@ class Spline(Separable):
         numerator, denominator = super().evaluate(both, coordinates).chunk(2)
         return numerator / denominator
 
-    def fit(self, values: Tensor, coordinates: Sequence[Tensor]) -> Tensor:
-        return self._first_half(super().fit(values, coordinates))
+    def refit(self, values: Tensor, coordinates: Sequence[Tensor]) -> None:
+        super().refit(values, coordinates)
+        self.core.data = self._first_half(self.core.data).contiguous()
+        if self.weights is not None:
+            nn.init.ones_(self.weights)
 
     def preconditioner(self, coordinates: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
         whiten = super().preconditioner(coordinates)

@@ -57,6 +57,10 @@ class GuardedLbfgs(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._history.clear()
+        self.resume_here()
+
+    def resume_here(self) -> None:
+        """Go on from parameters that were changed from outside, keeping the curvature."""
         self._gradient, self._move, self.loss = None, None, float("inf")
 
     def _newton_move(self, gradient: Tensor) -> Tensor:

@@ -42,6 +42,7 @@ class ConsistencyMethod:
         angle_learning_rate_deg: float | None = None,
         detector_learning_rate_px: float | None = None,
         detector_degree: int | None = None,
+        refit: bool | None = None,
         seed: int = 0,
     ) -> None:
         if isinstance(representation, str):
@@ -63,6 +64,7 @@ class ConsistencyMethod:
             "angle_learning_rate_deg": angle_learning_rate_deg,
             "detector_learning_rate_px": detector_learning_rate_px,
             "detector_degree": detector_degree,
+            "refit": refit,
         }
         self.representation, self.seed = representation, seed
         self._overrides: dict[str, Any] = {k: v for k, v in given.items() if v is not None}

@@ -14,15 +14,18 @@ from tomocal.calibration.consistency.inputs import SUPPORTED, checked_scans, che
 from tomocal.calibration.consistency.layout import Layout
 from tomocal.calibration.consistency.lbfgs import GuardedLbfgs
 from tomocal.calibration.consistency.scaling import scaled_groups
+from tomocal.calibration.consistency.search import angle_jumps
 from tomocal.calibration.consistency.settings import FitSettings
 from tomocal.calibration.unknowns import check_unknowns
 from tomocal.errors import DivergenceError, InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.reconstructors.base import Reconstructor
-from tomocal.representations.base import RepresentationFactory
+from tomocal.representations.base import RepresentationFactory, Samples
+from tomocal.representations.separable import Separable
 
 _CHECKPOINT_VERSION = 1
 _RUNAWAY_FACTOR = 1e3
+_SEARCH_INTERVAL = 6
 
 
 class CalibrationModule(LightningModule):
@@ -59,7 +62,7 @@ class CalibrationModule(LightningModule):
         self._scale = float(scans.abs().max())
         self.register_buffer("measured", (scans / self._scale).float(), persistent=False)
 
-        samples = self._layout.samples(self.measured, self._start, self._unknowns)
+        samples = self._samples()
         self.coordinates = Coordinates(samples, settings.detector_degree)
         self.representation = representation(samples)
         if not isinstance(self.representation, nn.Module):
@@ -127,13 +130,18 @@ class CalibrationModule(LightningModule):
         if self.logger is not None:
             self.log_dict(self.latest_losses, batch_size=1)
         settled = self.steps >= self.settings.min_steps
-        if settled and abs(loss - previous) < self.settings.tolerance:
+        converged = settled and abs(loss - previous) < self.settings.tolerance
+        if converged or self.steps >= self.settings.max_steps:
             self.trainer.should_stop = True
+            if self.settings.refit and isinstance(self.representation, Separable):
+                self.representation.refit(self.measured, self.coordinates())
+        elif isinstance(optimiser, GuardedLbfgs) and self.steps % _SEARCH_INTERVAL == 0:
+            self._free_stuck_views(optimiser)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         settings, coordinates = self.settings, self.coordinates
         if settings.optimiser == "lbfgs":
-            samples = self._layout.samples(self.measured, self._start, self._unknowns)
+            samples = self._samples()
             assumed, weight = self._assumed_coordinates(), settings.consistency_weight
             return GuardedLbfgs(
                 scaled_groups(self.representation, coordinates, samples, assumed, weight)
@@ -153,6 +161,16 @@ class CalibrationModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if checkpoint.get("format_version", 0) > _CHECKPOINT_VERSION:
             raise InputError("This checkpoint was written by a newer tomocal; upgrade to load it.")
+
+    def _free_stuck_views(self, optimiser: GuardedLbfgs) -> None:
+        if (changes := self.coordinates.angle_changes_deg) is not None:
+            jumps = angle_jumps(self.representation, self._samples(), self.coordinates())
+            if jumps.any():
+                changes.data += jumps
+                optimiser.resume_here()
+
+    def _samples(self) -> Samples:
+        return self._layout.samples(self.measured, self._start, self._unknowns)
 
     def _assumed_coordinates(self) -> list[Tensor]:
         return [nodes.to(self.measured.device) for nodes in self._assumed]

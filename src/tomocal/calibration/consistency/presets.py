@@ -52,7 +52,7 @@ class Preset:
 
 
 def _tuned(nominal: ScanGeometry, estimate: Collection[str]) -> tuple[dict[str, Any], FitSettings]:
-    return {}, FitSettings(max_steps=50 if nominal.rows is None else 30)
+    return {}, FitSettings(max_steps=60 if nominal.rows is None else 30)
 
 
 def _paper_spline(
@@ -77,6 +77,7 @@ def _paper_spline(
         detector_learning_rate_px=coordinate_rate * nominal.columns,
         detector_degree=None,
         wrap_around=angles,
+        refit=False,
     )
 
 
@@ -96,6 +97,7 @@ def _paper_field(
         detector_learning_rate_px=coordinate_rate * nominal.columns / 2,
         detector_degree=None,
         wrap_around=False,
+        refit=False,
     )
 
 

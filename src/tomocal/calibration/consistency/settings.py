@@ -16,6 +16,10 @@ class FitSettings:
     `tolerance` in a step. Only Adam uses the learning rates. The detector's positions move by a
     polynomial of `detector_degree` (0 shifts it, 1 also stretches it), or each by itself if that
     is None. `wrap_around` lets the angle axis close where the scan allows it.
+
+    Minimised to the end, the consistency term teaches R to slip noise past G. With `refit`, a
+    spline or separable field therefore finishes with λ = 0: its smoothed least-squares fit to the
+    measurements at the learnt coordinates.
     """
 
     consistency_weight: float = 4.0
@@ -28,6 +32,7 @@ class FitSettings:
     detector_learning_rate_px: float = 0.03
     detector_degree: int | None = 1
     wrap_around: bool = True
+    refit: bool = True
 
     def __post_init__(self) -> None:
         if self.optimiser not in OPTIMISERS:
