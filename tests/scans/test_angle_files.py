@@ -88,7 +88,7 @@ def test_one_comma_may_be_a_decimal_mark_or_a_delimiter(read):
     assert read("0,0\n1,0\n2,0\n3,0\n").values.tolist() == [0, 1, 2, 3]
     assert read("0,00\n1,01\n2,02\n").values.tolist() == [0, 1.01, 2.02]
     assert read("0,0\n1,45\n2,90\n3,135\n").values.tolist() == [0, 45, 90, 135]
-    with pytest.raises(InputError, match="decimal number, or an index.*angle_column=1"):
+    with pytest.raises(InputError, match=r"decimal number, or an index.*angle_column=1"):
         read("0,1\n1,90\n2,45\n")
     assert read("0,1\n1,90\n2,45\n", column=1).values.tolist() == [1, 90, 45]
 
@@ -140,7 +140,7 @@ def test_reads_npy_but_never_a_pickle(tmp_path):
     np.save(tmp_path / "angles.npy", np.array(ANGLES)[:, None])
     assert read_angles(tmp_path / "angles.npy").values.tolist() == ANGLES
     np.save(tmp_path / "objects.npy", np.array([{}, 1.0], dtype=object))
-    with pytest.raises(InputError, match="objects.npy"):
+    with pytest.raises(InputError, match=r"objects.npy"):
         read_angles(tmp_path / "objects.npy")
 
 

@@ -20,7 +20,7 @@ def test_radians_without_a_unit_are_recognised_and_reported():
 
 
 def test_a_range_that_could_be_either_unit_is_refused():
-    with pytest.raises(InputError, match="degrees or radians.*angle_unit"):
+    with pytest.raises(InputError, match=r"degrees or radians.*angle_unit"):
         scan_from_arrays(SINOGRAM, np.linspace(0, 4 * np.pi, 60))
 
 

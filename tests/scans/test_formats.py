@@ -173,7 +173,7 @@ def test_old_mrc_headers_give_their_angles(tmp_path, vendor):
 
 def test_a_tilt_series_needs_its_angles(tmp_path):
     mrcfile.write(tmp_path / "series.mrc", TRUTH)
-    with pytest.raises(InputError, match="no tilt angles.*angles=FILE"):
+    with pytest.raises(InputError, match=r"no tilt angles.*angles=FILE"):
         open_scan(tmp_path / "series.mrc")
     np.savetxt(tmp_path / "series.rawtlt", DEGREES)
     np.testing.assert_allclose(open_scan(tmp_path / "series.mrc").geometry.angles_deg, DEGREES)

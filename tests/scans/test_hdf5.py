@@ -101,7 +101,7 @@ def test_an_external_link_is_followed_or_named(tmp_path):
     assert_is_the_scan(scan)
     assert source in scan.inputs
     source.unlink()
-    with pytest.raises(InputError, match="links to frames.h5, which is missing"):
+    with pytest.raises(InputError, match=r"links to frames.h5, which is missing"):
         open_scan(path)
 
 
@@ -115,16 +115,16 @@ def test_a_virtual_data_set_never_reads_as_silent_zeros(tmp_path):
         file.create_virtual_dataset("odd name/instrument/detector/data", layout)
     assert_is_the_scan(open_scan(path))
     write(tmp_path / "second.h5", {"renamed": FRAMES[30:]})
-    with pytest.raises(InputError, match="frames in .*second.h5"):
+    with pytest.raises(InputError, match=r"frames in .*second.h5"):
         open_scan(path)
     (tmp_path / "second.h5").unlink()
-    with pytest.raises(InputError, match="source second.h5 is missing"):
+    with pytest.raises(InputError, match=r"source second.h5 is missing"):
         open_scan(path)
 
 
 def test_lost_angles_are_not_replaced_by_a_default(tmp_path):
     path = exchange(tmp_path / "scan.h5", theta=h5py.ExternalLink("motor.h5", "theta"))
-    with pytest.raises(InputError, match="motor.h5.*angles=FILE"):
+    with pytest.raises(InputError, match=r"motor.h5.*angles=FILE"):
         open_scan(path)
     assert_is_the_scan(open_scan(path, DEGREES))
 
@@ -146,7 +146,7 @@ def test_other_layouts_list_the_candidates(tmp_path):
         open_scan(path)
     with pytest.raises(InputError, match=r"p \(30\), q \(30\).*angles_key"):
         open_scan(path, data_key="b")
-    with pytest.raises(InputError, match="no data set 'c'. It has: a "):
+    with pytest.raises(InputError, match=r"no data set 'c'. It has: a "):
         open_scan(path, data_key="c")
     assert_is_the_scan(open_scan(path, data_key="/a", angles_key="p", flat_key="i0", dark=DARK))
 

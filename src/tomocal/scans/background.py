@@ -72,11 +72,18 @@ def background(margins: Margins, mode: str) -> NDArray[np.float64]:
     if mode != "auto":
         return level if mode == "per_view" else np.full(views, constant)
     noise = float(np.mean(margins.variance[known]))
-    negligible = (1e-3 * margins.contrast) ** 2
+
+    def stands_out(change: NDArray[np.float64], variance: float) -> bool:
+        """In most views, or grossly in some: a corner of the object may brush both margins."""
+        sd = np.sqrt(variance)
+        common = np.median(np.abs(change)) > 1.2 * sd + 1e-3 * margins.contrast
+        return bool(common or np.abs(change).max() > 6 * sd + 0.04 * margins.contrast)
+
     width = max(1.0, views / 30)
     drift = ndimage.gaussian_filter1d(level, width, mode="nearest")
-    if np.var(level - drift) > 2 * noise + negligible:
+    if stands_out(level - drift, noise):
         return level
-    if np.var(drift) > 2 * noise / width + negligible:
+    if stands_out(drift - constant, noise / width):
         return drift
-    return np.full(views, constant if constant**2 > 25 * noise / known.size + negligible else 0.0)
+    offset = stands_out(np.array([constant]), 16 * noise / known.size)
+    return np.full(views, constant if offset else 0.0)

@@ -103,7 +103,7 @@ def _as_array(name: str, values: Any) -> NDArray[Any]:
         values = values.detach().cpu()
         values = (values.float() if "bfloat" in str(values.dtype) else values).numpy()
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
         return np.asarray(values)
     except (TypeError, ValueError) as error:

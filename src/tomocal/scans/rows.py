@@ -49,7 +49,7 @@ class RowReader:
         count = max(1, _DEFECT_BLOCK_VALUES // (self._sample.size * values.shape[-1]))
         for first in range(0, new.size, count):
             part = new[first : first + count]
-            found = find_defects(*(np.take(a, part, axis=1)[sample] for a in (values, valid)))
+            found = find_defects(values[:, part][sample], valid[:, part][sample])
             self.defects.offset[indices[part]] = found.offset
             self.defects.striped[indices[part]] = found.striped
             self.defects.dead[indices[part]] = found.dead

@@ -142,7 +142,7 @@ def _guess(images: Image, integers: bool) -> tuple[str, bool]:
 
 def _already_normalised(flat: Frames, images: Image) -> bool:
     level = np.percentile(np.nan_to_num(flat.read(slice(0, 1))), 90)
-    return bool(np.percentile(images, 99) < min(20, level / 1000))
+    return bool(np.percentile(images, 99) < min(20.0, float(level) / 1000))
 
 
 def _is_offset_signed(frames: Frames, images: Image) -> bool:

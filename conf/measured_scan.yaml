@@ -1,0 +1,34 @@
+# How `calibrate` and `apply` read a scan and save the result. See docs/scans.md.
+scan: ???  # a file, a folder of TIFF files, or a pattern such as FOLDER/proj_*.tif
+angles: null  # a file or a list, if the scan has none
+flat: null
+dark: null
+mask: null  # an image that is non-zero at bad detector pixels
+
+# Where things are in an HDF5, .mat or .npz file.
+data_key: null
+angles_key: null
+flat_key: null
+dark_key: null
+layout: null  # the stored order of the axes, such as [row,view,column]
+rows: null  # one row, or [START,STOP]
+axis: auto  # vertical, horizontal
+
+angle_range: null  # [FIRST,LAST]: evenly spaced angles, both included
+angle_unit: auto  # degrees, radians
+angle_order: auto  # file, ascending, descending
+angle_column: null  # a heading, or a position from 0
+
+signal: auto  # counts, transmission, line_integrals, emission, inverted
+background: auto  # per_view, constant, none
+stripes: true
+blank_views: true
+exclude_views: []
+
+pixel_size: null
+length_unit: null  # of pixel_size and the fan's distances; mm unless set
+
+format: tiff  # hdf5, mrc
+corrected: true  # also save the corrected projections
+overwrite: false
+progress: true

@@ -1,0 +1,5 @@
+# For `calibrate` and `apply`: the beam that the scan's file describes, or else parallel.
+beam: auto
+source_origin: null
+source_detector: null
+pixel_size: ${oc.select:pixel_size,null}

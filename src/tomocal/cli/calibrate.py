@@ -1,0 +1,36 @@
+"""`tomocal calibrate`: calibrate and reconstruct the user's own scan."""
+
+from omegaconf import DictConfig
+
+from tomocal.calibration.unknowns import check_unknowns
+from tomocal.cli import scan_command
+from tomocal.cli.app import build, plain
+from tomocal.cli.progress import progress_bar
+from tomocal.errors import InputError
+from tomocal.results import Result
+from tomocal.scans import open_scan
+
+
+def main() -> None:
+    scan_command.run_scan_command("calibrate", calibrate)
+
+
+def calibrate(config: DictConfig) -> None:
+    values = plain(config)
+    arguments = scan_command.scan_arguments(values)
+    estimate = values["estimate"]
+    if estimate is not None:
+        if not isinstance(estimate, str | list):
+            raise InputError(f"estimate must be a list such as [centre,angles], not {estimate!r}.")
+        estimate = check_unknowns(estimate)
+    scan_command.check_output(config)
+    scan = open_scan(str(values["scan"]), **arguments)
+    scan_command.check_output(config, scan)
+    scan_command.print_understanding(scan)
+    shown = scan.warnings
+
+    from tomocal.workflow import calibrate_scan
+
+    with progress_bar("Calibrating", config.progress) as observer:
+        fit = calibrate_scan(scan, build(config.method), estimate, observer)
+    scan_command.save_and_summarise(Result.from_fit(scan, fit, values), config, shown)

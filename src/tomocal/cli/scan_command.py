@@ -1,0 +1,124 @@
+"""What `tomocal calibrate` and `tomocal apply` share: paths, settings, saving and messages."""
+
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.types import Quote, QuotedString
+from omegaconf import DictConfig
+from tqdm import tqdm
+
+from tomocal.cli.app import output_dir, run_command
+from tomocal.errors import InputError
+from tomocal.reporting.scan_report_words import findings, verdict_words
+from tomocal.results import Result
+from tomocal.results.folder import SUMMARY, check_destination
+from tomocal.results.stacks import suffix_of
+from tomocal.scans import PreparedScan, ScanSettings
+
+_PATH_KEYS = ("scan", "angles", "flat", "dark", "mask", "geometry", "out")
+_NAME_KEYS = ("data_key", "angles_key", "flat_key", "dark_key", "angle_column", "length_unit")
+
+
+def run_scan_command(name: str, task: Callable[[DictConfig], None]) -> None:
+    original = sys.argv
+    sweeping = not {"-m", "--multirun"}.isdisjoint(original)
+    sys.argv = [original[0], *(_quoted(argument, sweeping) for argument in original[1:])]
+    try:
+        run_command(name, task)
+    finally:
+        sys.argv = original
+
+
+def _quoted(argument: str, sweeping: bool) -> str:
+    """Spare the user Hydra's grammar in a path, where it has no use."""
+    key, equals, value = argument.partition("=")
+    if not equals or key not in (*_PATH_KEYS, *_NAME_KEYS):
+        return argument
+    is_level = key in ("flat", "dark") and value.replace(".", "", 1).isdecimal()
+    is_hydras = value in ("", "null") or value[0] in "'\"["
+    if key in _PATH_KEYS and os.path.lexists(os.path.expanduser(value)):  # noqa: PTH111
+        value = value.replace("${", r"\${")
+    elif is_level or is_hydras or (sweeping and key != "out"):
+        return argument
+    return f"{key}={QuotedString(value, Quote.single).with_quotes()}"
+
+
+def scan_arguments(values: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `open_scan`, after every check that needs no file."""
+    suffix_of(values["format"])
+    for key in ("overwrite", "corrected", "progress"):
+        if not isinstance(values[key], bool):
+            raise InputError(f"{key} must be true or false, not {values[key]!r}.")
+    if values["scan"] in ("", None):
+        raise InputError("scan is required: add scan=FILE to the command.")
+    names = ["angles", "flat", "dark", "mask", *(field.name for field in fields(ScanSettings))]
+    return {name: values[name] for name in names if name in values} | _beam(values["operator"])
+
+
+def _beam(operator: dict[str, Any]) -> dict[str, Any]:
+    if "_target_" not in operator:
+        return operator
+    # A simulated scanner's size and views mean nothing for a measured scan; its beam does.
+    if operator.get("backend", "native") != "native":
+        raise InputError(
+            "Measured scans use the native operator. Choose operator=parallel or operator=fan."
+        )
+    return {"beam": "parallel"}
+
+
+def check_output(config: DictConfig, scan: PreparedScan | None = None) -> None:
+    """Refuse now what saving would refuse after the fit."""
+    inputs: tuple[Path, ...] = ()
+    if "geometry" in config:
+        inputs = (Path(str(config.geometry)).expanduser() / SUMMARY,)
+    size_bytes = 0
+    if scan is not None:
+        views, columns = scan.geometry.views, scan.geometry.columns
+        row_values = columns * (columns + views * config.corrected)
+        inputs += scan.inputs
+        size_bytes = 4 * (scan.geometry.rows or 1) * row_values
+    check_destination(_folder(config), config.overwrite, inputs, size_bytes)
+
+
+def print_understanding(scan: PreparedScan) -> None:
+    _say(f"Read {scan.name}", *(f"  {note}" for note in scan.notes))
+    _warn(scan.warnings)
+
+
+def save_and_summarise(result: Result, config: DictConfig, already_shown: tuple[str, ...]) -> None:
+    _warn(tuple(warning for warning in result.warnings if warning not in already_shown))
+    title, meaning = verdict_words(result)
+    _say(f"{title}. {meaning}", *(f"  {label}: {text}" for label, text in findings(result).items()))
+    hidden = None if config.progress else True
+    with tqdm(desc="Saving", total=100, leave=False, unit="%", disable=hidden) as bar:
+
+        def advance(fraction: float) -> None:
+            bar.update(int(100 * fraction) - bar.n)
+
+        folder = result.save(
+            _folder(config),
+            format=config.format,
+            corrected=config.corrected,
+            overwrite=config.overwrite,
+            progress=advance,
+        )
+    _say(f"Saved in {folder}. Start with {folder / 'report.html'}")
+
+
+def _folder(config: DictConfig) -> Path:
+    return output_dir(config).expanduser()
+
+
+def _warn(warnings: tuple[str, ...]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr, flush=True)
+
+
+def _say(*lines: str) -> None:
+    """A terminal in a legacy code page must not cost the run."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print("\n".join(lines).encode(encoding, "replace").decode(encoding), flush=True)

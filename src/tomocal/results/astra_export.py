@@ -1,0 +1,86 @@
+"""A geometry as ASTRA's vectors, for the projections as they were read."""
+
+import io
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomocal.errors import InputError
+from tomocal.geometry.vectors import plane_vectors
+from tomocal.results.record import Record
+
+
+def astra_kinds(record: Record) -> list[str]:
+    """The ASTRA geometries that describe the scan exactly, the fullest first."""
+    geometry = record.geometry
+    kinds = ["parallel3d_vec"] if geometry.rows is not None and geometry.fan is None else []
+    if not geometry.mixes_rows:
+        kinds.append("fanflat_vec" if geometry.fan else "parallel_vec")
+    try:
+        plane_vectors(geometry)
+    except InputError:
+        return []
+    return kinds
+
+
+def astra_vectors(record: Record, kind: str | None) -> NDArray[np.float64]:
+    if _checked(record, kind) != "parallel3d_vec":
+        return plane_vectors(record.geometry)
+    geometry = record.geometry
+    # In ASTRA's volumes y grows with the row index, but in its 2D images and in ours it falls.
+    planar = plane_vectors(geometry).reshape(-1, 3, 2) * [1, -1]
+    ray, middle, step = np.pad(planar, ((0, 0), (0, 0), (0, 1))).transpose(1, 0, 2)
+    across, along = np.cross([0, 0, 1], -ray), np.array([0.0, 0.0, 1.0])
+    cos, sin = np.cos(tilt := np.deg2rad(geometry.axis_tilt_deg)), np.sin(tilt)
+
+    def tilted(vectors: NDArray[np.float64]) -> NDArray[np.float64]:
+        u, v = (vectors * across).sum(axis=1, keepdims=True), vectors[:, 2:]
+        return (u * cos - v * sin) * across + (u * sin + v * cos) * along
+
+    row_step = np.tile(geometry.pixel_size * along, (geometry.views, 1))
+    steps = [tilted(step), tilted(row_step)]
+    middle = tilted(middle - geometry.shift_v_px[:, None] * row_step)
+    return np.hstack([ray, middle, *(steps[::-1] if record.axis == "horizontal" else steps)])
+
+
+def astra_geometry(record: Record, kind: str | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    import astra
+
+    kind = _checked(record, kind)
+    detector, volume = _arguments(record, kind)
+    vectors = astra_vectors(record, kind)
+    return astra.create_proj_geom(kind, *detector, vectors), astra.create_vol_geom(*volume)
+
+
+def astra_text(record: Record, kind: str) -> str:
+    """The vectors, under a comment with the two calls that use them."""
+    detector, volume = (", ".join(map(repr, values)) for values in _arguments(record, kind))
+    calls = (
+        f"astra.create_proj_geom({kind!r}, {detector}, vectors)\nastra.create_vol_geom({volume})"
+    )
+    text = io.StringIO()
+    np.savetxt(text, astra_vectors(record, kind) + 0.0, "%.12g", header=calls)
+    return text.getvalue()
+
+
+def _checked(record: Record, kind: str | None) -> str:
+    kinds = astra_kinds(record)
+    if not kinds:
+        raise InputError(
+            "No ASTRA geometry describes unevenly spaced columns, or a fan beam with shifts "
+            "along the axis. Use the corrected projections with the calibrated angles."
+        )
+    if kind not in (None, *kinds):
+        raise InputError(f"{kind!r} does not describe this scan. Choose from: {', '.join(kinds)}.")
+    return kind or kinds[0]
+
+
+def _arguments(record: Record, kind: str) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    geometry, size, half = record.geometry, record.grid.size, record.grid.width / 2
+    if kind != "parallel3d_vec":
+        return (geometry.columns,), (size, size, -half, half, -half, half)
+    rows = geometry.rows or 1
+    depth = rows * geometry.pixel_size / 2
+    detector = (geometry.columns, rows) if record.axis == "horizontal" else (rows, geometry.columns)
+    return detector, (size, size, rows, -half, half, -half, half, -depth, depth)

@@ -1,0 +1,110 @@
+"""Everything about a result except its images, and its form in summary.json and geometry.json."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomocal import __version__
+from tomocal.calibration.result import Evidence, Uncertainty, Verdict
+from tomocal.geometry import ImageGrid, ScanGeometry
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Record:
+    """`geometry` covers rows `first_row` onwards of the scan's `input_rows`."""
+
+    geometry: ScanGeometry = field(repr=False)
+    nominal: ScanGeometry = field(repr=False)
+    uncertainty: Uncertainty = field(repr=False)
+    used: NDArray[np.bool_] = field(repr=False)
+    grid: ImageGrid
+    verdict: Verdict | None
+    evidence: Evidence | None
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...] = field(repr=False)
+    settings: dict[str, Any] = field(repr=False)
+    scan: str
+    length_unit: str | None
+    axis: str
+    first_row: int = field(repr=False)
+    input_rows: int = field(repr=False)
+
+
+def summary_json(record: Record, files: dict[str, str]) -> str:
+    geometry = record.geometry
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "scan": record.scan,
+        "verdict": record.verdict,
+        "centre_px": geometry.centre_px,
+        "centre_sd_px": record.uncertainty.centre_sd_px,
+        "axis_tilt_deg": geometry.axis_tilt_deg,
+        "axis_tilt_sd_deg": record.uncertainty.axis_tilt_sd_deg,
+        "axis": record.axis,
+        "views": geometry.views,
+        "views_used": int(record.used.sum()),
+        "first_row": record.first_row,
+        "input_rows": record.input_rows,
+        "length_unit": record.length_unit,
+        "grid": asdict(record.grid),
+        "evidence": asdict(record.evidence) if record.evidence else None,
+        "warnings": record.warnings,
+        "notes": record.notes,
+        "files": files,
+        "settings": record.settings,
+    }
+    return json.dumps(_plain(summary), indent=2) + "\n"
+
+
+def geometry_json(record: Record) -> str:
+    parts = {
+        "format_version": FORMAT_VERSION,
+        "geometry": record.geometry.to_dict(),
+        "nominal": record.nominal.to_dict(),
+        "uncertainty": asdict(record.uncertainty),
+        "used": record.used,
+    }
+    return json.dumps(_plain(parts)) + "\n"
+
+
+def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
+    geometry = ScanGeometry.from_dict(parts["geometry"])
+    used = np.array(parts["used"], dtype=bool).reshape(geometry.views)
+    return Record(
+        geometry=geometry,
+        nominal=ScanGeometry.from_dict(parts["nominal"]),
+        uncertainty=Uncertainty(**_numbers(parts["uncertainty"])),
+        used=used,
+        grid=ImageGrid(**summary["grid"]),
+        evidence=Evidence(**_numbers(summary["evidence"])) if summary["evidence"] else None,
+        warnings=tuple(summary["warnings"]),
+        notes=tuple(summary["notes"]),
+        first_row=int(summary["first_row"]),
+        input_rows=int(summary["input_rows"]),
+        **{key: summary[key] for key in ("verdict", "settings", "scan", "length_unit", "axis")},
+    )
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON, in which an unknown number is null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, int | str | None) else str(value)
+
+
+def _numbers(values: dict[str, Any]) -> dict[str, Any]:
+    arrays = {name: np.array(value, dtype=np.float64) for name, value in values.items()}
+    return {name: array if array.ndim else float(array) for name, array in arrays.items()}

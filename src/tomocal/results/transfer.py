@@ -1,0 +1,95 @@
+"""Carrying a calibrated geometry over to another scan from the same scanner."""
+
+import math
+import os
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tomocal.errors import InputError
+from tomocal.geometry import ScanGeometry
+from tomocal.results.record import Record
+from tomocal.scans import PreparedScan, open_scan, scan_from_arrays
+
+if TYPE_CHECKING:
+    from tomocal.workflow import ScanFit
+
+# Two readings of one programmed angle differ by less than this.
+_SAME_ANGLE_DEG = 0.1
+
+
+def open_like(saved: Record, scan: Any, angles: Any = None, **settings: Any) -> PreparedScan:
+    """Open `scan`, taking the scanner, and the angles if it has none, from `saved`."""
+    fan = saved.geometry.fan
+    inherited: dict[str, Any] = {"beam": "fan" if fan else "parallel"}
+    if saved.input_rows > 1:
+        inherited["axis"] = saved.axis
+    if saved.length_unit and settings.get("pixel_size") is None:
+        inherited |= {"pixel_size": saved.geometry.pixel_size, "length_unit": saved.length_unit}
+    if fan:
+        inherited |= {"source_origin": fan.source_origin, "source_detector": fan.source_detector}
+    settings |= {k: value for k, value in inherited.items() if settings.get(k) in (None, "auto")}
+    nominal = saved.nominal.angles_deg
+    if isinstance(scan, str | os.PathLike):
+        return open_scan(scan, angles, default_angles=nominal, **settings)
+    if angles is None and settings.get("angle_range") is None:
+        angles = nominal
+    return scan_from_arrays(scan, angles, **settings)
+
+
+def reuse(saved: Record, scan: PreparedScan) -> "ScanFit":
+    geometry = transferred_geometry(saved, scan)
+    from tomocal.workflow import apply_geometry
+
+    fit = apply_geometry(scan, geometry)
+    doubts = []
+    if saved.verdict == "unreliable":
+        doubts.append("The applied geometry was judged unreliable on the scan that it came from.")
+    if _has_per_view_corrections(saved) and (lost := int((scan.used & ~saved.used).sum())):
+        doubts.append(f"{lost} views were left out of the saved fit, so they are not corrected.")
+    calibration = replace(fit.calibration, warnings=(*fit.calibration.warnings, *doubts))
+    return replace(fit, calibration=calibration)
+
+
+def transferred_geometry(saved: Record, scan: PreparedScan) -> ScanGeometry:
+    """The saved corrections on the rows of `scan`, and on its views if none is per view."""
+    old, new = saved.geometry, scan.geometry
+    remedy = "A geometry fits only scans taken the same way; calibrate this one itself."
+    if new.columns != old.columns or (old.axis_tilt_deg and scan.input_rows != saved.input_rows):
+        raise InputError(
+            f"The saved geometry is for a detector of {saved.input_rows} × {old.columns} pixels, "
+            f"but {scan.name} has {scan.input_rows} × {new.columns}. {remedy}"
+        )
+    if old.mixes_rows and new.rows is None:
+        raise InputError("The saved geometry moves views along the axis, so it needs several rows.")
+    # The centre is stated at the middle row, and a tilted axis crosses other rows elsewhere.
+    moved = scan.first_row - saved.first_row + ((new.rows or 1) - (old.rows or 1)) / 2
+    geometry = replace(
+        new,
+        centre_px=old.centre_px + moved * math.tan(math.radians(old.axis_tilt_deg)),
+        axis_tilt_deg=old.axis_tilt_deg,
+        column_offsets_px=old.column_offsets_px,
+    )
+    if not _has_per_view_corrections(saved):
+        return geometry
+    if new.views != old.views:
+        raise InputError(
+            f"The saved geometry corrects {old.views} views, but {scan.name} has {new.views}. "
+            f"{remedy}"
+        )
+    difference = np.abs((new.angles_deg - saved.nominal.angles_deg + 180) % 360 - 180)
+    if difference[view := int(difference.argmax())] > _SAME_ANGLE_DEG:
+        raise InputError(
+            f"View {view} of {scan.name} is at {new.angles_deg[view]:g}°, but the saved geometry "
+            f"corrects a view at {saved.nominal.angles_deg[view]:g}°. {remedy}"
+        )
+    return replace(
+        geometry, angles_deg=old.angles_deg, shift_u_px=old.shift_u_px, shift_v_px=old.shift_v_px
+    )
+
+
+def _has_per_view_corrections(saved: Record) -> bool:
+    geometry = saved.geometry
+    turned = geometry.angles_deg != saved.nominal.angles_deg
+    return bool(turned.any() or geometry.shift_u_px.any() or geometry.shift_v_px.any())
