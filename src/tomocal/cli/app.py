@@ -19,12 +19,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from tomocal.errors import InputError, TomocalError, TomocalWarning
+from tomocal.runs import is_incidental
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
-
-# Settings that change where a job runs or reports, and not what it computes.
-INCIDENTAL_KEYS = ("out", "overwrite", "logger", "progress")
 
 
 def run_command(name: str, task: Callable[[DictConfig], None]) -> None:
@@ -34,12 +32,19 @@ def run_command(name: str, task: Callable[[DictConfig], None]) -> None:
     def job(config: DictConfig) -> None:
         _run_job(task, config)
 
+    # Hydra's parser refuses a flag that stands between two settings.
+    sys.argv = [
+        sys.argv[0],
+        *sorted(sys.argv[1:], key=lambda word: word not in ("-m", "--multirun")),
+    ]
     with brief_errors(name), _hydra_raises():
         hydra.main(str(CONFIG_DIR), name, version_base="1.3")(job)()
 
 
 def build(node: DictConfig, **arguments: Any) -> Any:
     """The object that `node` names with `_target_`; a wrong setting raises InputError."""
+    if "_target_" not in node:
+        raise InputError(f"This command cannot use that choice of {node._key()}=. See its --help.")
     try:
         return hydra.utils.instantiate(node, _convert_="all", _partial_=True)(**arguments)
     except InstantiationException as error:
@@ -86,7 +91,7 @@ def brief_errors(command: str) -> Iterator[None]:
 def job_folder(overrides: Iterable[str]) -> str:
     """A name that depends only on a job's settings, so that a sweep started again finds it."""
     pairs = sorted(override.lstrip("+~").partition("=")[::2] for override in overrides)
-    pairs = [pair for pair in pairs if re.split(r"\W", pair[0])[0] not in INCIDENTAL_KEYS]
+    pairs = [pair for pair in pairs if not is_incidental(pair[0])]
     digest = hashlib.sha256(repr(pairs).encode()).hexdigest()[:8]
     words = (f"{key.split('.')[-1]}={value}" for key, value in pairs if "/" not in value)
     readable = re.sub(r"[^A-Za-z0-9_.=,-]", "", ",".join(words))
@@ -131,7 +136,7 @@ def _hydra_raises() -> Iterator[None]:
 
 
 def _explain(error: Exception, command: str) -> str:
-    if isinstance(error, TomocalError | OSError):
+    if not isinstance(error, HydraException | OmegaConfBaseException):
         return str(error)
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} is required: add {error.full_key}=... to the command."

@@ -1,8 +1,21 @@
 """`tomocal train`."""
 
+import json
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from tomocal.cli.app import build, output_dir, plain, run_command
+from tomocal.cli.app import build, output_dir, run_command
+from tomocal.cli.jobs import checked_settings, quieten_lightning, tracked
+from tomocal.errors import InputError
+from tomocal.runs import claim_folder
+
+if TYPE_CHECKING:
+    from tomocal.reconstructors.unet import Unet
 
 
 def main() -> None:
@@ -10,27 +23,82 @@ def main() -> None:
 
 
 def train(config: DictConfig) -> None:
-    import torch
-    from pytorch_lightning.loggers import CSVLogger
+    settings = checked_settings(config)
+    recipe = build(config.recipe)
+    operator = build(config.operator).operator()
+    dimensions = len(operator.image_shape)
+    unet, inherited_credit = _initial_unet(settings, dimensions)
 
-    from tomocal.reconstructors.unet import Unet
-    from tomocal.training.fit import fit_unet
+    quieten_lightning()
+    from pytorch_lightning.loggers import CSVLogger
+    from pytorch_lightning.utilities import rank_zero_only
+
+    from tomocal.tracking.lightning import TrackerLogger, ValidationImages
+    from tomocal.training.fit import CHECKPOINT_NAME, WEIGHTS_NAME, fit_unet
     from tomocal.training.module import UnetModule
 
-    settings = plain(config)
-    out = output_dir(config)
-    operator = build(config.operator).operator()
-    recipe = build(config.recipe)
-    data = build(config.data, batch_size=recipe.batch_size)
-    torch.manual_seed(config.seed)
-    unet = Unet(len(operator.image_shape), **settings["unet"])
     module = UnetModule(unet, operator, recipe, settings["noise"]["measurement_snr"], config.seed)
-    fit_unet(
-        module,
-        data,
-        out,
-        credit=config.credit,
-        logger=CSVLogger(out, ""),
-        enable_progress_bar=config.progress,
-        **settings["trainer"],
+    data = build(
+        config.data, dimensions=dimensions, batch_size=recipe.batch_size, augment=recipe.augment
     )
+    images = len(data.dataset("train"))
+    data.dataset("validation")  # A missing split shows now, not after the first epoch.
+    credit = settings["credit"] or f"{images} images from {data.root.resolve().name}"
+
+    out = output_dir(config)
+    weights = out / WEIGHTS_NAME
+    is_leader = getattr(rank_zero_only, "rank", 0) == 0
+    if is_leader:
+        # A run may resume on other hardware.
+        fixed = {key: value for key, value in settings.items() if key != "trainer"}
+        claim_folder(out, fixed, (WEIGHTS_NAME, CHECKPOINT_NAME, "history"), config.overwrite)
+    if weights.exists() and (is_leader or not config.overwrite):
+        print(f"Already trained: {weights}")
+        return
+    _point_child_processes_at(out)
+    with tracked(config, out, "train", **({} if is_leader else {"mode": "disabled"})) as tracker:
+        trainer = fit_unet(
+            module,
+            data,
+            out,
+            credit=f"{credit}{inherited_credit}",
+            callbacks=(ValidationImages(tracker),),
+            logger=[CSVLogger(out, "history"), TrackerLogger(tracker)],
+            enable_progress_bar=config.progress and sys.stdout.isatty(),
+            **settings["trainer"],
+        )
+        tracker.log_weights(weights, asdict(module.scope))
+    if trainer.is_global_zero:
+        if (snr := trainer.callback_metrics.get("validation/snr_db")) is not None:
+            print(f"Validation SNR {snr:.2f} dB")
+        print(f"Wrote {weights}")
+
+
+def _initial_unet(settings: dict[str, Any], dimensions: int) -> tuple["Unet", str]:
+    """The Unet to train, and the credit that it brings along."""
+    import torch
+
+    from tomocal.reconstructors.catalogue import shipped_weights
+    from tomocal.reconstructors.storage import load_unet
+    from tomocal.reconstructors.unet import Unet
+
+    torch.manual_seed(settings["seed"])
+    options = settings["unet"]
+    if options["initial"] is None:
+        poolings = options["poolings"]
+        poolings = {2: 4, 3: 3}[dimensions] if poolings is None else poolings
+        return Unet(dimensions, options["features"], poolings), ""
+    initial = str(options["initial"])
+    path = shipped_weights(dimensions) if initial == "shipped" else Path(initial).expanduser()
+    unet, info = load_unet(path)
+    if unet.dimensions != dimensions:
+        raise InputError(
+            f"{path} holds a {unet.dimensions}D Unet; this operator needs {dimensions}D."
+        )
+    return unet, f"; first trained on: {info.data}"
+
+
+def _point_child_processes_at(out: Path) -> None:
+    """DDP starts its other processes from sys.argv, which must name this one job."""
+    overrides = [item for item in HydraConfig.get().overrides.task if not item.startswith("out=")]
+    sys.argv = [sys.argv[0], "train", *overrides, f"out={json.dumps(str(out), ensure_ascii=False)}"]

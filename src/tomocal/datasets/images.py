@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from tomocal.datasets.transforms import resize
+from tomocal.datasets.transforms import flip_and_turn, resize
 from tomocal.errors import InputError
 
 SPLITS = ("train", "validation", "test")
@@ -27,7 +27,10 @@ class ImageSource(Protocol):
 class ResizedImages(Dataset[Tensor]):
     """The first `limit` images of `source`, resized to `size` along every axis."""
 
-    def __init__(self, source: ImageSource, size: int, limit: int | None = None) -> None:
+    def __init__(
+        self, source: ImageSource, size: int, limit: int | None = None, augment: bool = False
+    ) -> None:
+        self.augment = augment
         self.source = source
         self.size = size
         self.length = len(source) if limit is None else min(limit, len(source))
@@ -41,7 +44,8 @@ class ResizedImages(Dataset[Tensor]):
         image = self.source[index]
         if not np.isfinite(image).all():
             raise InputError(f"{self.name(index)} holds NaN or infinity. Repair or remove it.")
-        return resize(torch.from_numpy(np.ascontiguousarray(image)), (self.size,) * image.ndim)
+        resized = resize(torch.from_numpy(np.ascontiguousarray(image)), (self.size,) * image.ndim)
+        return flip_and_turn(resized) if self.augment else resized
 
     def name(self, index: int) -> str:
         return self.source.name(index)

@@ -1,29 +1,40 @@
 """Lightning DataModules. A batch is a tensor of ground-truth images or volumes."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, RandomSampler
 
+from tomocal.datasets.brats import brats_stacks
+from tomocal.datasets.folders import StackImages, folder_stacks
 from tomocal.datasets.images import SPLITS, ImageSource, ResizedImages
 from tomocal.datasets.lodopab import LodopabImages
 from tomocal.errors import InputError
 from tomocal.geometry import checks
 
+__all__ = ["BratsDataModule", "FolderDataModule", "ImageDataModule", "LodopabDataModule"]
+
 
 class ImageDataModule(LightningDataModule):
-    """Images under `root`, resized to `size`; `limit` keeps the first few of each split."""
+    """Images (2 `dimensions`) or volumes (3) under `root`, read lazily and resized to `size`.
 
-    dimensions = 2
+    `limit` keeps the first few of each split, and `augment` flips and turns the training split.
+    A new layout needs only `source`.
+    """
 
     def __init__(
         self,
         root: str | Path,
         size: int = 128,
+        *,
+        dimensions: int = 2,
         limit: int | None = None,
-        batch_size: int = 4,
+        batch_size: int = 2,
+        augment: bool = False,
         workers: int = 0,
     ) -> None:
         super().__init__()
@@ -31,8 +42,10 @@ class ImageDataModule(LightningDataModule):
         if not self.root.is_dir():
             raise InputError(f"There is no folder {self.root}. Name the data with data.root=DIR.")
         self.size = checks.count("data.size", size)
+        self.dimensions = dimensions
         self.limit = None if limit is None else checks.count("data.limit", limit)
         self.batch_size = checks.count("The batch size", batch_size)
+        self.augment = augment
         self.workers = workers and checks.count("data.workers", workers)
         self._datasets: dict[str, ResizedImages] = {}
 
@@ -43,7 +56,11 @@ class ImageDataModule(LightningDataModule):
         if split not in SPLITS:
             raise InputError(f"There is no split {split!r}. Choose from: {', '.join(SPLITS)}.")
         if split not in self._datasets:
-            self._datasets[split] = ResizedImages(self.source(split), self.size, self.limit)
+            source = self.source(split)
+            if len(source) == 0:
+                raise InputError(f"The {split} split of {self.root} is empty. Check data.root.")
+            augment = self.augment and split == "train"
+            self._datasets[split] = ResizedImages(source, self.size, self.limit, augment)
         return self._datasets[split]
 
     def train_dataloader(self) -> DataLoader[Tensor]:
@@ -56,13 +73,16 @@ class ImageDataModule(LightningDataModule):
         return self._loader("test")
 
     def _loader(self, split: str) -> DataLoader[Tensor]:
-        # Forking a process that has run the OpenMP projector can hang.
+        dataset = self.dataset(split)
+        # Forking a process that has run the threaded projector can hang.
         spawned: dict[str, Any] = {"multiprocessing_context": "spawn", "persistent_workers": True}
         return DataLoader(
-            self.dataset(split),
+            dataset,
             self.batch_size,
-            shuffle=split == "train",
+            sampler=RandomSampler(dataset) if split == "train" else None,
             num_workers=self.workers,
+            # Seeds the workers without drawing from the global stream, which orders the images.
+            generator=torch.Generator().manual_seed(torch.initial_seed()),
             **(spawned if self.workers else {}),
         )
 
@@ -71,4 +91,36 @@ class LodopabDataModule(ImageDataModule):
     """LoDoPaB-CT's `ground_truth_{train,validation,test}_NNN.hdf5`."""
 
     def source(self, split: str) -> ImageSource:
+        if self.dimensions != 2:
+            raise InputError(
+                "LoDoPaB-CT holds slices, and a tilt series needs volumes. "
+                "Use data=brats or data=images."
+            )
         return LodopabImages(self.root, split)
+
+
+class FolderDataModule(ImageDataModule):
+    """DICOM or NIfTI files, split by `train`, `validation` and `test` folders or by patient."""
+
+    def source(self, split: str) -> ImageSource:
+        return StackImages(folder_stacks(self.root, split), self.dimensions)
+
+
+class BratsDataModule(ImageDataModule):
+    """BraTS 2019 to 2023 or the Decathlon's brain task, split by patient."""
+
+    def __init__(
+        self,
+        root: str | Path,
+        size: int = 64,
+        *,
+        modalities: Sequence[str] = ("flair",),
+        dimensions: int = 3,
+        augment: bool = True,
+        **options: Any,
+    ) -> None:
+        super().__init__(root, size, dimensions=dimensions, augment=augment, **options)
+        self.modalities = [modalities] if isinstance(modalities, str) else list(modalities)
+
+    def source(self, split: str) -> ImageSource:
+        return StackImages(brats_stacks(self.root, split, self.modalities), self.dimensions)

@@ -27,7 +27,9 @@ def mask_to_disc(images: Tensor) -> Tensor:
     return images * (size / 2 - radius).clamp(0, 1)
 
 
-def flip_and_turn(image: Tensor, flip_rows: bool, flip_columns: bool, turns: int) -> Tensor:
-    """The paper's augmentation: flips and quarter turns in the plane of the slices."""
+def flip_and_turn(image: Tensor) -> Tensor:
+    """The paper's augmentation: random flips and quarter turns in the plane of the slices."""
+    draws = torch.randint(4, (3,), device="cpu").tolist()
+    flip_rows, flip_columns, turns = draws[0] % 2, draws[1] % 2, draws[2]
     axes = [axis for axis, flip in ((-2, flip_rows), (-1, flip_columns)) if flip]
     return image.flip(axes).rot90(turns, (-2, -1)).contiguous()

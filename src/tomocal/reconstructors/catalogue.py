@@ -40,9 +40,12 @@ def require_weights(
     operator: Operator, measurement_snr: float | None = None, folders: Folders = ()
 ) -> Path:
     """Like `find_weights`, but a miss raises an error with the command that trains the Unet."""
-    found = find_weights(operator, measurement_snr, folders)
-    if found is not None:
-        return found
+    cause = ""
+    try:
+        if found := find_weights(operator, measurement_snr, folders):
+            return found
+    except InputError as error:
+        cause = str(error)
     scope = Scope.of(operator, 0, 0)
     settings = "data=lodopab data.root=DIR"
     if scope.dimensions == 3:
@@ -53,19 +56,22 @@ def require_weights(
     if measurement_snr is not None:
         settings += f" noise.measurement_snr={measurement_snr:g}"
         wanted += f" at {measurement_snr:g} dB"
+    cause = cause or f"No Unet is trained for {wanted}."
     raise InputError(
-        f"No Unet is trained for {wanted}. Use reconstructor=fbp, or train one:\n"
+        f"{cause} Use reconstructor=fbp, or train a Unet:\n"
         f"  tomocal train {settings} out=NEW\n"
         "and then add reconstructor.folders=[NEW]."
     )
 
 
+def shipped_weights(dimensions: int) -> Path:
+    """The package's own 2D or 3D Unet."""
+    return next(path for path, scope in _scopes_in(SHIPPED) if scope.dimensions == dimensions)
+
+
 def _scopes_in(folder: Path) -> Iterable[tuple[Path, Scope]]:
     if not folder.is_dir():
-        raise InputError(
-            f"There is no weights folder {folder}. Train its Unets first, or correct "
-            "reconstructor.folders or TOMOCAL_WEIGHTS."
-        )
+        raise InputError(f"The weights folder {folder} does not exist.")
     for path in sorted(folder.rglob("*.safetensors")):
         try:
             yield path, read_info(path).scope

@@ -12,6 +12,7 @@ from tomocal import __version__
 from tomocal.errors import InputError
 from tomocal.reconstructors.scope import Scope
 from tomocal.reconstructors.unet import Unet
+from tomocal.runs import write_atomically
 
 FORMAT_VERSION = 1
 _KEY = "tomocal_unet"
@@ -37,9 +38,7 @@ def save_unet(path: Path, unet: Unet, scope: Scope, data: str) -> None:
         name: (tensor.half() if tensor.ndim > 1 else tensor).cpu().contiguous()
         for name, tensor in unet.state_dict().items()
     }
-    partial = path.with_name(f".{path.name}.partial")
-    partial.write_bytes(save(tensors, {_KEY: json.dumps(header)}))
-    partial.replace(path)
+    write_atomically(path, save(tensors, {_KEY: json.dumps(header)}))
 
 
 def read_info(path: Path) -> WeightsInfo:

@@ -1,16 +1,20 @@
 """A training run that can be killed and started again."""
 
+import io
 import pickle
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from tomocal.datasets.modules import ImageDataModule
 from tomocal.errors import InputError
 from tomocal.reconstructors.storage import save_unet
+from tomocal.runs import write_atomically
 from tomocal.training.module import UnetModule
 
 WEIGHTS_NAME = "unet.safetensors"
@@ -38,7 +42,8 @@ def fit_unet(
     try:
         trainer = Trainer(
             max_epochs=module.recipe.epochs,
-            callbacks=[saver, _ShuffleByEpoch(module.seed), *callbacks],
+            callbacks=[saver, _SeedByEpoch(module.seed), *callbacks],
+            plugins=[_AtomicCheckpoints()],
             default_root_dir=out,
             enable_model_summary=False,
             num_sanity_val_steps=0,
@@ -53,14 +58,27 @@ def fit_unet(
     return trainer
 
 
-class _ShuffleByEpoch(Callback):
-    """Seeds each epoch's order, so that a resumed run sees what an unbroken one would."""
+class _AtomicCheckpoints(TorchCheckpointIO):
+    """Lightning's own writer moves the file in from the temporary folder, which may be a copy."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
+    ) -> None:
+        buffer = io.BytesIO()
+        torch.save(checkpoint, buffer)
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(Path(path), buffer.getvalue())
+
+
+class _SeedByEpoch(Callback):
+    """Seeds shuffling and flips by epoch, so that a resumed run sees what an unbroken one would."""
 
     def __init__(self, seed: int) -> None:
         self.seed = seed
 
     def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
-        torch.manual_seed(self.seed * 100_003 + trainer.current_epoch)
+        sequence = np.random.SeedSequence([self.seed, trainer.global_rank, trainer.current_epoch])
+        torch.manual_seed(int(sequence.generate_state(1)[0]))
 
 
 def _checked(checkpoint: Path) -> Path:

@@ -9,7 +9,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from tomocal.datasets.simulation import add_noise
-from tomocal.datasets.transforms import flip_and_turn, mask_to_disc, resize
+from tomocal.datasets.transforms import mask_to_disc, resize
 from tomocal.errors import DivergenceError, InputError
 from tomocal.geometry import ImageGrid
 from tomocal.operators import Operator
@@ -45,7 +45,7 @@ class UnetModule(LightningModule):
 
     def training_step(self, images: Tensor, batch_index: int) -> Tensor:
         rng = np.random.default_rng([self.seed, _TRAINING, self.global_rank, self.global_step])
-        images = torch.stack([self._vary(image, rng) for image in images])
+        images = torch.stack([self._maybe_mask(image, rng) for image in images])
         if rng.random() >= self.recipe.fine_fraction:
             images = resize(images, self.operator.image_shape)
         inputs, truth = self._simulate(images, rng)
@@ -95,10 +95,7 @@ class UnetModule(LightningModule):
                 f"{CHECKPOINT_VERSION}. Upgrade tomocal."
             )
 
-    def _vary(self, image: Tensor, rng: np.random.Generator) -> Tensor:
-        if self.recipe.augment:
-            flip_rows, flip_columns = rng.random(2) < 0.5
-            image = flip_and_turn(image, flip_rows, flip_columns, int(rng.integers(4)))
+    def _maybe_mask(self, image: Tensor, rng: np.random.Generator) -> Tensor:
         return mask_to_disc(image) if rng.random() < self.recipe.disc_fraction else image
 
     def _simulate(self, images: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,2 @@
+_target_: tomocal.tracking.tracker.Tracker
+mode: disabled

@@ -1,0 +1,9 @@
+# Measurement noise alone. SNRs are in dB, and null means no such error.
+_target_: tomocal.datasets.simulation.Noise
+measurement_snr: 35
+angle_snr: null
+angle_model: multiplicative  # or additive
+sort_angles: true  # sort the true angles, and score in sorted order, as the paper does
+detector_snr: null
+centre_px: 0  # how far the axis lies from its nominal column
+shift_sd_px: 0  # the standard deviation of each view's shift

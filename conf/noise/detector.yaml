@@ -1,0 +1,5 @@
+defaults:
+  - default
+  - _self_
+
+detector_snr: 35

@@ -1,0 +1,1 @@
+_target_: tomocal.reconstructors.Fbp

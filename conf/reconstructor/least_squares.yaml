@@ -1,0 +1,3 @@
+_target_: tomocal.reconstructors.LeastSquares
+smoothing: 0.25
+iterations: 20

@@ -1,0 +1,5 @@
+_target_: tomocal.reconstructors.UnetReconstructor
+weights: null  # a file; null: picked by geometry and noise level
+folders: []  # searched before those in TOMOCAL_WEIGHTS and the shipped weights
+trained_views: null  # pick the Unet trained for this many views instead
+measurement_snr: ${noise.measurement_snr}

@@ -1,0 +1,104 @@
+"""`tomocal evaluate`."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from omegaconf import DictConfig
+
+from tomocal.cli.app import build, output_dir, plain, run_command
+from tomocal.cli.jobs import checked_settings, fingerprint, quieten_lightning, tracked
+from tomocal.cli.progress import progress_bar
+from tomocal.errors import InputError
+from tomocal.runs import claim_folder
+
+if TYPE_CHECKING:
+    import torch
+
+    from tomocal.datasets.images import ResizedImages
+    from tomocal.experiments.trial import Trial
+
+
+def main() -> None:
+    run_command("evaluate", evaluate)
+
+
+def evaluate(config: DictConfig) -> None:
+    checked_settings(config)
+    trial = build_trial(config)
+    data = build(config.data, dimensions=len(trial.reconstructor.operator.image_shape))
+    out = output_dir(config)
+    metrics = run_trial(config, trial, data.dataset(config.split), out)
+    print(f"{describe(metrics)}\nWrote {out}")
+
+
+def build_trial(config: DictConfig) -> "Trial":
+    scanner = build(config.operator)
+    noise = build(config.noise)
+    reconstructor = build(config.reconstructor, operator=scanner.operator())
+    final = None
+    if config.evaluated_views not in (None, scanner.views):
+        operator = replace(scanner, views=config.evaluated_views).operator()
+        final = build(config.reconstructor, operator=operator)
+
+    from tomocal.experiments.trial import Trial
+
+    quieten_lightning()
+    return Trial(
+        build(config.method),
+        reconstructor,
+        noise,
+        final,
+        estimate=plain(config)["estimate"],
+        simulator=config.simulator,
+        disc=config.disc,
+        seed=config.seed,
+    )
+
+
+def run_trial(
+    config: DictConfig, trial: "Trial", dataset: "ResizedImages", out: Path
+) -> dict[str, Any]:
+    from tomocal.experiments import evaluation, records
+
+    device = _device(str(config.device))
+    unets = (trial.reconstructor, trial.final_reconstructor)
+    weights = [fingerprint(unet.weights) for unet in unets if hasattr(unet, "weights")]  # type: ignore[union-attr]
+    settings = plain(config) | {"weights_sha256": weights}
+    if "representation" not in settings["method"]:
+        settings.pop("representation", None)
+    claim_folder(out, settings, records.OUTPUTS, config.overwrite)
+    with tracked(config, out, "evaluate") as tracker:
+        return evaluation.evaluate(
+            trial,
+            dataset,
+            out,
+            shared=config.shared,
+            device=device,
+            tracker=tracker,
+            watch=partial(progress_bar, enabled=config.progress),
+        )
+
+
+def describe(metrics: dict[str, Any]) -> str:
+    """The mean scores in a line or two."""
+    stages = {"FBP": "_fbp", "baseline": "_baseline", "calibrated": "", "oracle": "_oracle"}
+    snrs = ", ".join(f"{name} {metrics[f'snr{tag}_db']:.2f}" for name, tag in stages.items())
+    lines = [f"SNR over {metrics['images']} image(s), dB: {snrs}"]
+    for name, unit in (("angle", "_deg"), ("centre", "_px"), ("shift", "_px"), ("detector", "")):
+        before, after = metrics[f"{name}_error_initial{unit}"], metrics[f"{name}_error{unit}"]
+        if before or (name == "angle" and after):
+            lines.append(f"{name} error: {before:.3g} -> {after:.3g} {unit[1:]}".rstrip())
+    return "\n".join(lines)
+
+
+def _device(name: str) -> "torch.device":
+    import torch
+
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.zeros(1, device=name).device
+    except (RuntimeError, AssertionError) as error:
+        raise InputError(f"Cannot use device={name}: {error}. Try device=auto.") from error

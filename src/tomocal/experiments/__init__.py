@@ -1,0 +1,1 @@
+"""Simulated experiments: calibrate scans whose truth is known, score and report them."""

@@ -1,0 +1,79 @@
+"""A trial over a collection of images, which continues where an earlier start stopped."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tomocal.calibration.method import Observer
+from tomocal.datasets.images import ResizedImages
+from tomocal.errors import InputError, TomocalWarning
+from tomocal.experiments import records
+from tomocal.experiments.trial import Trial
+from tomocal.geometry import checks
+from tomocal.runs import read_record, write_record
+from tomocal.tracking.tracker import Tracker
+
+Watch = Callable[[str], AbstractContextManager[Observer | None]]
+
+
+def evaluate(
+    trial: Trial,
+    dataset: ResizedImages,
+    out: Path,
+    *,
+    shared: int = 1,
+    device: torch.device | str = "cpu",
+    tracker: Tracker | None = None,
+    watch: Watch = lambda description: nullcontext(),
+) -> dict[str, Any]:
+    """Score `dataset` in groups of `shared` scans with one geometry; returns the mean scores.
+
+    Fits already recorded in `out` are not repeated. `watch` gives each fit an observer.
+    """
+    tracker = tracker or Tracker(mode="disabled")
+    (out / "scans").mkdir(parents=True, exist_ok=True)
+    rows: list[records.Row] = []
+    for first in range(0, len(dataset), checks.count("shared", shared)):
+        path = records.fit_path(out, first)
+        if not path.exists():
+            indices = range(first, min(first + shared, len(dataset)))
+            images = {
+                i: x.to(device) for i in indices if not _is_blank(x := dataset[i], dataset, i)
+            }
+            if not images:
+                continue
+            with watch(f"Scan {first + 1} of {len(dataset)}") as observer:
+                outcome = trial.run(
+                    images,
+                    observer,
+                    on_point=lambda point: tracker.log(point, section="fit"),
+                    trace_snr=tracker.enabled and not rows,
+                )
+            if not rows:
+                pictures = {kind: batch[0].cpu().numpy() for kind, batch in outcome.images.items()}
+                records.save_images(out, pictures)
+            named = [{"name": dataset.name(row["index"])} | row for row in outcome.rows]
+            write_record(path, {"rows": named, "curve": outcome.curve})
+        for row in read_record(path)["rows"]:
+            rows.append(row)
+            tracker.log(row, section="scan")
+    if not rows:
+        raise InputError("Every image is blank. Raise data.limit, or use other data.")
+    metrics = records.write_summary(out, rows)
+    tracker.log_images("images", records.load_images(out))
+    tracker.log_table("scans", rows)
+    tracker.summarise(metrics)
+    return metrics
+
+
+def _is_blank(image: Tensor, dataset: ResizedImages, index: int) -> bool:
+    if image.any():
+        return False
+    message = f"{dataset.name(index)} is blank and has no SNR; it is left out."
+    warnings.warn(message, TomocalWarning, stacklevel=2)
+    return True

@@ -1,0 +1,75 @@
+"""The files of an evaluation: one record for each finished fit, and their summary."""
+
+import io
+import zipfile
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from tomocal.errors import InputError
+from tomocal.runs import read_record, write_atomically, write_record
+
+METRICS_NAME = "metrics.json"
+OUTPUTS = ("scans", "scans.csv", METRICS_NAME, "images.npz")
+
+Row = dict[str, Any]
+
+
+def fit_path(folder: Path, first_index: int) -> Path:
+    """The record of the fit whose first scan is number `first_index`."""
+    return folder / "scans" / f"{first_index:05d}.json"
+
+
+def first_fit(folder: Path) -> dict[str, Any]:
+    """The `rows` and the error `curve` of a run's first fit."""
+    paths = sorted((folder / "scans").glob("[0-9]*.json"))
+    if not paths:
+        raise InputError(f"{folder / 'scans'} is empty or gone. Run its job again.")
+    return read_record(paths[0])
+
+
+def save_images(folder: Path, images: Mapping[str, NDArray]) -> None:
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, allow_pickle=False, **images)
+    write_atomically(folder / "images.npz", buffer.getvalue())
+
+
+def load_images(folder: Path) -> dict[str, NDArray[np.float32]]:
+    """The first scan's truth, fbp, baseline, calibrated and oracle images."""
+    try:
+        with np.load(folder / "images.npz", allow_pickle=False) as file:
+            return dict(file)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"Cannot read {folder / 'images.npz'}. Run its job again with overwrite=true."
+        ) from error
+
+
+def write_summary(folder: Path, rows: Sequence[Row]) -> dict[str, Any]:
+    """Write scans.csv and, last because it marks the run as finished, metrics.json."""
+    table = pd.DataFrame(rows)
+    write_csv(folder / "scans.csv", table)
+    means = table.drop(columns="index").select_dtypes("number").mean()
+    metrics = {
+        "images": len(rows),
+        **{name: float(mean) if np.isfinite(mean) else None for name, mean in means.items()},
+        "verdicts": dict(Counter(row["verdict"] for row in rows if row["verdict"])),
+    }
+    write_record(folder / METRICS_NAME, metrics)
+    return metrics
+
+
+def write_csv(path: Path, table: pd.DataFrame) -> None:
+    text = table.map(_inert).rename(columns=_inert).to_csv(index=False)
+    write_atomically(path, text.encode(errors="replace"))
+
+
+def _inert(value: Any) -> Any:
+    """Text that a spreadsheet will not run as a formula."""
+    is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{value}" if is_formula else value

@@ -1,0 +1,76 @@
+"""How close an image and a geometry are to the truth."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torchmetrics.functional.image import (
+    peak_signal_noise_ratio,
+    structural_similarity_index_measure,
+)
+
+from tomocal.calibration.result import Calibration
+from tomocal.geometry import ScanGeometry
+
+_Z_95 = 1.959964
+
+
+def snr_db(estimate: Tensor, truth: Tensor) -> float:
+    """−20·log₁₀(‖estimate − truth‖ / ‖truth‖)."""
+    return float(20 * torch.log10(truth.norm() / (estimate - truth).norm()))
+
+
+def psnr_db(estimate: Tensor, truth: Tensor) -> float:
+    return float(peak_signal_noise_ratio(estimate, truth, data_range=_value_range(truth)))
+
+
+def ssim(estimate: Tensor, truth: Tensor) -> float:
+    pair = estimate[None, None], truth[None, None]
+    return float(structural_similarity_index_measure(*pair, data_range=_value_range(truth)))  # type: ignore[arg-type]
+
+
+def geometry_errors(estimate: ScanGeometry, truth: ScanGeometry, sort: bool) -> dict[str, float]:
+    """Errors of `estimate`. With `sort`, angles are compared in sorted order, as in the paper.
+
+    The detector error is a share of the detector's length. The centre and shift errors leave out
+    a·cos θ + b·sin θ, which is a translation of the object.
+    """
+    angles = np.sort(estimate.angles_deg) if sort else estimate.angles_deg
+    turn = angles - truth.angles_deg
+    columns = _columns(estimate) - _columns(truth)
+    axis = estimate.centre_px + estimate.shift_u_px - truth.centre_px - truth.shift_u_px
+    theta = np.deg2rad(truth.angles_deg)
+    modes = np.stack([np.ones_like(theta), np.cos(theta), np.sin(theta)], axis=1)
+    return {
+        "angle_error_deg": _mean_size(turn),
+        "angle_error_beyond_rotation_deg": _mean_size(turn - turn.mean()),
+        "detector_error": _mean_size(columns) / (truth.columns - 1),
+        "centre_error_px": abs(float(np.linalg.lstsq(modes, axis)[0][0])),
+        "shift_error_px": _rms_beyond(axis, modes[:, 1:]),
+    }
+
+
+def angle_coverage(result: Calibration, truth: ScanGeometry) -> float | None:
+    """The share of true angles inside their 95% intervals, beyond the common rotation."""
+    deviations = result.uncertainty.angle_sd_deg
+    if not (deviations > 0).any():
+        return None
+    turn = result.geometry.angles_deg - truth.angles_deg
+    return float(np.mean(np.abs(turn - turn.mean()) <= _Z_95 * deviations))
+
+
+def _columns(geometry: ScanGeometry) -> NDArray[np.float64]:
+    return geometry.column_offsets_px - geometry.centre_px
+
+
+def _mean_size(values: NDArray[np.float64]) -> float:
+    return float(np.abs(values).mean())
+
+
+def _rms_beyond(values: NDArray[np.float64], modes: NDArray[np.float64]) -> float:
+    rest = values - modes @ np.linalg.lstsq(modes, values)[0]
+    return float(np.sqrt(np.mean(rest**2)))
+
+
+def _value_range(truth: Tensor) -> float:
+    return float(truth.max() - truth.min()) or float(truth.abs().max())
