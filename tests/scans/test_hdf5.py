@@ -61,6 +61,15 @@ def test_data_exchange_follows_its_axes_and_units(tmp_path):
     assert scan.warnings == ()
 
 
+def test_fields_can_come_from_another_file(tmp_path):
+    path = exchange(tmp_path / "scan.h5", data_white=None, data_dark=0 * DARKS)
+    fields = exchange(tmp_path / "fields.h5")
+    with pytest.raises(InputError, match=r"fields.h5 has several arrays.*flat_key"):
+        open_scan(path, flat=fields)
+    keys = {"flat_key": "exchange/data_white", "dark_key": "exchange/data_dark"}
+    assert_is_the_scan(open_scan(path, flat=fields, dark=fields, **keys))
+
+
 def test_detector_compression_is_read(tmp_path):
     path = exchange(tmp_path / "scan.h5", data=None)
     with h5py.File(path, "a") as file:

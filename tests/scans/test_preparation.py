@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import mrcfile
 import numpy as np
 import pytest
 import tifffile
@@ -108,10 +109,10 @@ def test_bad_pixels_are_masked_counted_and_filled():
 
 def test_dead_and_erratic_columns_in_line_integrals_are_masked():
     sinogram = SINOGRAM.copy()
-    sinogram[:, 50:53] = 0
+    sinogram[:, 50:53], sinogram[7, 20] = 0, 3e38
     sinogram[:, 70] += np.random.default_rng(2).normal(0, 0.3, 90)
     valid = scan_from_arrays(sinogram, DEGREES).read()[1]
-    assert np.flatnonzero(~valid.all(axis=(0, 1))).tolist() == [50, 51, 52, 70]
+    assert np.flatnonzero(~valid.all(axis=(0, 1))).tolist() == [20, 50, 51, 52, 70]
 
 
 def test_a_mask_names_bad_pixels():
@@ -165,6 +166,33 @@ def test_the_axis_is_guessed_despite_shifts(axis, seed):
     np.testing.assert_array_equal(values_of(scan), stack)
     other = "vertical" if axis == "horizontal" else "horizontal"
     assert scan_from_arrays(stored, geometry.angles_deg, axis=other).geometry.shape == (41, 64, 56)
+
+
+def test_a_slab_with_no_vacuum_keeps_its_views_and_takes_its_axis_from_serialem(tmp_path):
+    angles, rng = np.arange(-66, 67, 3.0), np.random.default_rng(5)
+    stack = rng.poisson(100 * np.exp(-1 / np.cos(np.deg2rad(angles)))[:, None, None], (45, 32, 40))
+    mrcfile.write(tmp_path / "slab.mrc", stack.astype("i2"))
+    scan = open_scan(tmp_path / "slab.mrc", angles)
+    assert scan.used.all() and mentions(scan.notes, "Signal: counts")
+    assert mentions(scan.warnings, "weak guess") and mentions(scan.warnings, "axis=horizontal")
+    with mrcfile.open(tmp_path / "slab.mrc", "r+") as mrc:
+        mrc.add_label("    Tilt axis angle = -94.7, binning = 1")
+    assert open_scan(tmp_path / "slab.mrc", angles).axis == "horizontal"
+
+
+def test_fields_turn_with_a_horizontal_axis():
+    geometry = half_turn(40, 48, 36)
+    flat = OPEN_BEAM * np.random.default_rng(6).uniform(0.8, 1, (48, 36))
+    measured = counts(project(geometry).swapaxes(1, 2), flat)
+    assert (
+        error(scan_from_arrays(measured, geometry.angles_deg, flat, DARK), project(geometry)) < 1e-3
+    )
+
+
+def test_counts_in_an_uneven_beam_ask_for_a_flat_field(tmp_path):
+    beam = OPEN_BEAM * np.exp(-(np.linspace(-1, 1, 128) ** 2))
+    tifffile.imwrite(tmp_path / "scan.tif", counts(0.3 * SINOGRAM, beam))
+    assert mentions(open_scan(tmp_path / "scan.tif", DEGREES).warnings, "give flat=FILE")
 
 
 def damaged_stack():

@@ -32,5 +32,5 @@ def calibrate(config: DictConfig) -> None:
     from tomocal.workflow import calibrate_scan
 
     with progress_bar("Calibrating", config.progress) as observer:
-        fit = calibrate_scan(scan, build(config.method), estimate, observer)
+        fit = calibrate_scan(scan, build(config.method), estimate, observer, config.unet)
     scan_command.save_and_summarise(Result.from_fit(scan, fit, values), config, shown)

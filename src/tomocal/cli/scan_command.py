@@ -50,8 +50,8 @@ def _quoted(argument: str, sweeping: bool) -> str:
 def scan_arguments(values: dict[str, Any]) -> dict[str, Any]:
     """The keywords of `open_scan`, after every check that needs no file."""
     suffix_of(values["format"])
-    for key in ("overwrite", "corrected", "progress"):
-        if not isinstance(values[key], bool):
+    for key in ("overwrite", "corrected", "progress", "unet"):
+        if not isinstance(values.get(key, True), bool):
             raise InputError(f"{key} must be true or false, not {values[key]!r}.")
     if values["scan"] in ("", None):
         raise InputError("scan is required: add scan=FILE to the command.")

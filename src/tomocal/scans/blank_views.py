@@ -32,13 +32,25 @@ def blank_views(values: Values, valid: Mask, logarithm: bool) -> Mask:
     return blank
 
 
-def obstructed_views(values: Values, used: Mask, angles: NDArray[np.float64]) -> Mask:
-    """Views whose total differs sharply from those at neighbouring angles."""
+def obstructed_views(
+    values: Values, level: Values, used: Mask, angles: NDArray[np.float64]
+) -> Mask:
+    """Views whose total differs sharply from those at neighbouring angles.
+
+    It must do so with and without the background `level`, which may be drift or a poor estimate.
+    """
     order = np.flatnonzero(used)[np.argsort(angles[used], kind="stable")]
     obstructed = np.zeros_like(used)
     if order.size >= 9:
         total = values.mean(axis=(1, 2), dtype=np.float64)[order]
         size = np.median(np.abs(values).mean(axis=(1, 2))[order])
-        excess = np.abs(total - ndimage.median_filter(total, 9, mode="mirror"))
-        obstructed[order] = excess > max(0.3 * size, 10 * np.median(np.abs(np.diff(total))))
+        obstructed[order] = _jumps(total, 0.3 * size) & _jumps(total + level[order], 0.3 * size)
     return obstructed
+
+
+def _jumps(total: NDArray[np.float64], least: float) -> Mask:
+    excess = np.abs(total - ndimage.median_filter(total, 9, mode="mirror"))
+    # A slab's total climbs ever faster towards the last tilt, so steps are judged locally too.
+    steps = np.abs(np.diff(total, prepend=total[1]))
+    usual = np.maximum(np.median(steps), ndimage.median_filter(steps, 9, mode="mirror"))
+    return excess > np.maximum(least, 10 * usual)

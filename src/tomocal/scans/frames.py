@@ -93,6 +93,11 @@ class Frames:
         return values
 
 
+def is_measured(values: NDArray[np.float32]) -> NDArray[np.bool_]:
+    """False for NaN, infinities and the huge numbers that some programs write in their place."""
+    return np.abs(values) < 1e15
+
+
 def spread(count: int, most: int) -> Views:
     """At most `most` of `count` indices, evenly spread and including both ends."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)

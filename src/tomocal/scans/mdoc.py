@@ -19,7 +19,8 @@ def read_mdoc(path: Path) -> Angles:
     """The tilt angles in the order of their ZValue, and the pixel size."""
     from mdocfile.data_models import Mdoc
 
-    lines = _needed_lines(path)
+    text = read_lines(path)
+    lines = _needed_lines(path, text)
     if not any(line.startswith("[") for line in lines):
         raise InputError(f"{path} has no [ZValue = n] blocks. Use the .mdoc of the tilt series.")
     with reading(path):
@@ -33,13 +34,21 @@ def read_mdoc(path: Path) -> Angles:
         tilts[section.ZValue] = section.TiltAngle
     spacing = mdoc.global_data.PixelSpacing or mdoc.section_data[0].PixelSpacing
     values = np.array([tilts[z] for z in sorted(tilts)])
-    return Angles(values, str(path), "degrees", True, spacing if spacing and spacing > 0 else None)
+    spacing = spacing if spacing and spacing > 0 else None
+    return Angles(values, str(path), "degrees", True, spacing, axis_in_title(" ".join(text)))
 
 
-def _needed_lines(path: Path) -> list[str]:
+def axis_in_title(text: str) -> str | None:
+    """SerialEM states the axis's angle from the vertical in the titles of its stacks and .mdocs."""
+    if match := re.search(r"Tilt axis angle\s*=\s*(-?\d+)", text):
+        return "horizontal" if 45 <= int(match[1]) % 180 < 135 else "vertical"
+    return None
+
+
+def _needed_lines(path: Path, text: list[str]) -> list[str]:
     """Only the fields that matter: mdocfile refuses a file over any field it cannot validate."""
     lines = []
-    for number, line in enumerate(read_lines(path), start=1):
+    for number, line in enumerate(text, start=1):
         if section := _SECTION.fullmatch(line.strip()):
             lines.append(f"[ZValue = {section[1]}]")
         elif field := _FIELD.fullmatch(line.strip()):

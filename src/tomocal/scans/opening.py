@@ -35,7 +35,11 @@ def open_scan(
     no others are found. `settings` are the fields of ScanSettings.
     """
     options = ScanSettings.from_keywords(settings)
-    raw = read_scan(path, options)
+    # With a file of its own, a field's key names an array in that file.
+    elsewhere = {
+        key: None for key, field in (("flat_key", flat), ("dark_key", dark)) if field is not None
+    }
+    raw = read_scan(path, ScanSettings.from_keywords(settings | elsewhere))
     if angles is None and options.angle_range is None and raw.is_tilt_series:
         angles = companion_angle_file(raw.inputs[0])
     if raw.angles is None and default_angles is not None:
@@ -76,16 +80,16 @@ def _prepare(
         raw.inputs.append(existing_file(angles))
     elif angles is not None:
         raw.angles = angles_from_array(_as_array("angles", angles), "the list given")
-    raw.flat = _field("flat", flat, raw) or raw.flat
-    raw.dark = _field("dark", dark, raw) or raw.dark
+    raw.flat = _field("flat", flat, raw, settings.flat_key) or raw.flat
+    raw.dark = _field("dark", dark, raw, settings.dark_key) or raw.dark
     return prepare(raw, settings, _field("mask", mask, raw))
 
 
-def _field(role: str, source: Any, raw: RawScan) -> Frames | None:
+def _field(role: str, source: Any, raw: RawScan, key: str | None = None) -> Frames | None:
     if source is None:
         return None
     if isinstance(source, str | os.PathLike):
-        found = read_scan(source, ScanSettings(), is_scan=False)
+        found = read_scan(source, ScanSettings(data_key=key), is_scan=False)
         raw.inputs += found.inputs
         stored = found.frames.stored
         if found.frames.layout[0] != "view":

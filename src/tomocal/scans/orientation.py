@@ -24,22 +24,36 @@ def choose_axis(raw: RawScan, setting: str, images: Images) -> str:
     elif raw.axis is not None or not shows_two_directions(images):
         axis, reason = raw.axis or "vertical", "assumed (override: axis)"
     else:
-        axis, clear = _guess(images - vacuum_level(images))
-        reason = "guessed from the data" if clear else "assumed, as the data do not show it"
+        axis, reason = _choose_for_images(raw, images)
         reason += " (override: axis)"
     raw.notes.append(f"Rotation axis: {axis}, {reason}.")
     return axis
 
 
-def _guess(images: Images) -> tuple[str, bool]:
+def _choose_for_images(raw: RawScan, images: Images) -> tuple[str, str]:
+    if axis := _guess(images - vacuum_level(images)):
+        return axis, "guessed from the data"
+    # An aligned stack keeps the raw one's title, although IMOD has turned its axis upright.
+    aligned = raw.frames.name.lower().endswith((".ali", "_ali.mrc"))
+    if not aligned and (axis := raw.axis_hint or (raw.angles and raw.angles.axis_hint)):
+        return axis, "from SerialEM's tilt axis angle"
+    if raw.is_tilt_series and not aligned:
+        raw.warnings.append(
+            "The data do not show which way the tilt axis runs, so it was taken as vertical. "
+            "Set axis=horizontal if it is not."
+        )
+    return "vertical", "assumed, as the data do not show it"
+
+
+def _guess(images: Images) -> str | None:
     """Rotation moves no mass along the axis, and a long object leaves the frame along it."""
     turned = images.swapaxes(1, 2)
     vertical, horizontal = _profile_change(images), _profile_change(turned)
     sideways, upright = (float(np.abs(borders(view).mean())) for view in (images, turned))
     leaves_sideways = sideways > 0.01 * np.percentile(images, 99.5) and sideways > 10 * upright
     if horizontal < vertical * (1.0 if leaves_sideways else 0.25):
-        return "horizontal", True
-    return "vertical", vertical < 0.5 * horizontal
+        return "horizontal"
+    return "vertical" if vertical < 0.5 * horizontal else None
 
 
 def _profile_change(images: Images) -> float:

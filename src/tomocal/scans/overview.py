@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from tomocal.errors import InputError
 from tomocal.scans.defects import fill_invalid
-from tomocal.scans.frames import Frames, spread
+from tomocal.scans.frames import Frames, is_measured, spread
 
 _VIEWS = 16
 _SIDE = 256
@@ -17,7 +17,7 @@ def overview(frames: Frames) -> NDArray[np.float32]:
     images = []
     for view in spread(views, _VIEWS if rows > 16 else 4 * _VIEWS):
         image = frames.read(np.array([view]))
-        finite = np.isfinite(image)
+        finite = is_measured(image)
         if finite.any():
             image[~finite] = np.median(image[finite])
             fill_invalid(image, finite)

@@ -59,11 +59,13 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         raw.notes.append("Evened out a faint offset in every column (override: stripes=false).")
     live = valid.any(axis=(0, 2))
     sample = values if live.all() else values[:, live]
-    level = _background(raw, settings.background, signal, sample, used)
+    level = _background(raw, settings, signal, sample, used)
     sample -= level[:, None, None]
     degrees = complete_angles(degrees, raw, settings, sample, used)
     if settings.blank_views:
-        used = _leave_out(raw, used, obstructed_views(sample, used, degrees), "partly blocked")
+        used = _leave_out(
+            raw, used, obstructed_views(sample, level, used, degrees), "partly blocked"
+        )
 
     has_rows = frames.has_rows and not isinstance(settings.rows, int)
     geometry = ScanGeometry(
@@ -190,8 +192,10 @@ def _row_signal(images: Values, rows: int) -> NDArray[np.float64]:
     )
 
 
-def _background(raw: RawScan, mode: str, signal: str, sample: Values, used: Mask) -> Values:
-    margins = measure_margins(sample, used)
+def _background(
+    raw: RawScan, settings: ScanSettings, signal: str, sample: Values, used: Mask
+) -> Values:
+    mode, margins = settings.background, measure_margins(sample, used)
     level = background(margins, mode)
     zero_is_known = signal in ("line_integrals", "transmission") or raw.flat is not None
     if margins.cut > 0.05:
@@ -200,6 +204,11 @@ def _background(raw: RawScan, mode: str, signal: str, sample: Values, used: Mask
             "of the reconstruction are not reliable."
         )
     if np.isnan(margins.level).all() and mode != "none":
+        if signal == "emission" and settings.signal == "auto":
+            raw.warnings.append(
+                "The values were read as emission, but nothing beside the object looks like "
+                "vacuum. If they are counts in an uneven beam, give flat=FILE."
+            )
         if signal in ("emission", "inverted"):
             level += np.percentile(sample[used], 0.5)
         raw.notes.append("Background: no empty beam beside the object, so drift is not corrected.")

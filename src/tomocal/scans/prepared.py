@@ -75,8 +75,8 @@ class PreparedScan:
         if masked := sum(self._masked.values()):
             share = masked / (len(rows) * self.used.sum() * self.geometry.columns)
             found.append(
-                f"Masked {masked:,} measurements{scope} ({100 * share:.2g}%): NaN, counts at or "
-                "below the dark field, or bad detector pixels."
+                f"Masked {masked:,} measurement{'s' * (masked > 1)}{scope} ({100 * share:.2g}%): "
+                "NaN, counts at or below the dark field, or bad detector pixels."
             )
         for action, pixels in (
             ("Masked {} dead or erratic detector pixel{}", defects.dead[rows]),

@@ -19,6 +19,7 @@ class Angles:
     unit: str | None = None
     may_be_reordered: bool = False
     pixel_size_angstrom: float | None = None
+    axis_hint: str | None = None
 
 
 @dataclass(eq=False)
@@ -36,6 +37,7 @@ class RawScan:
     dark: Frames | None = None
     signal: str | None = None
     axis: str | None = None
+    axis_hint: str | None = None
     is_tilt_series: bool = False
     pixel_size: float | None = None
     length_unit: str | None = None

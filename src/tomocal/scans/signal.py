@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.errors import InputError
-from tomocal.scans.frames import Frames, spread
+from tomocal.scans.frames import Frames, is_measured, spread
 from tomocal.scans.overview import vacuum_level
 from tomocal.scans.raw import RawScan
 
@@ -41,7 +41,7 @@ class Conversion:
             raw /= self.gain[rows]
             if self.logarithm:
                 np.negative(np.log(raw, out=raw), out=raw)
-        valid = np.isfinite(raw) & self.usable[rows]
+        valid = is_measured(raw) & self.usable[rows]
         raw[~valid] = 0
         return raw, valid
 

@@ -12,6 +12,7 @@ from tomocal.errors import InputError
 from tomocal.scans import limits, units
 from tomocal.scans.frames import Frames
 from tomocal.scans.mapped import MappedArray
+from tomocal.scans.mdoc import axis_in_title
 from tomocal.scans.raw import Angles, RawScan
 from tomocal.scans.settings import ScanSettings
 
@@ -35,6 +36,7 @@ def read_mrc(path: Path, settings: ScanSettings) -> RawScan:
     stored = MappedArray(path, offset, shape[1:] if shape[0] == 1 else shape, _dtype(path, header))
     limits.check_complete(path, stored.end)
     raw = RawScan(Frames.of(str(path), stored, settings.layout), "MRC", is_tilt_series=shape[0] > 1)
+    raw.axis_hint = axis_in_title(header.label.tobytes().decode("latin-1"))
     tilts, metres = _extended_header(path, header, modern_fei)
     if tilts is not None and tilts.size == shape[0] and np.ptp(tilts) > 0:
         raw.angles = Angles(tilts.astype(np.float64).round(4), f"the header of {path}", "degrees")

@@ -185,7 +185,7 @@ def _only_scan(catalogue: Catalogue, is_scan: bool) -> str:
     if len(fits) == 1:
         return fits[0]
     if fits:
-        remedy = "Name one with data_key." if is_scan else "Save the one you mean on its own."
+        remedy = f"Name one with {'data_key' if is_scan else 'flat_key or dark_key'}."
         raise InputError(
             f"{catalogue.path} has several arrays: {catalogue.listing(fits)}. {remedy}"
         )
