@@ -1,0 +1,47 @@
+"""The one call that does the main job."""
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+from tomocal.results import Result
+from tomocal.scans import scan_from_arrays
+
+if TYPE_CHECKING:
+    from tomocal.calibration.method import Method
+
+
+def calibrate(
+    projections: Any,
+    angles: Any,
+    *,
+    estimate: Collection[str] | None = None,
+    method: "Method | None" = None,
+    unet: bool = True,
+    flat: Any = None,
+    dark: Any = None,
+    **settings: Any,
+) -> Result:
+    """Recover a scan's true geometry and reconstruct with it.
+
+    Args:
+        projections: (view, column) or (view, row, column), NumPy or torch. Line integrals, unless
+            `flat` or `signal=` says otherwise.
+        angles: The angle that the scanner reported for each view, in degrees.
+        estimate: Any of "centre", "angles", "shifts", "tilt" and "detector". By default the first
+            three, and "tilt" for a stack.
+        method: By default `DirectMethod()`.
+        unet: Whether to use a trained Unet if the scan has its geometry and its image fits the data.
+        flat, dark: Frames without the object, and without the beam.
+        settings: Those of docs/scans.md, such as `pixel_size` or `source_origin`. An unknown one
+            is an error.
+    """
+    scan = scan_from_arrays(projections, angles, flat=flat, dark=dark, **settings)
+    # Imported here so that bad input is refused before torch loads.
+    from tomocal.workflow import calibrate_scan
+
+    fit = calibrate_scan(scan, method, estimate, unet=unet)
+    names = [estimate] if isinstance(estimate, str) else estimate
+    asked = {"estimate": None if names is None else sorted(names), "unet": unet}
+    return Result.from_fit(
+        scan, fit, asked | {"method": "direct" if method is None else repr(method)}
+    )

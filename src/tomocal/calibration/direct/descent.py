@@ -1,0 +1,98 @@
+"""The coarse-to-fine descent."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from tomocal.calibration.direct.extent import meets_edge
+from tomocal.calibration.direct.matching import match_views
+from tomocal.calibration.direct.observability import angle_floor_deg, row_floor_px
+from tomocal.calibration.direct.parameters import INDEX, Parameters
+from tomocal.calibration.direct.pyramid import Level
+from tomocal.calibration.direct.solver import Solver
+from tomocal.calibration.direct.widths import first_widths, learnt_widths
+
+_MATCHED_SIZE = 96
+_SETTLED_PX = 0.03
+_FLOORS = {"angle": angle_floor_deg, "shift_v": row_floor_px}
+
+
+@dataclass(eq=False)
+class Descent:
+    """Frees each unknown at the first level that can see it, and learns the prior as it goes."""
+
+    wanted: Parameters
+    object_in_grid: bool
+    on_step: Callable[[Solver, float], None]
+    floors: dict[str, float] = field(default_factory=dict)
+    """For the angles and the shifts along the axis, the least error bar that the data allow."""
+
+    def run(self, solver: Solver, levels: list[Level]) -> Solver:
+        for depth, level in enumerate(levels):
+            if level.data is not solver.level:
+                solver = solver.on_level(level.data, level.grid, level.white_noise)
+                solver.settle_image(1, 5)
+            steps, iterations = level.schedule(solver.settings.effort)
+            if depth == 0:
+                steps *= 2
+                solver.parameters = self.wanted.without([*_FLOORS, "tilt", *self._scale()])
+                self.refine(solver, 2, iterations, learn=False)
+            self._choose_unknowns(solver, may_anchor=depth > 0 or len(levels) == 1)
+            matching = level.grid.size <= _MATCHED_SIZE and "angle" in solver.parameters.free
+            self.refine(solver, steps, iterations, matching=matching)
+        return solver
+
+    def refine(
+        self,
+        solver: Solver,
+        steps: int,
+        iterations: int,
+        learn: bool = True,
+        matching: bool = False,
+    ) -> None:
+        first = first_widths(self.wanted, solver.settings.angle_prior_deg)
+        for step in range(steps):
+            before = solver.geometry
+            if matching:
+                match_views(solver)
+            self.on_step(solver, solver.step(iterations))
+            if learn and solver.parameters.free and solver.variances is not None:
+                solver.widths = learnt_widths(
+                    solver.parameters,
+                    solver.table,
+                    solver.variances,
+                    solver.widths,
+                    first,
+                    solver.used_views(),
+                )
+            after = solver.geometry
+            moves = (
+                np.deg2rad(after.angles_deg - before.angles_deg).std() * solver.grid.size / 2,
+                np.deg2rad(after.axis_tilt_deg - before.axis_tilt_deg) * solver.grid.size / 2,
+                (after.shift_v_px - before.shift_v_px).std() / solver.level.factor,
+                np.abs(after.detector_coordinates() - before.detector_coordinates()).mean()
+                / (after.pixel_size * solver.level.factor),
+            )
+            if step > 0 and solver.level.factor > 1 and np.abs(moves).max() < _SETTLED_PX:
+                break
+
+    def _scale(self) -> list[str]:
+        """A linear stretch of the detector only rescales an object whose size is unknown."""
+        return [] if self.wanted.anchored else ["detector_1"]
+
+    def _choose_unknowns(self, solver: Solver, may_anchor: bool) -> None:
+        if self.object_in_grid and (may_anchor or "detector_1" in self.wanted.free):
+            self.wanted = replace(
+                self.wanted, anchored=self.wanted.anchored or meets_edge(solver.image)
+            )
+        blind = self._scale()
+        first = first_widths(self.wanted, solver.settings.angle_prior_deg)[0]
+        for name, floor in _FLOORS.items():
+            if name in self.wanted.free:
+                self.floors[name] = min(self.floors.get(name, np.inf), floor(solver))
+                if self.floors[name] > first[INDEX[name]] / 2:
+                    blind.append(name)
+        if solver.level.values.shape[2] < 2:
+            blind.append("tilt")
+        solver.parameters = self.wanted.without(blind)

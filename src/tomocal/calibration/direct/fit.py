@@ -1,0 +1,189 @@
+"""A whole direct fit: start, descend, judge, and put error bars on the result."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from tomocal.calibration.direct.descent import Descent
+from tomocal.calibration.direct.extent import covering_grid, is_contained
+from tomocal.calibration.direct.holdout import Holdout
+from tomocal.calibration.direct.measurements import Measurements
+from tomocal.calibration.direct.noise import noise_level, weighted_rms
+from tomocal.calibration.direct.parameters import INDEX, Parameters, Table, free_planes
+from tomocal.calibration.direct.pyramid import Level, pyramid
+from tomocal.calibration.direct.search import fresh_solver, mislabelling, trial
+from tomocal.calibration.direct.settings import DirectSettings
+from tomocal.calibration.direct.solver import Solver
+from tomocal.calibration.direct.start import starting_tables
+from tomocal.calibration.direct.support import supported_table
+from tomocal.calibration.direct.uncertainty import as_uncertainty, table_variances
+from tomocal.calibration.direct.verdict import Judgement, judge
+from tomocal.calibration.method import Observer, Progress
+from tomocal.calibration.result import Calibration
+from tomocal.errors import InputError
+from tomocal.geometry import ImageGrid, ScanGeometry
+
+_FEWEST_VIEWS, _FEWEST_COLUMNS = 4, 12
+_SAMPLED_LEVEL_COST = 2e6
+_POLISHED_LEVEL_COST = 4e7
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A calibration whose image is the solver's own, (slice, size, size)."""
+
+    calibration: Calibration
+    image: Tensor
+
+
+def fit_geometry(
+    data: Measurements,
+    nominal: ScanGeometry,
+    estimate: Collection[str],
+    settings: DirectSettings,
+    *,
+    grid: ImageGrid | None = None,
+    search: bool = True,
+    drift: bool = False,
+    observer: Observer | None = None,
+    picture: Callable[[Solver, float], Tensor] = lambda solver, scale: solver.image * scale,
+) -> Fit:
+    """Fit the unknowns named in `estimate`.
+
+    A given `grid` is taken to hold the whole object; otherwise one is laid around it. Without
+    `search` the nominal geometry is known to be close. `drift` allows each view its own gain and background. `picture` makes the observer's image.
+    """
+    used = (data.weights.sum((0, 2, 3)) > 0).cpu().numpy()
+    if used.sum() < _FEWEST_VIEWS or nominal.columns < _FEWEST_COLUMNS:
+        raise InputError(
+            f"Calibration needs at least {_FEWEST_VIEWS} usable views of {_FEWEST_COLUMNS} "
+            f"columns; this scan has {used.sum()} of {nominal.columns}."
+        )
+    scale = weighted_rms(data.values.double(), data.weights) or 1.0
+    data = replace(data, values=data.values / scale)
+    generator = np.random.default_rng(settings.seed)
+    holdout = Holdout.draw(data, generator)
+    noise = noise_level(data.values, data.weights)
+    parameters = Parameters(nominal, free_planes(estimate, data, drift))
+    tables = starting_tables(holdout.seen, parameters) if search else [parameters.zeros()]
+
+    def levels_for(table: Table) -> list[Level]:
+        chosen = grid or covering_grid(holdout.seen, parameters.geometry(table))
+        return pyramid(holdout.seen, chosen, noise)
+
+    table, doubts = _best_start(tables, levels_for, parameters, settings)
+    levels, steps = levels_for(table), 0
+    most_steps = sum(level.schedule(settings.effort)[0] for level in [levels[0], *levels]) + 4
+
+    def on_step(solver: Solver, misfit: float) -> None:
+        nonlocal steps
+        steps += 1
+        if observer:
+            losses = {"residual_rms": misfit * scale}
+            observer(
+                Progress(steps, most_steps, solver.geometry, losses, lambda: picture(solver, scale))
+            )
+
+    descent = Descent(parameters, grid is not None, on_step)
+    solver = descent.run(fresh_solver(levels[0], parameters, table, settings), levels)
+    judgement, unmoved = _judged(solver, levels, holdout)
+    if search and (mislabelled := mislabelling(levels[0], solver)):
+        judgement = Judgement("unreliable", judgement.evidence, False, (mislabelled,))
+
+    solver.level, iterations = data, levels[-1].schedule(settings.effort)[1]
+    affordable = levels[-1].samples <= _POLISHED_LEVEL_COST
+    if affordable and judgement.keep_fit:
+        descent.refine(solver, 2, iterations)
+    variances = _variances(solver, levels, generator)
+    table, variances, notes = supported_table(solver, variances, descent, judgement)
+    if not judgement.keep_fit:
+        solver = replace(unmoved, level=data)
+    if not (judgement.keep_fit and np.array_equal(table, solver.table)):
+        solver.table = table
+        solver.settle_image(affordable, iterations)
+
+    geometry = solver.geometry
+    if "centre" in estimate and judgement.keep_fit:
+        doubts += _centre_doubts(geometry, variances)
+    if not is_contained(data):
+        notes.append(
+            "The object is wider than the detector. Grey values are approximate, most of all "
+            "near the edge of the field of view."
+        )
+    evidence, image = judgement.evidence, solver.image * scale
+    calibration = Calibration(
+        image=image.cpu().numpy(),
+        grid=solver.grid,
+        geometry=geometry,
+        nominal=nominal,
+        uncertainty=as_uncertainty(parameters, variances),
+        used=used,
+        verdict="unreliable" if doubts else judgement.verdict,
+        evidence=type(evidence)(*(scale * value for value in vars(evidence).values())),
+        warnings=(*judgement.warnings, *doubts, *notes),
+        steps=steps,
+    )
+    return Fit(calibration, image)
+
+
+def _best_start(
+    tables: list[Table],
+    levels_for: Callable[[Table], list[Level]],
+    parameters: Parameters,
+    settings: DirectSettings,
+) -> tuple[Table, list[str]]:
+    if len(tables) == 1:
+        return tables[0], []
+    level = max((levels_for(table) for table in tables), key=lambda levels: levels[0].grid.width)[
+        :2
+    ][-1]
+    trials = [trial(level, parameters, table, settings) for table in tables]
+    (best, winner), *rivals = sorted(((t.misfit(), t) for t in trials), key=lambda pair: pair[0])
+    for misfit, rival in rivals:
+        centres = winner.geometry.centre_px, rival.geometry.centre_px
+        if misfit < 1.05 * best and abs(centres[0] - centres[1]) > 4 * level.data.factor:
+            doubt = (
+                f"The axis fits column {centres[1]:.0f} about as well as column {centres[0]:.0f}. "
+                "If you know it, give the centre and leave it out of `estimate`."
+            )
+            return winner.table, [doubt]
+    return winner.table, []
+
+
+def _judged(solver: Solver, levels: list[Level], holdout: Holdout) -> tuple[Judgement, Solver]:
+    """The verdict, and the best that the nominal geometry can do with the same prior."""
+    drift = solver.parameters.drift_only()
+    unmoved = replace(
+        solver, parameters=drift, table=drift.only_free(solver.table), hold_noise=True, dual=None
+    )
+    steps, iterations = levels[-1].schedule(1.0)
+    unmoved.settle_image(min(steps, 2), iterations)
+    errors = holdout.errors(unmoved), holdout.errors(solver), holdout.spread()
+    return judge(*errors, levels[-1].white_noise), unmoved
+
+
+def _variances(solver: Solver, levels: list[Level], generator: np.random.Generator) -> Table:
+    if not solver.parameters.free:
+        return np.zeros_like(solver.table)
+    budget = max(_SAMPLED_LEVEL_COST, levels[-1].samples / 100)
+    level = ([levels[0]] + [level for level in levels if level.samples <= budget])[-1]
+    coarse = solver
+    if level is not levels[-1]:
+        coarse = solver.on_level(level.data, level.grid, level.white_noise)
+        coarse.settle_image(3, 8)
+    return table_variances(solver, coarse, generator)
+
+
+def _centre_doubts(geometry: ScanGeometry, variances: Table) -> list[str]:
+    if not 0.08 < geometry.centre_px / (geometry.columns - 1) < 0.92:
+        return [
+            f"The axis came out at column {geometry.centre_px:.1f}, too near the detector's edge to check."
+        ]
+    deviation = variances[0, INDEX["centre"]] ** 0.5
+    if deviation > max(1.0, 0.005 * geometry.columns):
+        return [
+            f"The views hardly fix the axis: its column is uncertain by {deviation:.1f} pixels."
+        ]
+    return []

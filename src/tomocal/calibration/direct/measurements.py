@@ -1,0 +1,90 @@
+"""The data of a fit, at full resolution or binned."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from tomocal.geometry import ScanGeometry
+from tomocal.geometry.binning import bin_geometry, binned_rows
+from tomocal.operators.resampling import column_positions, level_rows, row_positions, sample_axis
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """Line integrals and their weights in [0, 1], both (scan, view, row, column).
+
+    Pixels of weight 0 still hold a plausible value, for binning and interpolation to use.
+    `heights` is given if the rows are not neighbours: each one's distance from the detector's
+    middle row, in unbinned pixels. A tilt then only shears them.
+    """
+
+    values: Tensor
+    weights: Tensor
+    factor: int = 1
+    heights: NDArray[np.float64] | None = None
+
+    def binned(self, factor: int) -> "Measurements":
+        if factor == 1:
+            return self
+        rows, height = slice(None), 1
+        if self.heights is None:
+            rows, height = binned_rows(self.values.shape[2], factor)
+        values, weights = (
+            avg_pool2d(tensor[:, :, rows], (height, factor))
+            for tensor in (self.values, self.weights)
+        )
+        return replace(self, values=values, weights=weights * (weights >= 0.5), factor=factor)
+
+    def on_detector(self, geometry: ScanGeometry) -> ScanGeometry:
+        """The unbinned `geometry` in this detector's pixels."""
+        return bin_geometry(geometry, self.factor, bin_rows=self.heights is None)
+
+    def row_heights(self) -> NDArray[np.float64]:
+        """Each row's distance from the middle one, in this detector's pixels."""
+        if self.heights is not None:
+            return self.heights / self.factor
+        return np.arange(self.values.shape[2]) - (self.values.shape[2] - 1) / 2
+
+    def sinograms(self, geometry: ScanGeometry) -> tuple[Tensor, Tensor, ScanGeometry]:
+        """Values and weights as (view, slice, column), one slice a row, and their geometry."""
+        own = self.on_detector(geometry)
+        values, weights = self.values, self.weights
+        if own.mixes_rows:
+            both, rows = torch.stack([values, weights]), np.arange(values.shape[2])
+            if self.heights is None:
+                columns = column_positions(own, rows)
+                inside = _within(row_positions(own, rows), len(rows)) & _within(
+                    columns, own.columns
+                )
+                both = level_rows(both, own)[0]
+            else:
+                columns = np.arange(own.columns) + self.shear(own)
+                inside = _within(columns, own.columns)
+                both = sample_axis(both, columns, dim=-1)
+            values, weights = (
+                both[0],
+                both[1].clamp(0, 1) * torch.tensor(inside, device=both.device),
+            )
+        slices = values.shape[0] * values.shape[2]
+        flat = replace(own, rows=slices, shift_v_px=np.zeros(own.views), axis_tilt_deg=0.0)
+        return _by_view(values), _by_view(weights), flat
+
+    def shear(self, geometry: ScanGeometry) -> NDArray[np.float64]:
+        """How far the tilt moves each row across the axis; (row, 1)."""
+        return self.row_heights()[:, None] * np.sin(np.deg2rad(geometry.axis_tilt_deg))
+
+    def by_scan(self, sinograms: Tensor) -> Tensor:
+        """(view, slice, column) → (scan, view, row, column)."""
+        return sinograms.unflatten(1, (len(self.values), -1)).transpose(0, 1)
+
+
+def _by_view(values: Tensor) -> Tensor:
+    return values.transpose(0, 1).flatten(1, 2).contiguous()
+
+
+def _within(positions: NDArray[np.float64], length: int) -> NDArray[np.bool_]:
+    return (positions > -0.25) & (positions < length - 0.75)

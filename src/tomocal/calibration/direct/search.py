@@ -1,0 +1,68 @@
+"""Trial fits at the coarsest level, to choose between starts and to expose mislabelled angles."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tomocal.calibration.direct.noise import weighted_rms
+from tomocal.calibration.direct.parameters import Parameters, Table
+from tomocal.calibration.direct.pyramid import Level
+from tomocal.calibration.direct.settings import DirectSettings
+from tomocal.calibration.direct.solver import Solver
+from tomocal.calibration.direct.widths import first_widths
+
+_CLEARLY_BETTER = 0.6
+_MISLABELLINGS = {
+    2.0: "twice the range that its angles say (a 360° scan labelled as 180°?)",
+    0.5: "half the range that its angles say (a 180° scan labelled as 360°?)",
+    -1.0: "the opposite sense of rotation (negate the angles)",
+}
+
+
+def fresh_solver(
+    level: Level, parameters: Parameters, table: Table, settings: DirectSettings
+) -> Solver:
+    scans, _, rows, _ = level.data.values.shape
+    solver = Solver(
+        level.data,
+        level.grid,
+        parameters,
+        settings,
+        table,
+        first_widths(parameters, settings.angle_prior_deg),
+        level.white_noise,
+        image=level.data.values.new_zeros(scans * rows, level.grid.size, level.grid.size),
+        noise=0.03 * weighted_rms(level.data.values, level.data.weights),
+    )
+    solver.settle_image(2, 8)
+    return solver
+
+
+def trial(level: Level, parameters: Parameters, table: Table, settings: DirectSettings) -> Solver:
+    """A short fit that moves the centre alone."""
+    centre = replace(parameters, free=tuple({"centre"} & set(parameters.free)))
+    solver = fresh_solver(level, centre, table, settings)
+    for _ in range(3 if centre.free else 0):
+        solver.step(8)
+    return solver
+
+
+def mislabelling(level: Level, fit: Solver) -> str | None:
+    """A warning if a multiple of the nominal angles explains the scan clearly better than they do."""
+    nominal, fitted = fit.parameters.nominal, fit.geometry
+    aligned = replace(fitted, shift_u_px=nominal.shift_u_px)
+
+    def misfit(angles: np.ndarray, keep_shifts: bool) -> float:
+        geometry = replace(fitted if keep_shifts else aligned, angles_deg=angles)
+        parameters = Parameters(geometry, tuple({"centre"} & set(fit.parameters.free)))
+        return trial(level, parameters, parameters.zeros(), fit.settings).misfit()
+
+    own = misfit(fitted.angles_deg, keep_shifts=True)
+    if own * _CLEARLY_BETTER < 0.8 * level.white_noise:
+        return None
+    for scale, meaning in _MISLABELLINGS.items():
+        if (scale > 0 or nominal.fan) and misfit(
+            scale * nominal.angles_deg, False
+        ) < _CLEARLY_BETTER * own:
+            return f"The scan fits {meaning} far better. Correct the angles and run again."
+    return None

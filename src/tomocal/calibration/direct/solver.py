@@ -1,0 +1,172 @@
+"""The state of a joint fit, and the Gauss–Newton step that improves it."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from tomocal.calibration.direct.elimination import Elimination
+from tomocal.calibration.direct.image_prior import ImagePrior
+from tomocal.calibration.direct.measurements import Measurements
+from tomocal.calibration.direct.newton import NewtonSystem, normal_symbol, pixel_curvature
+from tomocal.calibration.direct.noise import weighted_rms
+from tomocal.calibration.direct.parameters import INDEX, PER_VIEW, Parameters, Table
+from tomocal.calibration.direct.settings import DirectSettings, K
+from tomocal.errors import DivergenceError
+from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.operators import NativeOperator
+
+# The furthest that one step may move the image's edge, in the level's pixels.
+_LONGEST_STEP_PX = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """The fit's quadratic model at one state. Sinograms are (view, slice, column)."""
+
+    system: NewtonSystem
+    residual: Tensor
+    predicted: Tensor
+    planes: dict[str, Tensor]
+    precision: Tensor
+
+
+@dataclass(eq=False)
+class Solver:
+    """Minimises ½‖y − A(ν)x‖²_W + image prior + σ²/2 Σ (ν − nominal)²/τ² at one resolution.
+
+    σ follows the residual, down to the white noise. So a badly aligned start gets a heavily
+    smoothed image, and the smoothing fades as the geometry improves.
+    """
+
+    level: Measurements
+    grid: ImageGrid
+    parameters: Parameters
+    settings: DirectSettings
+    table: Table
+    widths: Table
+    """τ, the prior standard deviation of each entry of the table."""
+    white_noise: float
+    image: Tensor
+    noise: float
+    dual: Tensor | None = None
+    hold_noise: bool = False
+    variances: Table | None = field(default=None, repr=False)
+    """The table's variances at the last step, had the image been known."""
+
+    @property
+    def geometry(self) -> ScanGeometry:
+        return self.parameters.geometry(self.table)
+
+    def on_level(self, level: Measurements, grid: ImageGrid, white_noise: float) -> "Solver":
+        slices = level.values.shape[0] * level.values.shape[2]
+        volumes = self.image.unflatten(0, (len(level.values), 1, -1))
+        shape = (level.values.shape[2], grid.size, grid.size)
+        mode = "trilinear" if grid.size >= self.grid.size else "area"
+        image = interpolate(volumes, shape, mode=mode).reshape(slices, grid.size, grid.size)
+        return replace(
+            self, level=level, grid=grid, white_noise=white_noise, image=image, dual=None
+        )
+
+    def sinograms(self) -> tuple[Tensor, Tensor, NativeOperator]:
+        """The levelled data, freed of intensity drift, their weights, and their operator."""
+        values, weights, flat = self.level.sinograms(self.geometry)
+        gain, background = self.drift()
+        return (values - background) / gain, weights, NativeOperator(flat, self.grid)
+
+    def drift(self) -> tuple[Tensor, Tensor]:
+        gain, background = self.image.new_tensor(
+            self.table[:, [INDEX["gain"], INDEX["background"]]]
+        ).T
+        return (1 + gain).clamp(min=0.1)[:, None, None], background[:, None, None]
+
+    def linearise(self) -> Linearisation:
+        values, weights, operator = self.sinograms()
+        predicted, planes = self.parameters.linearise(operator, self.image, self.level, self.table)
+        residual = values - predicted
+        misfit = weighted_rms(residual, weights)
+        if not math.isfinite(misfit):
+            raise DivergenceError(
+                "The direct fit diverged. Check the angles and the kind of signal, or estimate "
+                "fewer unknowns."
+            )
+        if not self.hold_noise:
+            self.noise = max(self.white_noise, min(misfit, self.noise * 1.5))
+        curvature = pixel_curvature(operator)
+        prior = ImagePrior(
+            self.image,
+            self.dual,
+            strength=K["tv"] * self.settings.smoothing * self.noise * math.sqrt(curvature),
+            softness=K["eps"] * self.noise / math.sqrt(curvature),
+            edge=K["edge"] * self.noise / math.sqrt(curvature),
+            floor=K["neg"] * curvature * self.settings.nonnegative,
+        )
+        precision = (self.noise / self.widths[:, self.parameters.columns]) ** 2
+        precision[:, self.parameters.per_view :] /= len(precision)
+        precision_tensor, elimination = self._double(precision), None
+        if planes:
+            stacked = torch.stack(list(planes.values()), dim=1).flatten(2)
+            constraints = self._double(self._constraints())
+            elimination = Elimination(
+                stacked, weights, self.parameters.per_view, precision_tensor, constraints
+            )
+        system = NewtonSystem(
+            operator, weights, prior, elimination, normal_symbol(operator, weights)
+        )
+        return Linearisation(system, residual, predicted, planes, precision_tensor)
+
+    def step(self, iterations: int) -> float:
+        """One Gauss–Newton step. Returns the RMS residual before it."""
+        model = self.linearise()
+        system, columns = model.system, self.parameters.columns
+        weighted, move = (system.weights * model.residual)[None], None
+        if system.elimination:
+            current = self.table[:, columns]
+            pull = model.precision * self._double(current)
+            drifted = np.einsum(
+                "vp,vpc->c", current[:, : self.parameters.per_view], self._constraints()
+            )
+            right = system.elimination.correlate(weighted) - pull
+            move = system.elimination.solve(right, -self._double(drifted))
+            self.variances = np.zeros_like(self.table)
+            self.variances[:, columns] = (
+                system.elimination.variances().cpu().numpy() * self.noise**2
+            )
+        change, move = system.solve(weighted, -system.prior.slope, move, iterations)
+        self.image = self.image + change[0]
+        self.dual = system.prior.dual_after(change[0]) * K["pd"]
+        if move is not None:
+            reach = self._reach()[columns]
+            self.table = self.table.copy()
+            self.table[:, columns] += np.clip(move[0].cpu().numpy(), -reach, reach)
+        return weighted_rms(model.residual, system.weights)
+
+    def settle_image(self, steps: int, iterations: int) -> None:
+        """Improve the image alone."""
+        parameters = self.parameters
+        self.parameters = replace(parameters, free=())
+        for _ in range(steps):
+            self.step(iterations)
+        self.parameters = parameters
+
+    def misfit(self) -> float:
+        values, weights, operator = self.sinograms()
+        return weighted_rms(values - operator(self.image), weights)
+
+    def used_views(self) -> np.ndarray:
+        return (self.level.weights.sum((0, 2, 3)) > 0).cpu().numpy()
+
+    def _constraints(self) -> np.ndarray:
+        return self.parameters.constraints(self.used_views(), self.widths)
+
+    def _reach(self) -> np.ndarray:
+        reach = np.full(self.table.shape[1], _LONGEST_STEP_PX * self.level.factor)
+        reach[[INDEX["angle"], INDEX["tilt"]]] = np.rad2deg(_LONGEST_STEP_PX / (self.grid.size / 2))
+        reach[[INDEX[name] for name in PER_VIEW[3:]]] = 0.2, np.inf
+        return reach
+
+    def _double(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=self.image.device)

@@ -1,0 +1,45 @@
+"""Which fitted corrections the data support. The others go back to nominal."""
+
+import numpy as np
+
+from tomocal.calibration.direct.descent import Descent
+from tomocal.calibration.direct.parameters import DRIFT, INDEX, Table
+from tomocal.calibration.direct.solver import Solver
+from tomocal.calibration.direct.verdict import Judgement
+from tomocal.calibration.direct.widths import first_widths
+
+_MEAN_SQUARED_SCORE = 1.5
+_OUTLIER_SCORE = 5.0
+_BLIND = {
+    "angle": "The object looks the same from every side, so the angles stay at their nominal values.",
+    "shift_v": "The object does not change along the axis, so shifts along it stay at their nominal values.",
+    "detector_1": "The object's size is unknown, so the detector's pitch stays at its nominal value.",
+}
+
+
+def supported_table(
+    solver: Solver, variances: Table, descent: Descent, judgement: Judgement
+) -> tuple[Table, Table, list[str]]:
+    """The table to report, the expected squared error of each entry, and notes for the user."""
+    table, variances, notes = solver.table.copy(), variances.copy(), []
+    first = first_widths(descent.wanted, solver.settings.angle_prior_deg)
+    used = solver.used_views()
+    for name in descent.wanted.free:
+        plane = INDEX[name]
+        if name in DRIFT:
+            continue
+        if name not in solver.parameters.free:
+            variances[:, plane] = 0 if name == "detector_1" else first[:, plane] ** 2
+            notes += [_BLIND[name]] if name in _BLIND else []
+            continue
+        variances[:, plane] = np.maximum(variances[:, plane], descent.floors.get(name, 0.0) ** 2)
+        scores = table[used, plane] ** 2 / variances[used, plane].clip(min=1e-30)
+        clear = scores.mean() > _MEAN_SQUARED_SCORE or scores.max() > _OUTLIER_SCORE**2
+        if name == "angle" and not solver.parameters.anchored:
+            variances[:, plane] += 1 / np.sum(solver.widths[used, plane] ** -2)
+        if not judgement.keep_fit or (name in _BLIND and not clear):
+            variances[:, plane] += table[:, plane] ** 2
+            table[:, plane] = 0
+        if judgement.verdict == "unreliable" and not judgement.keep_fit:
+            variances[:, plane] = np.maximum(variances[:, plane], first[:, plane] ** 2)
+    return table, variances, notes

@@ -1,0 +1,93 @@
+"""Calibrating a prepared scan, or giving it a geometry found earlier."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomocal.calibration.direct import DirectMethod
+from tomocal.calibration.direct.assessment import residual_sinogram
+from tomocal.calibration.direct.extent import covering_grid
+from tomocal.calibration.direct.parameters import FEWEST_ROWS
+from tomocal.calibration.method import Method, Observer
+from tomocal.calibration.result import Calibration, Uncertainty
+from tomocal.calibration.unknowns import check_unknowns
+from tomocal.errors import InputError
+from tomocal.geometry import ScanGeometry
+from tomocal.scans import PreparedScan
+from tomocal.workflow.learned import with_unet
+from tomocal.workflow.other_methods import fit_scan_with
+from tomocal.workflow.reading import levelled, read_rows, telling_rows
+from tomocal.workflow.slabs import output_grid, reconstruct_rows
+from tomocal.workflow.stages import fit_scan
+
+
+@dataclass(frozen=True, eq=False)
+class ScanFit:
+    """A calibration whose image is slice `row`, and that slice's before-and-after, made on demand."""
+
+    scan: PreparedScan
+    calibration: Calibration
+    row: int
+
+    @cached_property
+    def before(self) -> NDArray[np.float32]:
+        rows = slice(self.row, self.row + 1)
+        return reconstruct_rows(self.scan, self.scan.geometry, self.calibration.grid, rows)[0]
+
+    @property
+    def residual_before(self) -> NDArray[np.float32]:
+        return self._residuals[0]
+
+    @property
+    def residual_after(self) -> NDArray[np.float32]:
+        return self._residuals[1]
+
+    @cached_property
+    def _residuals(self) -> list[NDArray[np.float32]]:
+        geometries = (self.scan.geometry, self.calibration.geometry)
+        cases = [(read_rows(self.scan, one, [self.row]), levelled(one, 1)) for one in geometries]
+        grid = max((covering_grid(*case) for case in cases), key=lambda grid: grid.size)
+        return [residual_sinogram(*case, grid).numpy() for case in cases]
+
+
+def calibrate_scan(
+    scan: PreparedScan,
+    method: Method | None = None,
+    estimate: Collection[str] | None = None,
+    observer: Observer | None = None,
+    unet: bool = True,
+) -> ScanFit:
+    """By default, fit the centre, angles and shifts directly, and a stack's tilt too."""
+    if estimate is None:
+        stack = (scan.geometry.rows or 1) >= FEWEST_ROWS
+        estimate = ("centre", "angles", "shifts", *(["tilt"] if stack else []))
+    estimate, method = check_unknowns(estimate), method or DirectMethod()
+    if not isinstance(method, DirectMethod):
+        return _with_image(scan, fit_scan_with(method, scan, estimate, observer))
+    found = fit_scan(scan, estimate, method, observer)
+    if unet and (learned := with_unet(scan, found, method, estimate)):
+        return ScanFit(scan, learned, 0)
+    return _with_image(scan, found)
+
+
+def apply_geometry(scan: PreparedScan, geometry: ScanGeometry) -> ScanFit:
+    """Reconstruct with `geometry` as it is. Nothing is fitted, so there is no verdict."""
+    if geometry.shape != scan.geometry.shape:
+        raise InputError(
+            f"The geometry is for projections of shape {geometry.shape}, and this scan has "
+            f"{scan.geometry.shape}. Calibrate the scan itself instead."
+        )
+    unknown, empty = Uncertainty.filled(geometry, np.nan), np.zeros((0, 0), np.float32)
+    return _with_image(
+        scan, Calibration(empty, output_grid(geometry), geometry, scan.geometry, unknown, scan.used)
+    )
+
+
+def _with_image(scan: PreparedScan, found: Calibration) -> ScanFit:
+    grid, rows = output_grid(found.geometry), telling_rows(scan, found.geometry, 9)
+    row = max(rows, key=lambda row: scan.row_signal[row])
+    image = reconstruct_rows(scan, found.geometry, grid, slice(row, row + 1))[0]
+    return ScanFit(scan, replace(found, image=image, grid=grid, used=np.array(scan.used)), row)

@@ -1,0 +1,91 @@
+"""The reconstruction and the corrected projections, a few rows at a time."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tomocal.calibration.result import Calibration
+from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.geometry.coverage import covered_arc_deg
+from tomocal.operators import NativeOperator, align_projections
+from tomocal.operators.resampling import source_rows
+from tomocal.scans import PreparedScan
+from tomocal.workflow.reading import PIXELS_AT_ONCE, levelled, read_levelled
+
+_FAR_OFF_CENTRE = 0.1
+_EDGE_COLUMNS = 4
+
+
+def output_grid(geometry: ScanGeometry) -> ImageGrid:
+    """As wide as the detector, or as the circle that an off-centre full turn sweeps."""
+    size = geometry.columns
+    if _sweeps_wider_circle(geometry):
+        size = 2 * math.ceil(max(geometry.centre_px, geometry.columns - 1 - geometry.centre_px)) + 1
+    return ImageGrid(size, geometry.pixel_size_at_axis)
+
+
+def reconstruct_slabs(
+    scan: PreparedScan, calibration: Calibration
+) -> Iterator[NDArray[np.float32]]:
+    """The volume as (rows, size, size) slabs, in row order."""
+    if (scan.geometry.rows or 1) == 1:
+        yield calibration.image[None]
+        return
+    for rows in _slabs(calibration.geometry, calibration.grid.size**2):
+        yield reconstruct_rows(scan, calibration.geometry, calibration.grid, rows)
+
+
+def corrected_slabs(scan: PreparedScan, calibration: Calibration) -> Iterator[NDArray[np.float32]]:
+    """(view, rows, column) slabs of line integrals whose axis is the upright middle column."""
+    for rows in _slabs(calibration.geometry, 0):
+        values = read_levelled(scan, calibration.geometry, rows)[0]
+        yield align_projections(values, levelled(calibration.geometry, values.shape[1]))[0].numpy()
+
+
+def reconstruct_rows(
+    scan: PreparedScan, geometry: ScanGeometry, grid: ImageGrid, rows: slice
+) -> NDArray[np.float32]:
+    """Filtered backprojection of `rows` from the usable views."""
+    values = read_levelled(scan, geometry, rows)[0][torch.tensor(scan.used)]
+    values, wide = _faded_out(values, levelled(geometry, values.shape[1]).select_views(scan.used))
+    return NativeOperator(wide, grid).fbp(values).numpy()
+
+
+def _faded_out(values: Tensor, geometry: ScanGeometry) -> tuple[Tensor, ScanGeometry]:
+    """Continue each row smoothly to zero. A cut-off object would get a bright rim otherwise."""
+    widths = [geometry.columns // 3] * 2
+    if _sweeps_wider_circle(geometry):
+        # The opposite views hold what lies beyond the near end.
+        widths[geometry.centre_px > geometry.columns / 2] = 0
+    left, right = (
+        torch.sin(torch.linspace(0, torch.pi / 2, n, device=values.device)) ** 2 for n in widths
+    )
+    ends = values[..., :_EDGE_COLUMNS].mean(-1, True), values[..., -_EDGE_COLUMNS:].mean(-1, True)
+    wide = replace(
+        geometry,
+        columns=geometry.columns + sum(widths),
+        centre_px=geometry.centre_px + widths[0],
+        column_offsets_px=np.pad(geometry.column_offsets_px, widths, mode="edge"),
+    )
+    return torch.cat([ends[0] * left, values, ends[1] * right.flip(0)], dim=-1), wide
+
+
+def _sweeps_wider_circle(geometry: ScanGeometry) -> bool:
+    offset = abs(geometry.centre_px - (geometry.columns - 1) / 2) / geometry.columns
+    return (
+        covered_arc_deg(geometry.angles_deg, 360.0)[1] == 360.0 and _FAR_OFF_CENTRE < offset < 0.5
+    )
+
+
+def _slabs(geometry: ScanGeometry, pixels_per_slice: int) -> Iterator[slice]:
+    count = geometry.rows or 1
+    per_row = max(pixels_per_slice, geometry.views * geometry.columns)
+    # Thin slabs would read the rows that shifts and tilt pull in again and again.
+    span = source_rows(geometry, slice(count // 2, count // 2 + 1))
+    step = max(PIXELS_AT_ONCE // per_row, min(span.stop - span.start, 8))
+    return (slice(first, min(first + step, count)) for first in range(0, count, step))

@@ -1,0 +1,133 @@
+"""The direct fit of a scan of any size: the binned stack first, then a few full rows."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from tomocal.calibration.direct.fit import fit_geometry
+from tomocal.calibration.direct.parameters import FEWEST_ROWS
+from tomocal.calibration.direct.settings import DirectSettings
+from tomocal.calibration.method import Observer
+from tomocal.calibration.result import Calibration, Uncertainty
+from tomocal.geometry import ScanGeometry
+from tomocal.geometry.binning import bin_geometry
+from tomocal.scans import PreparedScan
+from tomocal.workflow.reading import (
+    levelled,
+    overview_factor,
+    read_overview,
+    read_rows,
+    telling_rows,
+)
+
+# Up to this many ray samples per slice, this many rows.
+_ROWS_BY_COST = ((1e7, 16), (1e8, 4), (np.inf, 2))
+
+
+def fit_scan(
+    scan: PreparedScan,
+    estimate: Collection[str],
+    settings: DirectSettings,
+    observer: Observer | None,
+) -> Calibration:
+    """A calibration of the scan's own geometry. Its image and grid are the solver's."""
+    nominal = scan.geometry
+    if (nominal.rows or 1) < FEWEST_ROWS or not {"shifts", "tilt"} & set(estimate):
+        return _fit_rows(scan, nominal, estimate, settings, observer, search=True)
+    factor = overview_factor(nominal)
+    overview = fit_geometry(
+        read_overview(scan, factor),
+        bin_geometry(nominal, factor),
+        estimate,
+        settings,
+        drift=True,
+        observer=observer,
+    ).calibration
+    overview = _unbinned(overview, nominal, factor)
+    if factor == 1 or (overview.verdict == "unreliable" and overview.geometry == nominal):
+        return overview
+    rows = _fit_rows(scan, overview.geometry, estimate, settings, observer, search=False)
+    return _refined(overview, rows)
+
+
+def _fit_rows(
+    scan: PreparedScan,
+    geometry: ScanGeometry,
+    estimate: Collection[str],
+    settings: DirectSettings,
+    observer: Observer | None,
+    search: bool,
+) -> Calibration:
+    cost = geometry.views * geometry.columns**2
+    rows = telling_rows(
+        scan, geometry, next(count for most, count in _ROWS_BY_COST if cost <= most)
+    )
+    if len(rows) == 1 and (geometry.rows or 1) > 1:
+        estimate = set(estimate) - {"tilt"}
+    found = fit_geometry(
+        read_rows(scan, geometry, rows),
+        levelled(geometry, len(rows)),
+        estimate,
+        settings,
+        search=search,
+        drift=True,
+        observer=observer,
+    ).calibration
+    whole = replace(
+        found.geometry,
+        rows=geometry.rows,
+        shift_v_px=geometry.shift_v_px,
+        axis_tilt_deg=geometry.axis_tilt_deg + found.geometry.axis_tilt_deg,
+    )
+    return replace(found, geometry=whole, nominal=geometry)
+
+
+def _unbinned(binned: Calibration, nominal: ScanGeometry, factor: int) -> Calibration:
+    found, start, sd = binned.geometry, binned.nominal, binned.uncertainty
+    middles = (np.arange(found.columns) + 0.5) * factor - 0.5
+
+    def by_column(values: np.ndarray) -> np.ndarray:
+        return factor * np.interp(np.arange(nominal.columns), middles, values)
+
+    geometry = replace(
+        nominal,
+        angles_deg=found.angles_deg,
+        axis_tilt_deg=found.axis_tilt_deg,
+        centre_px=nominal.centre_px + factor * (found.centre_px - start.centre_px),
+        shift_u_px=nominal.shift_u_px + factor * (found.shift_u_px - start.shift_u_px),
+        shift_v_px=nominal.shift_v_px + factor * (found.shift_v_px - start.shift_v_px),
+        column_offsets_px=nominal.column_offsets_px
+        + by_column(found.column_offsets_px - start.column_offsets_px),
+    )
+    uncertainty = replace(
+        sd,
+        shift_u_sd_px=factor * sd.shift_u_sd_px,
+        shift_v_sd_px=factor * sd.shift_v_sd_px,
+        column_sd_px=by_column(sd.column_sd_px),
+        centre_sd_px=factor * sd.centre_sd_px,
+    )
+    return replace(binned, geometry=geometry, nominal=nominal, uncertainty=uncertainty)
+
+
+def _refined(overview: Calibration, rows: Calibration) -> Calibration:
+    """The overview, corrected by the full-resolution rows if those gave a clear improvement."""
+    steps = overview.steps + rows.steps
+    if rows.verdict != "improved":
+        return replace(overview, steps=steps)
+    first, second = overview.uncertainty, rows.uncertainty
+    same_angles = np.array_equal(rows.geometry.angles_deg, overview.geometry.angles_deg)
+    uncertainty: Uncertainty = replace(
+        second,
+        shift_v_sd_px=first.shift_v_sd_px,
+        angle_sd_deg=np.minimum(first.angle_sd_deg, second.angle_sd_deg)
+        if same_angles
+        else second.angle_sd_deg,
+    )
+    return replace(
+        overview if overview.verdict != "unchanged" else rows,
+        geometry=rows.geometry,
+        nominal=overview.nominal,
+        uncertainty=uncertainty,
+        steps=steps,
+    )
