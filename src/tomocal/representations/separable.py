@@ -41,11 +41,15 @@ class Separable(nn.Module):
         return core
 
     @torch.no_grad()
-    def refit(self, values: Tensor, coordinates: Sequence[Tensor]) -> None:
-        """Make the core a smoothed least-squares fit to `values` at `coordinates`."""
+    def refit(self, values: Tensor, coordinates: Sequence[Tensor], adaptive: bool = False) -> None:
+        """Make the core a smoothed least-squares fit to `values` at `coordinates`.
+
+        Only uneven nodes amplify noise, so `adaptive` smooths less the more even they are.
+        """
 
         def solve(array: Tensor, axis: int, nodes: Tensor) -> Tensor:
-            inverse = torch.linalg.solve(self._normal(axis, nodes), self.bases[axis](nodes).T)
+            normal = self._normal(axis, nodes, _unevenness(nodes) if adaptive else 1.0)
+            inverse = torch.linalg.solve(normal, self.bases[axis](nodes).T)
             return _multiply(_rounded(inverse, array.dtype), array, axis)
 
         *leading, last = self._with_opposite_views(coordinates)
@@ -77,9 +81,9 @@ class Separable(nn.Module):
             first = torch.cat([first, first + self.half_period])
         return [first, *others]
 
-    def _normal(self, axis: int, nodes: Tensor) -> Tensor:
+    def _normal(self, axis: int, nodes: Tensor, smoothing: float = 1.0) -> Tensor:
         basis: Tensor = self.bases[axis](nodes)
-        return basis.T @ basis + self.get_buffer(f"penalty_{axis}")
+        return basis.T @ basis + smoothing * self.get_buffer(f"penalty_{axis}")
 
     def _matrix(self, axis: int, nodes: Tensor, dtype: torch.dtype) -> Tensor:
         """The basis at `nodes`. Most are the same at every step, and are kept."""
@@ -92,6 +96,12 @@ class Separable(nn.Module):
                 self._cache.clear()
             self._cache[key] = _rounded(self.bases[axis](nodes), dtype)
         return self._cache[key]
+
+
+def _unevenness(nodes: Tensor) -> float:
+    """The spread of the gaps between nodes relative to their mean, kept within [0.15, 1]."""
+    gaps = nodes.sort().values.diff()
+    return float((gaps.std() / gaps.mean()).nan_to_num().clamp(0.15, 1)) if len(gaps) > 1 else 1.0
 
 
 def _rounded(matrix: Tensor, dtype: torch.dtype) -> Tensor:

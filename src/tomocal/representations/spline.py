@@ -31,7 +31,7 @@ class Spline(Separable):
         degree: int = 3,
         fixed_degree: int = 1,
         learn_weights: bool = False,
-        smoothing: float | None = 0.035,
+        smoothing: float | None = 0.03,
     ) -> None:
         for name, value in (("degree", degree), ("fixed_degree", fixed_degree)):
             if isinstance(value, bool) or not isinstance(value, int) or value < 0:
@@ -62,8 +62,8 @@ class Spline(Separable):
         numerator, denominator = super().evaluate(both, coordinates).chunk(2)
         return numerator / denominator
 
-    def refit(self, values: Tensor, coordinates: Sequence[Tensor]) -> None:
-        super().refit(values, coordinates)
+    def refit(self, values: Tensor, coordinates: Sequence[Tensor], adaptive: bool = False) -> None:
+        super().refit(values, coordinates, adaptive)
         self.core.data = self._first_half(self.core.data).contiguous()
         if self.weights is not None:
             nn.init.ones_(self.weights)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tomocal.calibration.consistency.diagnosis import doubts
 from tomocal.calibration.consistency.inputs import SUPPORTED, checked_scans
 from tomocal.calibration.consistency.presets import Preset
 from tomocal.calibration.consistency.settings import FitSettings
@@ -18,8 +19,6 @@ from tomocal.errors import DivergenceError, InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.reconstructors.base import Reconstructor
 from tomocal.representations.base import RepresentationFactory
-
-_LARGEST_UNEXPLAINED_SHARE = 0.1
 
 
 class ConsistencyMethod:
@@ -84,7 +83,7 @@ class ConsistencyMethod:
         unknowns = check_unknowns(estimate, SUPPORTED)
         scans = checked_scans(projections, nominal)
         if isinstance(self.representation, Preset):
-            build, settings = self.representation.select(nominal, unknowns)
+            build, settings = self.representation.select(nominal, reconstructor, unknowns)
         else:
             build, settings = self.representation, FitSettings()
         settings = replace(settings, **self._overrides)
@@ -112,7 +111,7 @@ class ConsistencyMethod:
             nominal=nominal,
             uncertainty=_uncertainty(nominal, unknowns),
             used=np.ones(nominal.views, dtype=bool),
-            warnings=_warnings(module.latest_losses["fitting"], float(module.measured.var())),
+            warnings=doubts(module.measured, module.latest_losses["fitting"], unknowns),
             steps=module.steps,
         )
 
@@ -126,13 +125,4 @@ def _uncertainty(nominal: ScanGeometry, unknowns: Collection[str]) -> Uncertaint
         Uncertainty.filled(nominal, 0.0),
         angle_sd_deg=np.full(nominal.views, np.nan if "angles" in unknowns else 0.0),
         column_sd_px=np.full(nominal.columns, np.nan if "detector" in unknowns else 0.0),
-    )
-
-
-def _warnings(fitting: float, variance: float) -> tuple[str, ...]:
-    if fitting <= _LARGEST_UNEXPLAINED_SHARE * variance:
-        return ()
-    return (
-        "The fitted representation misses more than a tenth of the measurements' variance, so "
-        "the geometry and image may be wrong. The scan may be very noisy, or need more steps.",
     )

@@ -1,15 +1,15 @@
 """The paper's joint objective, as one LightningModule for each scan."""
 
 import math
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from tomocal.calibration.consistency.coordinates import Coordinates
+from tomocal.calibration.consistency.diagnosis import for_consistency
 from tomocal.calibration.consistency.inputs import SUPPORTED, checked_scans, checked_start
 from tomocal.calibration.consistency.layout import Layout
 from tomocal.calibration.consistency.lbfgs import GuardedLbfgs
@@ -26,6 +26,11 @@ from tomocal.representations.separable import Separable
 _CHECKPOINT_VERSION = 1
 _RUNAWAY_FACTOR = 1e3
 _SEARCH_INTERVAL = 6
+
+
+class _Frozen(NamedTuple):
+    answer: Reconstructor
+    consistency: Reconstructor
 
 
 class CalibrationModule(LightningModule):
@@ -58,7 +63,7 @@ class CalibrationModule(LightningModule):
         self._layout = Layout(nominal, settings.wrap_around)
         self._layout.check_reach(reconstructor.operator.geometry)
         # In a tuple G is no submodule, so Lightning neither moves, trains nor saves it.
-        self._frozen = (reconstructor,)
+        self._frozen = _Frozen(reconstructor, for_consistency(reconstructor))
         self._scale = float(scans.abs().max())
         self.register_buffer("measured", (scans / self._scale).float(), persistent=False)
 
@@ -83,7 +88,8 @@ class CalibrationModule(LightningModule):
 
     def forward(self) -> Tensor:
         """G(R_φ(μ)) in the data's unit, with a leading axis if the projections had one."""
-        images = self._reconstruct(self.representation(self._assumed_coordinates()))
+        resampled = self.representation(self._assumed_coordinates())
+        images = _apply_frozen(self._frozen.answer, resampled * self._scale)
         return images if self._batched else images[0]
 
     def losses(self) -> dict[str, Tensor]:
@@ -96,7 +102,8 @@ class CalibrationModule(LightningModule):
             )
         fitting = nn.functional.mse_loss(fitted, self.measured)
         resampled = self.representation(self._assumed_coordinates())
-        reprojected = self._frozen[0].operator(self._reconstruct(resampled)) / self._scale
+        images = _apply_frozen(self._frozen.consistency, resampled * self._scale)
+        reprojected = self._frozen.consistency.operator(images) / self._scale
         consistency = nn.functional.mse_loss(resampled, reprojected)
         loss = fitting + self.settings.consistency_weight * consistency
         return {"loss": loss, "fitting": fitting, "consistency": consistency}
@@ -133,8 +140,7 @@ class CalibrationModule(LightningModule):
         converged = settled and abs(loss - previous) < self.settings.tolerance
         if converged or self.steps >= self.settings.max_steps:
             self.trainer.should_stop = True
-            if self.settings.refit and isinstance(self.representation, Separable):
-                self.representation.refit(self.measured, self.coordinates())
+            self._refit()
         elif isinstance(optimiser, GuardedLbfgs) and self.steps % _SEARCH_INTERVAL == 0:
             self._free_stuck_views(optimiser)
 
@@ -162,6 +168,13 @@ class CalibrationModule(LightningModule):
         if checkpoint.get("format_version", 0) > _CHECKPOINT_VERSION:
             raise InputError("This checkpoint was written by a newer tomocal; upgrade to load it.")
 
+    def _refit(self) -> None:
+        if self.settings.refit and isinstance(self.representation, Separable):
+            changes = self.coordinates.angle_changes_deg
+            if self.settings.pin_rotation and changes is not None:
+                changes.data -= changes.data.mean()
+            self.representation.refit(self.measured, self.coordinates(), adaptive=True)
+
     def _free_stuck_views(self, optimiser: GuardedLbfgs) -> None:
         if (changes := self.coordinates.angle_changes_deg) is not None:
             jumps = angle_jumps(self.representation, self._samples(), self.coordinates())
@@ -175,20 +188,15 @@ class CalibrationModule(LightningModule):
     def _assumed_coordinates(self) -> list[Tensor]:
         return [nodes.to(self.measured.device) for nodes in self._assumed]
 
-    def _reconstruct(self, resampled: Tensor) -> Tensor:
-        with _evaluating(self._frozen[0]) as reconstructor:
-            images: Tensor = reconstructor(resampled * self._scale)
-        return images
 
-
-@contextmanager
-def _evaluating(module: nn.Module) -> Iterator[nn.Module]:
-    """`module` in evaluation mode, so that batch norm stays frozen; then as it was."""
-    training = [part for part in module.modules() if part.training]
+def _apply_frozen(reconstructor: Reconstructor, projections: Tensor) -> Tensor:
+    """G(y) in evaluation mode, so that batch norm stays frozen; G is then left as it was."""
+    training = [part for part in reconstructor.modules() if part.training]
     for part in training:
         part.training = False
     try:
-        yield module
+        images: Tensor = reconstructor(projections)
     finally:
         for part in training:
             part.training = True
+    return images

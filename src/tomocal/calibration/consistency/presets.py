@@ -11,11 +11,13 @@ import numpy as np
 from tomocal.calibration.consistency.settings import FitSettings
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
+from tomocal.reconstructors import Fbp, LeastSquares, Reconstructor
 from tomocal.representations import NeuralField, SeparableField, Spline
 from tomocal.representations.base import RepresentationFactory
 
-# Chooses a representation's arguments and the fit's settings from the scan and its unknowns.
-_Rule = Callable[[ScanGeometry, Collection[str]], tuple[dict[str, Any], FitSettings]]
+# A representation's arguments and the fit's settings.
+_Choice = tuple[dict[str, Any], FitSettings]
+_Rule = Callable[[ScanGeometry, Reconstructor, Collection[str]], _Choice]
 
 
 class Preset:
@@ -43,21 +45,27 @@ class Preset:
         return f"Preset({self.name!r}{options})"
 
     def select(
-        self, nominal: ScanGeometry, estimate: Collection[str]
+        self, nominal: ScanGeometry, reconstructor: Reconstructor, estimate: Collection[str]
     ) -> tuple[RepresentationFactory, FitSettings]:
         """What to build, and how to fit it, for this scan and these unknowns."""
         build, rule = _PRESETS[self.name]
-        options, settings = rule(nominal, estimate)
+        options, settings = rule(nominal, reconstructor, estimate)
         return partial(build, **options | self.options), settings
 
 
-def _tuned(nominal: ScanGeometry, estimate: Collection[str]) -> tuple[dict[str, Any], FitSettings]:
-    return {}, FitSettings(max_steps=60 if nominal.rows is None else 30)
+def _tuned(
+    nominal: ScanGeometry, reconstructor: Reconstructor, estimate: Collection[str]
+) -> _Choice:
+    # A G that knows nothing of images cannot tell how the object is turned, and the angles
+    # drift if its fit goes on for long.
+    plain = isinstance(reconstructor, Fbp | LeastSquares)
+    steps = 25 if plain else 60 if nominal.rows is None else 30
+    return {}, FitSettings(max_steps=steps * (1 + ("detector" in estimate)), pin_rotation=plain)
 
 
 def _paper_spline(
-    nominal: ScanGeometry, estimate: Collection[str]
-) -> tuple[dict[str, Any], FitSettings]:
+    nominal: ScanGeometry, reconstructor: Reconstructor, estimate: Collection[str]
+) -> _Choice:
     flat, angles = nominal.rows is None, "angles" in estimate
     degree = 18 if flat else 15
     weight_2d = 0.25 if "detector" in estimate else 0.025
@@ -82,8 +90,8 @@ def _paper_spline(
 
 
 def _paper_field(
-    nominal: ScanGeometry, estimate: Collection[str]
-) -> tuple[dict[str, Any], FitSettings]:
+    nominal: ScanGeometry, reconstructor: Reconstructor, estimate: Collection[str]
+) -> _Choice:
     flat = nominal.rows is None
     coordinate_rate = 5e-4 if flat else 1e-4
     return {}, FitSettings(

@@ -12,7 +12,8 @@ from tomocal.representations import Representation, Samples
 from tomocal.representations.separable import Separable
 
 _Map = Callable[[Tensor], Tensor]
-ANGLE_GAIN, DETECTOR_GAIN, OTHER_GAIN = 1.0, 1.0, 0.3
+# Weights and networks can mimic the core, so their full steps would overshoot beside it.
+_GAIN_BESIDE_CORE = 0.3
 
 
 def scaled_groups(
@@ -22,7 +23,7 @@ def scaled_groups(
     assumed: Sequence[Tensor],
     weight: float,
 ) -> list[dict[str, Any]]:
-    """Groups for `GuardedLbfgs`, from the Gauss–Newton curvature of fitting + weight·consistency."""
+    """Groups for `GuardedLbfgs`, from the curvature of fitting + `weight`·consistency."""
     groups = []
 
     def add(parameters: list[nn.Parameter], shape: _Map, gain: float) -> None:
@@ -34,17 +35,17 @@ def scaled_groups(
     learnt = [parameter for parameter in representation.parameters() if parameter.requires_grad]
     if isinstance(representation, Separable):
         add([representation.core], representation.preconditioner(assumed), 1.0)
-        add([p for p in learnt if p is not representation.core], torch.clone, OTHER_GAIN)
+        add([p for p in learnt if p is not representation.core], torch.clone, _GAIN_BESIDE_CORE)
     else:
         add(learnt, torch.clone, 1.0)
 
     if (angles := coordinates.angle_changes_deg) is not None:
         curvatures = _coordinate_curvatures(representation, samples, 0)
-        scale = ANGLE_GAIN * curvatures.rsqrt()
+        scale = curvatures.rsqrt()
         groups.append({"params": [angles], "scale": partial(torch.mul, scale)})
     if (detector := coordinates.detector_changes_px) is not None:
         curvatures = _coordinate_curvatures(representation, samples, len(samples.axes) - 1)
-        scale = DETECTOR_GAIN * (curvatures @ coordinates.detector_modes.square()).rsqrt()
+        scale = (curvatures @ coordinates.detector_modes.square()).rsqrt()
         groups.append({"params": [detector], "scale": partial(torch.mul, scale)})
     return groups
 

@@ -19,7 +19,7 @@ class FitSettings:
 
     Minimised to the end, the consistency term teaches R to slip noise past G. With `refit`, a
     spline or separable field therefore finishes with λ = 0: its smoothed least-squares fit to the
-    measurements at the learnt coordinates.
+    measurements at the learnt coordinates. `pin_rotation` first removes the angles' mean change.
     """
 
     consistency_weight: float = 4.0
@@ -33,6 +33,7 @@ class FitSettings:
     detector_degree: int | None = 1
     wrap_around: bool = True
     refit: bool = True
+    pin_rotation: bool = False
 
     def __post_init__(self) -> None:
         if self.optimiser not in OPTIMISERS:
@@ -45,6 +46,9 @@ class FitSettings:
         for name in ("consistency_weight", "tolerance"):
             if checks.finite(name, getattr(self, name)) < 0:
                 raise InputError(f"{name} cannot be negative, as {getattr(self, name)} is.")
+        for name in ("wrap_around", "refit", "pin_rotation"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         degree = self.detector_degree
         if degree is not None and (type(degree) is not int or degree < 0):
             raise InputError(f"detector_degree must be a whole number from 0, not {degree!r}.")
