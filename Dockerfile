@@ -11,15 +11,13 @@ RUN python -m venv /opt/venv \
 FROM python:3.11-slim-bookworm
 
 COPY --from=build /opt/venv /opt/venv
-RUN useradd --create-home --uid 1000 tomocal \
+RUN useradd --uid 1000 tomocal \
     && install -d -o tomocal /work /work/data /work/outputs
 
-# Caches go to /tmp, so that any --user and Apptainer's read-only image work.
+# HOME and USER let any --user run, although it has no entry in /etc/passwd.
 ENV PATH=/opt/venv/bin:$PATH \
-    NUMBA_CACHE_DIR=/tmp/numba \
-    MPLCONFIGDIR=/tmp/matplotlib \
-    WANDB_CACHE_DIR=/tmp/wandb \
-    WANDB_CONFIG_DIR=/tmp/wandb \
+    HOME=/tmp \
+    USER=tomocal \
     WANDB_DATA_DIR=/work/outputs/.wandb \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
 

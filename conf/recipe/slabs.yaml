@@ -3,7 +3,7 @@ defaults:
   - default
   - _self_
 
-epochs: 32
+epochs: 16
 loss: mse
 learning_rate: 4e-3
 disc_fraction: 0

@@ -46,7 +46,7 @@ def test_swapped_views_count_only_without_sorting():
 
 @pytest.mark.parametrize(("deviation", "coverage"), [(0.5, 10 / 12), (0.52, 1), (np.nan, None)])
 def test_coverage_counts_the_intervals_that_hold(deviation, coverage):
-    estimate = replace(TRUE, angles_deg=TRUE.angles_deg + 3 + np.array([1, -1] + [0] * 10))
+    estimate = replace(TRUE, angles_deg=TRUE.angles_deg + np.array([1, -1] + [0] * 10))
     uncertainty = Uncertainty.filled(TRUE, deviation)
     result = Calibration(np.zeros((16, 16)), GRID, estimate, TRUE, uncertainty, np.ones(12, bool))
     assert scores.angle_coverage(result, TRUE) == coverage

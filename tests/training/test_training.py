@@ -36,10 +36,10 @@ def test_killed_training_resumes_to_the_weights_of_an_unbroken_run(train, tmp_pa
 def test_two_processes_train_with_mixed_precision_in_a_sweep(train, tmp_path):
     options = ("trainer=ddp", "trainer.devices=2", "trainer.precision=bf16-mixed")
     recipe = ("recipe.epochs=2", "recipe.batch_size=1")
-    finish(start(*train, "-m", *options, *recipe, "out=ddp", home=tmp_path))
-    (weights,) = tmp_path.rglob("unet.safetensors")
-    assert checkpoint(weights.parent)["global_step"] == 2 * 6 // 2
-    assert load_file(weights)["head.weight"].any()
+    finish(start(*train, "-m", *options, *recipe, "seed=0,1", "out=ddp", home=tmp_path))
+    paths = list(tmp_path.rglob("unet.safetensors"))
+    assert [checkpoint(path.parent)["global_step"] for path in paths] == [2 * 6 // 2] * 2
+    assert all(load_file(path)["head.weight"].any() for path in paths)
 
 
 def test_a_finished_run_is_kept_unless_overwritten(train, tmp_path, capsys):

@@ -61,10 +61,11 @@ def run_trial(
     config: DictConfig, trial: "Trial", dataset: "ResizedImages", out: Path
 ) -> dict[str, Any]:
     from tomocal.experiments import evaluation, records
+    from tomocal.reconstructors import UnetReconstructor
 
     device = _device(str(config.device))
     unets = (trial.reconstructor, trial.final_reconstructor)
-    weights = [fingerprint(unet.weights) for unet in unets if hasattr(unet, "weights")]  # type: ignore[union-attr]
+    weights = [fingerprint(unet.weights) for unet in unets if isinstance(unet, UnetReconstructor)]
     settings = plain(config) | {"weights_sha256": weights}
     if "representation" not in settings["method"]:
         settings.pop("representation", None)

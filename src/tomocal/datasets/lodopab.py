@@ -55,7 +55,7 @@ class LodopabImages:
 def _count_slices(path: Path) -> int:
     try:
         with h5py.File(path, "r") as file:
-            shape = getattr(file.get("data"), "shape", ())
+            shape: tuple[int, ...] = getattr(file.get("data"), "shape", ())
     except OSError as error:
         raise _damaged(path, error) from error
     if len(shape) != 3:

@@ -51,12 +51,12 @@ def geometry_errors(estimate: ScanGeometry, truth: ScanGeometry, sort: bool) -> 
 
 
 def angle_coverage(result: Calibration, truth: ScanGeometry) -> float | None:
-    """The share of true angles inside their 95% intervals, beyond the common rotation."""
+    """The share of true angles inside their 95% intervals, view by view."""
     deviations = result.uncertainty.angle_sd_deg
     if not (deviations > 0).any():
         return None
     turn = result.geometry.angles_deg - truth.angles_deg
-    return float(np.mean(np.abs(turn - turn.mean()) <= _Z_95 * deviations))
+    return float(np.mean(np.abs(turn) <= _Z_95 * deviations))
 
 
 def _columns(geometry: ScanGeometry) -> NDArray[np.float64]:

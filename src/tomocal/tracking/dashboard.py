@@ -20,7 +20,7 @@ def build_workspace(entity: str, project: str, name: str) -> Workspace:
         )
     ]
     snrs = ["snr_baseline_db", "snr_db", "snr_oracle_db"]
-    sections = {
+    sections: dict[str, list] = {
         "Sweep": [panels.BarPlot(title="Mean SNR (dB)", metrics=[*snrs]), *sweep],
         "Fits": _lines(
             "fit/step", "fit/loss", "fit/angle_error_deg", "fit/detector_error", "fit/snr_db"

@@ -1,7 +1,10 @@
 """A training run that can be killed and started again."""
 
 import io
+import os
 import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +55,8 @@ def fit_unet(
     except Exception as error:  # Lightning raises several kinds for a wrong option.
         raise InputError(f"A trainer setting is wrong: {error}") from error
     resume = _checked(checkpoint) if checkpoint.exists() else None
-    trainer.fit(module, data, ckpt_path=resume, weights_only=True)
+    with _leaving_no_process_group():
+        trainer.fit(module, data, ckpt_path=resume, weights_only=True)
     if trainer.is_global_zero:
         save_unet(out / WEIGHTS_NAME, module.unet, module.scope, credit)
     return trainer
@@ -79,6 +83,21 @@ class _SeedByEpoch(Callback):
     def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
         sequence = np.random.SeedSequence([self.seed, trainer.global_rank, trainer.current_epoch])
         torch.manual_seed(int(sequence.generate_state(1)[0]))
+
+
+@contextmanager
+def _leaving_no_process_group() -> Iterator[None]:
+    """What DDP leaves behind would make a sweep's next job wait for processes that have ended."""
+    names = ("LOCAL_RANK", "NODE_RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
+    unset = [name for name in names if name not in os.environ]
+    try:
+        yield
+    finally:
+        if "LOCAL_RANK" in unset and "LOCAL_RANK" in os.environ:
+            if torch.distributed.is_initialized():
+                torch.distributed.destroy_process_group()
+            for name in unset:
+                os.environ.pop(name, None)
 
 
 def _checked(checkpoint: Path) -> Path:

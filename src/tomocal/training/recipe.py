@@ -15,7 +15,7 @@ _CHOICES = {"loss": ("mse", "snr"), "schedule": ("constant", "one_cycle")}
 class Recipe:
     """The settings of a training run; conf/recipe/default.yaml explains each."""
 
-    epochs: int = 20
+    epochs: int = 16
     batch_size: int = 2
     learning_rate: float = 1.5e-3
     schedule: str = "one_cycle"

@@ -78,7 +78,7 @@ def demo_figure(runs: Sequence[Run]) -> Figure:
     """One scan's reconstructions above each method's error over the steps."""
     methods = group_by_method(runs)
     figure = Figure(figsize=(2.0 * (len(methods) + 4), 5.0))
-    top, bottom = figure.subfigures(2, 1, height_ratios=(1, 1.1))
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(1, 1.1))[:, 0]
     _image_row(top.subplots(1, len(methods) + 4), runs, list(methods))
     metric = next(iter(curve_metrics(runs)), "angle_error_deg")
     panels = bottom.subplots(1, len(methods), sharey=True, squeeze=False)[0]

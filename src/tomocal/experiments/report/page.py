@@ -50,7 +50,8 @@ def write_report(root: Path, out: Path, overwrite: bool = False) -> Path:
     in_the_way = [p for pattern in ("report.html", "runs.csv", "*.png") for p in out.glob(pattern)]
     if in_the_way and not (overwrite or _is_report(page)):
         raise InputError(f"{in_the_way[0]} is in the way. Change out=, or add overwrite=true.")
-    sections, files = [], {}
+    sections = []
+    files: dict[str, bytes] = {}
     with matplotlib.rc_context(figures.STYLE):
         for (name,), members in group(runs, ["name"]).items():
             pictures = []
