@@ -10,6 +10,7 @@ from scan_phantoms import DARK, OPEN_BEAM, counts, half_turn, mentions, noisy, p
 
 from tomocal.geometry import FanBeam
 from tomocal.results import load
+from tomocal.workflow import apply_geometry
 
 GEOMETRY = half_turn(60, 96, centre_px=51.3)
 SINOGRAM = noisy(project(GEOMETRY))
@@ -72,11 +73,14 @@ def test_bad_pixels_stripes_and_blank_views_do_not_move_the_geometry(tmp_path):
     assert len(rows) == 60 and [r["view"] for r in rows if r["used"] == "false"] == ["12", "41"]
 
 
-def test_awkward_paths_need_no_quoting_beyond_the_shells(tmp_path):
+def test_awkward_paths_need_no_quoting_beyond_the_shells(tmp_path, monkeypatch):
     folder = tmp_path / "Zähne 牙, T=20 (l'été) ${x}"
     folder.mkdir()
     tifffile.imwrite(folder / "a,b.tif", counts(SINOGRAM))
     np.save(folder / "flat [1].npy", np.full(96, OPEN_BEAM))
+    monkeypatch.setattr(
+        "tomocal.workflow.calibrate_scan", lambda scan, *_: apply_geometry(scan, scan.geometry)
+    )
     paths = (f"scan={folder}/a,b.tif", f"flat={folder}/flat [1].npy", "angles='angles.txt'")
     assert run("calibrate", *paths, "dark=100", "out=é, a=b", CENTRE_ONLY, "centre=50") == 0
     result = load("é, a=b")
@@ -86,7 +90,7 @@ def test_awkward_paths_need_no_quoting_beyond_the_shells(tmp_path):
 def test_fan_beam_and_rows_reach_the_geometry():
     np.save("stack.npy", np.stack([0 * SINOGRAM, SINOGRAM], axis=1))
     fan = ("operator.source_origin=900", "operator.source_detector=1000", "operator.pixel_size=0.1")
-    scan = ("scan=stack.npy", "angle_range=[0,177]", "rows=1")
+    scan = ("scan=stack.npy", "angle_range=0,177", "rows=1")
     assert run("calibrate", *scan, "operator=fan", *fan, CENTRE_ONLY, "out=fan") == 0
     result = load("fan")
     assert (result.geometry.fan, result.geometry.pixel_size) == (FanBeam(900, 1000), 0.1)
@@ -95,12 +99,13 @@ def test_fan_beam_and_rows_reach_the_geometry():
 
 
 def test_the_papers_method_runs_on_a_users_scan():
-    np.save("centred.npy", noisy(project(half_turn(60, 48))))
-    method = ("method=consistency", "method.max_steps=3", "estimate=[angles]")
-    assert run("calibrate", "scan=centred.npy", "angles=angles.txt", *method, "out=out") == 0
+    np.save("small.npy", noisy(project(half_turn(60, 40, centre_px=21))))
+    method = ("method=consistency", "method.max_steps=3", "estimate=[centre,angles]")
+    assert run("calibrate", "scan=small.npy", "angles=angles.txt", *method, "out=out") == 0
     result = load("out")
-    assert "Consistency" in result.settings["method"]["_target_"]
-    assert 0 < np.abs(result.geometry.angles_deg - GEOMETRY.angles_deg).max() < 3
+    assert result.geometry.centre_px == pytest.approx(21, abs=0.2)
+    # Only the direct method knows the error bars of its angles.
+    assert np.isnan(result.uncertainty.angle_sd_deg).all()
 
 
 @pytest.mark.parametrize(

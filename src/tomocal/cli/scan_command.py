@@ -21,6 +21,7 @@ from tomocal.scans import PreparedScan, ScanSettings
 
 _PATH_KEYS = ("scan", "angles", "flat", "dark", "mask", "geometry", "out")
 _NAME_KEYS = ("data_key", "angles_key", "flat_key", "dark_key", "angle_column", "length_unit")
+_LIST_KEYS = ("estimate", "rows", "layout", "angle_range", "exclude_views")
 
 
 def run_scan_command(name: str, task: Callable[[DictConfig], None]) -> None:
@@ -34,8 +35,10 @@ def run_scan_command(name: str, task: Callable[[DictConfig], None]) -> None:
 
 
 def _quoted(argument: str, sweeping: bool) -> str:
-    """Spare the user Hydra's grammar in a path, where it has no use."""
+    """Spare the user Hydra's grammar in a path or a list, where it has no use."""
     key, equals, value = argument.partition("=")
+    if key in _LIST_KEYS and "," in value and value[0] not in "'\"[" and not sweeping:
+        return f"{key}=[{value}]"
     if not equals or key not in (*_PATH_KEYS, *_NAME_KEYS):
         return argument
     is_level = key in ("flat", "dark") and value.replace(".", "", 1).isdecimal()

@@ -8,7 +8,7 @@ import numpy as np
 
 from tomocal import __version__
 from tomocal.reporting import scan_report_figures as figures
-from tomocal.reporting.scan_report_words import corrections, findings, verdict_words
+from tomocal.reporting.scan_report_words import corrections, findings, rounded, verdict_words
 from tomocal.results.record import Record
 
 if TYPE_CHECKING:
@@ -30,8 +30,8 @@ def scan_report(record: Record, fit: "ScanFit") -> str:
         row=None if record.geometry.rows is None else record.first_row + fit.row,
         slices=figures.slice_pictures(fit.before, fit.calibration.image),
         residuals=residual_pictures,
-        residual_rms=[float(np.sqrt(np.nanmean(np.square(r, dtype=float)))) for r in residuals],
-        residual_limit=residual_limit,
+        residual_rms=[rounded(np.sqrt(np.nanmean(np.square(r, dtype=float)))) for r in residuals],
+        residual_limit=rounded(residual_limit),
         plots={
             label: figures.correction_plot(label, correction)
             for label, correction in corrections(record).items()

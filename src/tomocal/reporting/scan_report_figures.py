@@ -21,6 +21,8 @@ _INK, _FAINT, _WARNING = "#1f5fa8", "#a9c4e4", "#c2410c"
 def slice_pictures(before: Values, after: Values) -> tuple[str, str]:
     """Both slices on the grey scale of the second."""
     low, high = np.percentile(np.nan_to_num(after), [0.5, 99.8]).tolist()
+    # Negative streaks would otherwise turn the vacuum grey.
+    low = max(low, -0.05 * high) if high > -low else low
     first, second = (
         _picture((image - low) / ((high - low) or 1), None) for image in (before, after)
     )
@@ -58,7 +60,7 @@ def correction_plot(label: str, correction: Correction) -> str:
     return _data_uri(png)
 
 
-def _picture(levels: Values, colours: str | None) -> str:
+def _picture(levels: NDArray[np.floating], colours: str | None) -> str:
     image = Image.fromarray((np.nan_to_num(levels, nan=0.5).clip(0, 1) * 255).round().astype("u1"))
     sides = [min(side, _LONGEST_SIDE) for side in image.size]
     image = image.resize((sides[0], sides[1]), Image.Resampling.BOX)

@@ -52,8 +52,8 @@ def findings(record: Record) -> dict[str, str]:
     found["Views used"] = f"{int(record.used.sum())} of {geometry.views}"
     if evidence := record.evidence:
         found["Error on held-out data"] = (
-            f"{evidence.nominal_rms:.3g} before, {evidence.calibrated_rms:.3g} after; "
-            f"noise {evidence.noise_rms:.3g} (RMS)"
+            f"{rounded(evidence.nominal_rms)} before, {rounded(evidence.calibrated_rms)} after; "
+            f"noise {rounded(evidence.noise_rms)} (RMS)"
         )
     return found
 
@@ -76,6 +76,14 @@ def corrections(record: Record) -> dict[str, Correction]:
         for label, (changes, errors, unit, kept) in lists.items()
         if changes[kept].any() or (errors[kept] > 0).any()
     }
+
+
+def rounded(value: float) -> str:
+    """
+    >>> rounded(8496.2), rounded(0.009391)
+    ('8,500', '0.00939')
+    """
+    return f"{float(f'{value:.3g}'):,g}"
 
 
 def _with_error(value: float, error: float, unit: str) -> str:

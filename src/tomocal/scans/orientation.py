@@ -35,7 +35,7 @@ def _choose_for_images(raw: RawScan, images: Images) -> tuple[str, str]:
         return axis, "guessed from the data"
     # An aligned stack keeps the raw one's title, although IMOD has turned its axis upright.
     aligned = raw.frames.name.lower().endswith((".ali", "_ali.mrc"))
-    if not aligned and (axis := raw.axis_hint or (raw.angles and raw.angles.axis_hint)):
+    if not aligned and (axis := raw.axis_hint or (raw.angles.axis_hint if raw.angles else None)):
         return axis, "from SerialEM's tilt axis angle"
     if raw.is_tilt_series and not aligned:
         raw.warnings.append(
