@@ -1,5 +1,6 @@
 """An ODL geometry for the corrected projections."""
 
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +18,7 @@ class OdlGeometry(NamedTuple):
 
 
 def odl_geometry(record: Record) -> OdlGeometry:
-    import odl
-    from odl.applications import tomo
+    odl, tomo = import_module("odl"), import_module("odl.applications.tomo")
 
     geometry, grid = record.geometry, record.grid
     angles, first = np.unique(geometry.angles_deg[record.used], return_index=True)
