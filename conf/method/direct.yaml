@@ -4,4 +4,5 @@ smoothing: 1.0
 nonnegative: true
 effort: 1.0
 angle_prior_deg: 2.0
+mirrors: true
 seed: 0

@@ -30,10 +30,10 @@ def with_unet(
     unet = fitting_unet(NativeOperator(nominal, ImageGrid(size, width / size)))
     if unet is None:
         return None
-    values, valid = (torch.tensor(array[:, 0]) for array in scan.read())
+    values, valid = (torch.from_numpy(array[:, 0]) for array in scan.read())
     redone = method.calibrate(values, nominal, unet, estimate=estimate)
     assert found.evidence is not None and redone.evidence is not None
-    explained = NativeOperator(redone.geometry, redone.grid)(torch.tensor(redone.image))
+    explained = NativeOperator(redone.geometry, redone.grid)(torch.from_numpy(redone.image))
     unexplained = found.evidence.calibrated_rms
     if (
         redone.verdict == "unreliable"

@@ -33,7 +33,7 @@ def fit_scan_with(
     if not own or direct.verdict == "unreliable":
         return direct
     start = replace(direct.geometry, angles_deg=scan.geometry.angles_deg)
-    factor, used = -(-start.columns // _MOST_COLUMNS), torch.tensor(scan.used)
+    factor, used = -(-start.columns // _MOST_COLUMNS), torch.from_numpy(np.array(scan.used))
     data = read_rows(scan, start, telling_rows(scan, start, 1)).binned(factor)
     data = replace(data, values=data.values[:, used], weights=data.weights[:, used], factor=1)
     binned = bin_geometry(levelled(start, None), factor).select_views(scan.used)

@@ -30,7 +30,7 @@ def read_overview(scan: PreparedScan, factor: int) -> Measurements:
     """Every row, binned by `factor` both ways."""
     parts = []
     for views in _view_chunks(scan.geometry, scan.geometry.rows or 1):
-        values, valid = (torch.tensor(array)[None] for array in scan.read(views=views))
+        values, valid = (torch.from_numpy(array)[None] for array in scan.read(views=views))
         parts.append(Measurements(values, valid.float()).binned(factor))
     return Measurements(
         torch.cat([part.values for part in parts], 1),
@@ -42,15 +42,15 @@ def read_levelled(scan: PreparedScan, geometry: ScanGeometry, rows: slice) -> tu
     """Values and weights, (view, row, column), of `rows` once shift_v and tilt are removed."""
     if not geometry.mixes_rows:
         values, valid = scan.read(rows=rows)
-        return torch.tensor(values), torch.tensor(valid).float()
+        return torch.from_numpy(values), torch.from_numpy(valid).float()
     count, parts = geometry.rows or 1, []
     span = source_rows(geometry, rows)
     for views in _view_chunks(geometry, span.stop - span.start):
         chunk = geometry.select_views(views)
         source = source_rows(chunk, rows)
-        both = torch.tensor(np.stack(scan.read(rows=source, views=views), dtype=np.float32))
+        both = torch.from_numpy(np.stack(scan.read(rows=source, views=views), dtype=np.float32))
         both = level_rows(both, chunk, rows, source.start)[0]
-        positions = torch.tensor(row_positions(chunk, np.arange(count)[rows]))
+        positions = torch.from_numpy(row_positions(chunk, np.arange(count)[rows]))
         both[1] = both[1].clamp(0, 1) * ((positions > -0.5) & (positions < count - 0.5))
         parts.append(both)
     values_and_weights = torch.cat(parts, dim=1)

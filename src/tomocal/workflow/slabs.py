@@ -51,7 +51,7 @@ def reconstruct_rows(
     scan: PreparedScan, geometry: ScanGeometry, grid: ImageGrid, rows: slice
 ) -> NDArray[np.float32]:
     """Filtered backprojection of `rows` from the usable views."""
-    values = read_levelled(scan, geometry, rows)[0][torch.tensor(scan.used)]
+    values = read_levelled(scan, geometry, rows)[0][torch.from_numpy(np.array(scan.used))]
     values, wide = _faded_out(values, levelled(geometry, values.shape[1]).select_views(scan.used))
     return NativeOperator(wide, grid).fbp(values).numpy()
 

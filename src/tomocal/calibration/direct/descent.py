@@ -64,7 +64,7 @@ class Descent:
                     solver.variances,
                     solver.widths,
                     first,
-                    solver.used_views(),
+                    solver.level.used_views(),
                 )
             after = solver.geometry
             moves = (

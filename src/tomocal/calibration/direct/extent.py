@@ -28,7 +28,7 @@ def covering_grid(data: Measurements, geometry: ScanGeometry) -> ImageGrid:
     profiles, peak, noise = _profiles(data)
     across = np.abs(geometry.detector_coordinates()) / geometry.pixel_size
     occupied = (profiles > max(_FAINT * peak, 5 * noise)).cpu().numpy()
-    used = (data.weights.sum((0, 2, 3)) > 0).cpu().numpy()
+    used = data.used_views()
     reaches = np.where(occupied, across[used], 0).max(1)
     # A few views with a speck in the air must not triple the work.
     radius = 1.06 * float(np.quantile(reaches, 0.98)) + 4 if occupied.any() else across.max()

@@ -27,6 +27,7 @@ from tomocal.geometry import ImageGrid, ScanGeometry
 
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 4, 12
 _SAMPLED_LEVEL_COST = 2e6
+_SAMPLES = 16
 _POLISHED_LEVEL_COST = 4e7
 
 
@@ -55,7 +56,7 @@ def fit_geometry(
     A given `grid` is taken to hold the whole object; otherwise one is laid around it. Without
     `search` the nominal geometry is known to be close. `drift` allows each view its own gain and background. `picture` makes the observer's image.
     """
-    used = (data.weights.sum((0, 2, 3)) > 0).cpu().numpy()
+    used = data.used_views()
     if used.sum() < _FEWEST_VIEWS or nominal.columns < _FEWEST_COLUMNS:
         raise InputError(
             f"Calibration needs at least {_FEWEST_VIEWS} usable views of {_FEWEST_COLUMNS} "
@@ -139,8 +140,10 @@ def _best_start(
     level = max((levels_for(table) for table in tables), key=lambda levels: levels[0].grid.width)[
         :2
     ][-1]
-    trials = [trial(level, parameters, table, settings) for table in tables]
+    trials = [trial(level, parameters.geometry(table), True, settings) for table in tables]
     (best, winner), *rivals = sorted(((t.misfit(), t) for t in trials), key=lambda pair: pair[0])
+    table = tables[0].copy()
+    table[:, INDEX["centre"]] = winner.geometry.centre_px - parameters.nominal.centre_px
     for misfit, rival in rivals:
         centres = winner.geometry.centre_px, rival.geometry.centre_px
         if misfit < 1.05 * best and abs(centres[0] - centres[1]) > 4 * level.data.factor:
@@ -148,8 +151,8 @@ def _best_start(
                 f"The axis fits column {centres[1]:.0f} about as well as column {centres[0]:.0f}. "
                 "If you know it, give the centre and leave it out of `estimate`."
             )
-            return winner.table, [doubt]
-    return winner.table, []
+            return table, [doubt]
+    return table, []
 
 
 def _judged(solver: Solver, levels: list[Level], holdout: Holdout) -> tuple[Judgement, Solver]:
@@ -173,7 +176,9 @@ def _variances(solver: Solver, levels: list[Level], generator: np.random.Generat
     if level is not levels[-1]:
         coarse = solver.on_level(level.data, level.grid, level.white_noise)
         coarse.settle_image(3, 8)
-    return table_variances(solver, coarse, generator)
+        coarse.measure_excess()
+    samples = int(np.clip(_SAMPLES * budget / level.samples, 2, _SAMPLES))
+    return table_variances(solver, coarse, samples, generator)
 
 
 def _centre_doubts(geometry: ScanGeometry, variances: Table) -> list[str]:

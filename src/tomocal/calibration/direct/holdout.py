@@ -25,7 +25,7 @@ class Holdout:
     @classmethod
     def draw(cls, data: Measurements, generator: np.random.Generator) -> "Holdout":
         values, columns = data.values, data.values.shape[-1]
-        phases = torch.tensor(generator.integers(_ONE_IN, size=(*values.shape[:-1], 1)))
+        phases = torch.from_numpy(generator.integers(_ONE_IN, size=(*values.shape[:-1], 1)))
         places = torch.arange(columns, device=values.device)
         hidden = (places % _ONE_IN == phases.to(values.device)) & (data.weights > 0)
         hidden[..., [0, -1]] = False
@@ -50,7 +50,9 @@ def on_detector(solver: Solver) -> Tensor:
     """The fit's prediction of the measured pixels themselves, which no interpolation has smoothed."""
     level, geometry = solver.level, solver.level.on_detector(solver.geometry)
     gain, background = solver.drift()
-    predicted = level.by_scan(solver.sinograms()[2](solver.image) * gain + background)
+    predicted = level.by_scan(
+        solver.hardened(solver.sinograms()[2](solver.image)) * gain + background
+    )
     if not geometry.mixes_rows:
         return predicted
     columns = np.arange(geometry.columns)

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tomocal.calibration.direct.settings import K
+
 
 def gradient(images: Tensor) -> tuple[Tensor, Tensor]:
     return pad(images.diff(dim=-2), (0, 0, 0, 1)), pad(images.diff(dim=-1), (0, 1))
@@ -40,8 +42,9 @@ class ImagePrior:
         stiffness = pull / self._length
         self._down, self._across = stiffness * (1 - self._dual * self._direction)
         self._mixed = -stiffness * (self._dual * self._direction.flip(0)).sum(0) / 2
-        self._negative = floor * (image < 0).to(image.dtype)
-        self.slope = gradient_transpose(*(pull * self._direction)) + self._negative * image
+        # Pixels just above zero get the penalty's curvature too, or they would flip at each step.
+        self._negative = floor * torch.exp(-(image / (K["damp"] * softness)).clamp(0, 30))
+        self.slope = gradient_transpose(*(pull * self._direction)) + floor * image.clamp(max=0)
         self.mean_stiffness = float((self._down + self._across).mean()) / 2
         self.mean_floor = float(self._negative.mean())
 

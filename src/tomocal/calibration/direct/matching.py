@@ -30,7 +30,7 @@ def match_views(solver: Solver) -> int:
         column_offsets_px=flat.column_offsets_px,
         fan=flat.fan,
     )
-    views = NativeOperator(library, solver.grid)(solver.image).flatten(1).double()
+    views = solver.hardened(NativeOperator(library, solver.grid)(solver.image)).flatten(1).double()
     positions = np.arange(flat.columns) + flat.shift_u_px[:, None, None]
     values, weights = sample_axis(torch.stack([values, weights]), positions, -1).flatten(2).double()
     misfit = weights.clamp(0, 1) @ views.square().T - 2 * (weights.clamp(0, 1) * values) @ views.T

@@ -39,6 +39,12 @@ class Measurements:
         )
         return replace(self, values=values, weights=weights * (weights >= 0.5), factor=factor)
 
+    def select_views(self, views: NDArray[np.intp]) -> "Measurements":
+        return replace(self, values=self.values[:, views], weights=self.weights[:, views])
+
+    def used_views(self) -> NDArray[np.bool_]:
+        return (self.weights.sum((0, 2, 3)) > 0).cpu().numpy()
+
     def on_detector(self, geometry: ScanGeometry) -> ScanGeometry:
         """The unbinned `geometry` in this detector's pixels."""
         return bin_geometry(geometry, self.factor, bin_rows=self.heights is None)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from tomocal.calibration.direct.finishing import finish
 from tomocal.calibration.direct.fit import fit_geometry
 from tomocal.calibration.direct.measurements import Measurements
 from tomocal.calibration.direct.settings import DirectSettings
@@ -16,8 +17,7 @@ from tomocal.calibration.result import Calibration
 from tomocal.calibration.unknowns import check_unknowns
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
-from tomocal.operators import NativeOperator, level_rows
-from tomocal.reconstructors.base import Reconstructor
+from tomocal.reconstructors import Reconstructor
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class DirectMethod(DirectSettings):
             image = interpolate(volumes, shape, mode="trilinear").reshape(
                 *batch, *operator.image_shape
             )
-            return reconstruct(image, projections, solver.geometry, reconstructor)
+            return finish(image, projections, solver.geometry, reconstructor, mirrors=False)
 
         fit = fit_geometry(
             Measurements(values, torch.ones_like(values)),
@@ -70,19 +70,5 @@ class DirectMethod(DirectSettings):
             picture=picture,
         )
         image = fit.image.reshape(*batch, *operator.image_shape)
-        image = reconstruct(image, projections, fit.calibration.geometry, reconstructor)
+        image = finish(image, projections, fit.calibration.geometry, reconstructor, self.mirrors)
         return replace(fit.calibration, image=image.float().cpu().numpy())
-
-
-def reconstruct(
-    image: Tensor, projections: Tensor, geometry: ScanGeometry, reconstructor: Reconstructor
-) -> Tensor:
-    """G on what its own geometry μ would have measured: FBP_μ(A_μ x) + FBP_ν(y − A_ν x)."""
-    trained = reconstructor.operator
-    if geometry == trained.geometry:
-        return reconstructor(projections)
-    projections, geometry = level_rows(projections, geometry)
-    actual = NativeOperator(geometry, trained.grid)
-    return reconstructor.refine(
-        trained.fbp(trained(image)) + actual.fbp(projections - actual(image))
-    )

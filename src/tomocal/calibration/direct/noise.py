@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool3d
 
 _ORDER = 4
 # Noise-free data still differ from the model's pixels by about this share of their RMS.
@@ -38,3 +39,22 @@ def noise_level(values: Tensor, weights: Tensor) -> float:
     """The white noise, but never zero."""
     floor = _LEAST_NOISE * weighted_rms(values, weights)
     return max(white_noise_level(values, weights), floor) or _LEAST_NOISE
+
+
+def excess_variance(
+    plane: Tensor, weights: Tensor, residual: Tensor, noise: float, width: int
+) -> float:
+    """How much more the real residual disturbs an unknown than even white noise would; at least 1.
+
+    Beam hardening, scatter and stripes leave residuals that persist across pixels and views, and so
+    do not average out. Summing the score over blocks, small and large, takes that in. Tensors are
+    (view, slice, column) in order of angle; the object is about `width` columns wide.
+    """
+    scores = (plane * weights * residual)[None]
+    views, slices, columns = residual.shape
+    near = (1, min(4, slices), min(8, columns))
+    # A view's scores sum to zero, so even the large blocks split the object into several parts.
+    far = (-(-views // 8), -(-slices // 3), min(max(4, width // 8), columns))
+    sums = (avg_pool3d(scores, block, ceil_mode=True, divisor_override=1) for block in (near, far))
+    expected = noise**2 * float((plane.square() * weights).sum())
+    return max(1.0, *(float(one.square().sum()) / max(expected, 1e-30) for one in sums))

@@ -53,7 +53,7 @@ def _aligned_views(solver: Solver) -> tuple[Tensor, Tensor, np.ndarray]:
         both = sample_axis(both, np.arange(flat.columns) + flat.shift_u_px[:, None, None], -1)
     # Fitted angles would sort the noise into a smooth sequence.
     order = np.argsort(nominal, kind="stable")
-    order = order[solver.used_views()[order]]
+    order = order[solver.level.used_views()[order]]
     return both[0, order], both[1, order].clamp(0, 1), nominal[order]
 
 

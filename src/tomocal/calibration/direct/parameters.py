@@ -16,9 +16,10 @@ from tomocal.operators import NativeOperator
 Table = NDArray[np.float64]
 
 DETECTOR_DEGREE = 4
-DRIFT = ("gain", "background")
-PER_VIEW = ("angle", "shift_u", "shift_v", *DRIFT)
-SHARED = ("centre", "tilt", *(f"detector_{degree}" for degree in range(1, DETECTOR_DEGREE + 1)))
+DRIFT = ("gain", "background", "hardening")
+DETECTOR = tuple(f"detector_{degree}" for degree in range(1, DETECTOR_DEGREE + 1))
+PER_VIEW = ("angle", "shift_u", "shift_v", "gain", "background")
+SHARED = ("hardening", "centre", "tilt", *DETECTOR)
 PLANES = PER_VIEW + SHARED
 INDEX = {name: index for index, name in enumerate(PLANES)}
 FEWEST_ROWS = 8
@@ -36,7 +37,7 @@ def free_planes(estimate: Collection[str], data: Measurements, drift: bool) -> t
         if rows >= FEWEST_ROWS and data.heights is None
         else ["shift_u"],
         "tilt": ["tilt"],
-        "detector": ["centre", *SHARED[2:]],
+        "detector": ["centre", *DETECTOR],
     }
     return (*(plane for name in estimate for plane in planes[name]), *(DRIFT if drift else ()))
 
@@ -46,7 +47,8 @@ class Parameters:
     """Which planes are free, and what they mean.
 
     Units are degrees and unbinned pixels. `gain` and `background` describe each view's drift in
-    intensity; they keep it out of the geometry and are not reported. Detector positions are
+    intensity, and `hardening` a signal that bends with thickness; they keep these out of the
+    geometry and are not reported. Detector positions are
     Legendre polynomials over the columns. Unless `anchored` by the object meeting the edge of a
     known grid, whatever only moves or scales the object is pinned to the nominal geometry.
     """
@@ -101,11 +103,12 @@ class Parameters:
         across = by_shift / level.factor
         planes = {"angle": by_angle, "shift_u": across, "centre": across, "gain": predicted}
         planes["background"] = predicted.new_ones(1).expand_as(predicted)
+        planes["hardening"] = bend(predicted)
         if "shift_v" in self.free or "tilt" in self.free:
             planes |= self._row_planes(operator.geometry, predicted, across, level, table)
         basis = detector_basis(self.nominal.columns)[: predicted.shape[-1] * level.factor]
         basis = basis.reshape(-1, level.factor, DETECTOR_DEGREE).mean(1)
-        for name, shape in zip(SHARED[2:], basis.T, strict=True):
+        for name, shape in zip(DETECTOR, basis.T, strict=True):
             if name in self.free:
                 planes[name] = -across * across.new_tensor(shape)
         return predicted, {name: planes[name] for name in self.free}
@@ -151,6 +154,12 @@ class Parameters:
         for index, (plane, pattern) in enumerate(pairs):
             constraints[:, plane, index] = pattern * used
         return constraints
+
+
+def bend(predicted: Tensor) -> Tensor:
+    """The square of the line integrals, less the part that only rescales them."""
+    squares = predicted.square()
+    return squares - predicted * ((squares * predicted).sum() / squares.sum().clamp(min=1e-20))
 
 
 def detector_basis(columns: int) -> NDArray[np.float64]:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from tomocal.calibration.direct.measurements import Measurements
 from tomocal.geometry import ImageGrid
 
-_COARSEST_SIZE = 24
-_FEWEST_COLUMNS = 16
+_COARSEST_SIZE = 20
+_FEWEST_COLUMNS = 12
 # Up to this many ray samples per projection: Gauss–Newton steps, and CG iterations in each.
 _SCHEDULE = ((6e5, 8, 12), (6e6, 4, 15), (4e7, 3, 12), (4e8, 2, 6), (math.inf, 1, 4))
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tomocal.calibration.direct.noise import weighted_rms
 from tomocal.calibration.direct.parameters import Parameters, Table
@@ -10,6 +11,7 @@ from tomocal.calibration.direct.pyramid import Level
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solver import Solver
 from tomocal.calibration.direct.widths import first_widths
+from tomocal.geometry import ScanGeometry
 
 _CLEARLY_BETTER = 0.6
 _MISLABELLINGS = {
@@ -38,13 +40,24 @@ def fresh_solver(
     return solver
 
 
-def trial(level: Level, parameters: Parameters, table: Table, settings: DirectSettings) -> Solver:
-    """A short fit that moves the centre alone."""
-    centre = replace(parameters, free=tuple({"centre"} & set(parameters.free)))
-    solver = fresh_solver(level, centre, table, settings)
-    for _ in range(3 if centre.free else 0):
+def trial(
+    level: Level, geometry: ScanGeometry, free_centre: bool, settings: DirectSettings
+) -> Solver:
+    """A short fit that moves the centre at most, on no more views than the level can use."""
+    views = spread_views(geometry, level.data.used_views(), 3 * level.grid.size)
+    parameters = Parameters(geometry.select_views(views), ("centre",) if free_centre else ())
+    level = replace(level, data=level.data.select_views(views))
+    solver = fresh_solver(level, parameters, parameters.zeros(), settings)
+    for _ in range(2 if free_centre else 0):
         solver.step(8)
     return solver
+
+
+def spread_views(geometry: ScanGeometry, used: NDArray[np.bool_], most: int) -> NDArray[np.intp]:
+    """Up to `most` of the used views, evenly spread, with both ends of the range."""
+    order = np.argsort(geometry.angles_deg, kind="stable")
+    order = order[used[order]]
+    return order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(int)]
 
 
 def mislabelling(level: Level, fit: Solver) -> str | None:
@@ -54,8 +67,7 @@ def mislabelling(level: Level, fit: Solver) -> str | None:
 
     def misfit(angles: np.ndarray, keep_shifts: bool) -> float:
         geometry = replace(fitted if keep_shifts else aligned, angles_deg=angles)
-        parameters = Parameters(geometry, tuple({"centre"} & set(fit.parameters.free)))
-        return trial(level, parameters, parameters.zeros(), fit.settings).misfit()
+        return trial(level, geometry, "centre" in fit.parameters.free, fit.settings).misfit()
 
     own = misfit(fitted.angles_deg, keep_shifts=True)
     if own * _CLEARLY_BETTER < 0.8 * level.white_noise:

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from tomocal.errors import InputError
 from tomocal.geometry import checks
 
-K = dict(tv=0.7, eps=0.15, neg=3.0, pd=0.7, edge=20, known=1, added=1)
+K = dict(
+    tv=0.6, eps=0.12, neg=2.0, damp=3, pd=0.7, edge=8, huber=2, known=1, added=1.5, hard=1, ex=1
+)
 
 
 @dataclass(frozen=True)
@@ -18,13 +20,16 @@ class DirectSettings:
     """Multiplies the number of Gauss–Newton steps."""
     angle_prior_deg: float = 2.0
     """The angle error assumed until the data show its size; the error bar if they never do."""
+    mirrors: bool = True
+    """Whether a Unet's answers to the mirror images of its input are averaged."""
     seed: int = 0
     """Picks the held-out pixels and the samples behind the error bars."""
 
     def __post_init__(self) -> None:
         for name in ("smoothing", "effort", "angle_prior_deg"):
             checks.positive(f"method.{name}", getattr(self, name))
-        if not isinstance(self.nonnegative, bool):
-            raise InputError(f"method.nonnegative must be true or false, not {self.nonnegative!r}.")
+        for name in ("nonnegative", "mirrors"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise InputError(f"method.{name} must be true or false, not {value!r}.")
         if isinstance(self.seed, bool) or not isinstance(self.seed, int) or self.seed < 0:
             raise InputError(f"method.seed must be a whole number from 0 up, not {self.seed!r}.")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import interpolate
 
@@ -12,8 +13,8 @@ from tomocal.calibration.direct.elimination import Elimination
 from tomocal.calibration.direct.image_prior import ImagePrior
 from tomocal.calibration.direct.measurements import Measurements
 from tomocal.calibration.direct.newton import NewtonSystem, normal_symbol, pixel_curvature
-from tomocal.calibration.direct.noise import weighted_rms
-from tomocal.calibration.direct.parameters import INDEX, PER_VIEW, Parameters, Table
+from tomocal.calibration.direct.noise import excess_variance, weighted_rms
+from tomocal.calibration.direct.parameters import DRIFT, INDEX, PLANES, Parameters, Table, bend
 from tomocal.calibration.direct.settings import DirectSettings, K
 from tomocal.errors import DivergenceError
 from tomocal.geometry import ImageGrid, ScanGeometry
@@ -29,7 +30,6 @@ class Linearisation:
 
     system: NewtonSystem
     residual: Tensor
-    predicted: Tensor
     planes: dict[str, Tensor]
     precision: Tensor
 
@@ -54,6 +54,8 @@ class Solver:
     noise: float
     dual: Tensor | None = None
     hold_noise: bool = False
+    excess: NDArray[np.float64] = field(default_factory=lambda: np.ones(len(PLANES)))
+    """For each plane, the factor on σ² that stands for errors of the model."""
     variances: Table | None = field(default=None, repr=False)
     """The table's variances at the last step, had the image been known."""
 
@@ -78,15 +80,19 @@ class Solver:
         return (values - background) / gain, weights, NativeOperator(flat, self.grid)
 
     def drift(self) -> tuple[Tensor, Tensor]:
-        gain, background = self.image.new_tensor(
-            self.table[:, [INDEX["gain"], INDEX["background"]]]
-        ).T
-        return (1 + gain).clamp(min=0.1)[:, None, None], background[:, None, None]
+        columns = self.table[:, [INDEX["gain"], INDEX["background"]]]
+        gain, background = self.image.new_tensor(columns).T[..., None, None]
+        return (1 + gain).clamp(min=0.1), background
+
+    def hardened(self, integrals: Tensor) -> Tensor:
+        """What the detector makes of true line integrals."""
+        strength = self.table[0, INDEX["hardening"]]
+        return integrals + strength * bend(integrals) if strength else integrals
 
     def linearise(self) -> Linearisation:
         values, weights, operator = self.sinograms()
         predicted, planes = self.parameters.linearise(operator, self.image, self.level, self.table)
-        residual = values - predicted
+        residual = values - self.hardened(predicted)
         misfit = weighted_rms(residual, weights)
         if not math.isfinite(misfit):
             raise DivergenceError(
@@ -95,6 +101,8 @@ class Solver:
             )
         if not self.hold_noise:
             self.noise = max(self.white_noise, min(misfit, self.noise * 1.5))
+        # Huber's weights: zingers and edges sharper than a pixel must not steer the geometry.
+        weights = weights / (residual.abs() / (K["huber"] * self.noise)).clamp(min=1)
         curvature = pixel_curvature(operator)
         prior = ImagePrior(
             self.image,
@@ -104,7 +112,7 @@ class Solver:
             edge=K["edge"] * self.noise / math.sqrt(curvature),
             floor=K["neg"] * curvature * self.settings.nonnegative,
         )
-        precision = (self.noise / self.widths[:, self.parameters.columns]) ** 2
+        precision = (self.noise**2 * self.excess / self.widths**2)[:, self.parameters.columns]
         precision[:, self.parameters.per_view :] /= len(precision)
         precision_tensor, elimination = self._double(precision), None
         if planes:
@@ -116,7 +124,7 @@ class Solver:
         system = NewtonSystem(
             operator, weights, prior, elimination, normal_symbol(operator, weights)
         )
-        return Linearisation(system, residual, predicted, planes, precision_tensor)
+        return Linearisation(system, residual, planes, precision_tensor)
 
     def step(self, iterations: int) -> float:
         """One Gauss–Newton step. Returns the RMS residual before it."""
@@ -131,10 +139,8 @@ class Solver:
             )
             right = system.elimination.correlate(weighted) - pull
             move = system.elimination.solve(right, -self._double(drifted))
-            self.variances = np.zeros_like(self.table)
-            self.variances[:, columns] = (
-                system.elimination.variances().cpu().numpy() * self.noise**2
-            )
+            self.variances = self.spread(system.elimination.variances())
+            self.measure_excess(model)
         change, move = system.solve(weighted, -system.prior.slope, move, iterations)
         self.image = self.image + change[0]
         self.dual = system.prior.dual_after(change[0]) * K["pd"]
@@ -143,6 +149,29 @@ class Solver:
             self.table = self.table.copy()
             self.table[:, columns] += np.clip(move[0].cpu().numpy(), -reach, reach)
         return weighted_rms(model.residual, system.weights)
+
+    def spread(self, variances: Tensor) -> Table:
+        """Variances for unit noise, (view, free plane), as a table of real ones."""
+        table = np.zeros_like(self.table)
+        table[:, self.parameters.columns] = variances.cpu().numpy()
+        return table * self.noise**2 * self.excess
+
+    def measure_excess(self, model: Linearisation | None = None) -> None:
+        model = model or self.linearise()
+        elimination, residual = model.system.elimination, model.residual
+        assert elimination is not None
+        # What the next step will remove is no error of the model.
+        move = elimination.solve(elimination.correlate((model.system.weights * residual)[None]))
+        residual = residual - elimination.effect(move).view_as(residual)
+        order = np.argsort(self.parameters.nominal.angles_deg, kind="stable")
+        weights, residual = model.system.weights[order], residual[order]
+        self.excess = self.excess.copy()
+        for name, plane in model.planes.items():
+            if name not in DRIFT:
+                excess = excess_variance(
+                    plane[order], weights, residual, self.noise, self.grid.size
+                )
+                self.excess[INDEX[name]] = excess ** K["ex"]
 
     def settle_image(self, steps: int, iterations: int) -> None:
         """Improve the image alone."""
@@ -154,18 +183,15 @@ class Solver:
 
     def misfit(self) -> float:
         values, weights, operator = self.sinograms()
-        return weighted_rms(values - operator(self.image), weights)
-
-    def used_views(self) -> np.ndarray:
-        return (self.level.weights.sum((0, 2, 3)) > 0).cpu().numpy()
+        return weighted_rms(values - self.hardened(operator(self.image)), weights)
 
     def _constraints(self) -> np.ndarray:
-        return self.parameters.constraints(self.used_views(), self.widths)
+        return self.parameters.constraints(self.level.used_views(), self.widths)
 
     def _reach(self) -> np.ndarray:
         reach = np.full(self.table.shape[1], _LONGEST_STEP_PX * self.level.factor)
         reach[[INDEX["angle"], INDEX["tilt"]]] = np.rad2deg(_LONGEST_STEP_PX / (self.grid.size / 2))
-        reach[[INDEX[name] for name in PER_VIEW[3:]]] = 0.2, np.inf
+        reach[[INDEX[name] for name in DRIFT]] = 0.2, np.inf, 0.05
         return reach
 
     def _double(self, values: np.ndarray) -> Tensor:

@@ -24,7 +24,7 @@ def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
     factor = max(1, nominal.columns // _WIDTH, round((data.values.numel() / _MOST_PIXELS) ** 0.5))
     level = data.binned(min(factor, max(1, nominal.columns // 64)))
     own = level.on_detector(nominal)
-    used = np.flatnonzero((level.weights.sum((0, 2, 3)) > 0).cpu().numpy())
+    used = np.flatnonzero(level.used_views())
     used = used[np.argsort(nominal.angles_deg[used], kind="stable")]
     views = level.values.mean(0).cpu().numpy()[used].astype(np.float64)
     angles = np.deg2rad(nominal.angles_deg[used])

@@ -23,7 +23,7 @@ def supported_table(
     """The table to report, the expected squared error of each entry, and notes for the user."""
     table, variances, notes = solver.table.copy(), variances.copy(), []
     first = first_widths(descent.wanted, solver.settings.angle_prior_deg)
-    used = solver.used_views()
+    used = solver.level.used_views()
     for name in descent.wanted.free:
         plane = INDEX[name]
         if name in DRIFT:

@@ -2,22 +2,20 @@
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from tomocal.calibration.direct.parameters import INDEX, Parameters, Table, detector_basis
 from tomocal.calibration.direct.settings import K
 from tomocal.calibration.direct.solver import Linearisation, Solver
 from tomocal.calibration.result import Uncertainty
 
-SAMPLES = 16
 _ITERATIONS = 25
-_BLOCK = (4, 8)
 
 
-def table_variances(fine: Solver, coarse: Solver, generator: np.random.Generator) -> Table:
+def table_variances(
+    fine: Solver, coarse: Solver, samples: int, generator: np.random.Generator
+) -> Table:
     """The variance if the image were known, plus what the image's own uncertainty adds.
 
     The first is exact. The second is sampled by solving the Gauss–Newton system for random
@@ -25,48 +23,32 @@ def table_variances(fine: Solver, coarse: Solver, generator: np.random.Generator
     """
     model = fine.linearise()
     assert model.system.elimination is not None
-    known = model.system.elimination.variances().cpu().numpy() * fine.noise**2
+    known = fine.spread(model.system.elimination.variances())
     coarse_model = model if coarse is fine else coarse.linearise()
-    added = _image_share(coarse_model, coarse.image, generator) * coarse.noise**2
+    added = coarse.spread(_image_share(coarse_model, coarse.image, samples, generator))
+    # Neighbouring views share their uncertainty, so averaging over them steadies the sample.
     order = np.argsort(fine.parameters.nominal.angles_deg)
-    smooth = np.maximum(known, 1e-30) ** 0.5
-    added[order] = gaussian_filter1d((added / smooth)[order], 2.0, axis=0) * smooth[order]
-    variances = np.zeros_like(fine.table)
-    variances[:, fine.parameters.columns] = known * K["known"] * _excess(
-        model, fine.noise
-    ) + added * K["added"] * _excess(coarse_model, coarse.noise)
-    return variances
+    shape = np.maximum(known, 1e-30) ** 0.5
+    added[order] = gaussian_filter1d((added / shape)[order], 2.0, axis=0) * shape[order]
+    return known * K["known"] + added * K["added"]
 
 
-def _image_share(model: Linearisation, image: Tensor, generator: np.random.Generator) -> Table:
+def _image_share(
+    model: Linearisation, image: Tensor, samples: int, generator: np.random.Generator
+) -> Tensor:
     system, elimination = model.system, model.system.elimination
     assert elimination is not None
 
     def white(*shape: int) -> Tensor:
         return torch.from_numpy(generator.standard_normal(shape, np.float32)).to(image.device)
 
-    weighted = system.weights.sqrt() * white(SAMPLES, *system.weights.shape)
-    pull = model.precision.sqrt() * white(SAMPLES, *model.precision.shape)
+    weighted = system.weights.sqrt() * white(samples, *system.weights.shape)
+    pull = model.precision.sqrt() * white(samples, *model.precision.shape)
     alone = elimination.solve(elimination.correlate(weighted) + pull)
-    force = system.prior.random_slope(white(3, SAMPLES, *image.shape))
+    force = system.prior.random_slope(white(3, samples, *image.shape))
     _, jointly = system.solve(weighted, force, alone, _ITERATIONS)
     assert jointly is not None
-    return (jointly - alone).square().mean(0).cpu().numpy()
-
-
-def _excess(model: Linearisation, noise: float) -> NDArray[np.float64]:
-    """For each plane, how much more the real residual disturbs it than even white noise would.
-
-    Measured residuals are correlated and largest at edges, where the geometry is read.
-    """
-    weights = model.system.weights
-    block = (min(_BLOCK[0], weights.shape[1]), min(_BLOCK[1], weights.shape[2]))
-    ratios = []
-    for plane in model.planes.values():
-        scores = avg_pool2d(plane * weights * model.residual, block, divisor_override=1)
-        expected = noise**2 * float((plane.square() * weights).sum())
-        ratios.append(float(scores.square().sum()) / max(expected, 1e-30))
-    return np.maximum(ratios, 1.0)
+    return (jointly - alone).square().mean(0)
 
 
 def as_uncertainty(parameters: Parameters, variances: Table) -> Uncertainty:

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.calibration.direct.parameters import INDEX, PER_VIEW, Parameters, Table
+from tomocal.calibration.direct.settings import K
 
 # The first widths count as this fraction of one observed error, so no width collapses to zero.
 _PSEUDO_COUNT = 0.05
@@ -20,6 +21,7 @@ def first_widths(parameters: Parameters, angle_deg: float) -> Table:
         "shift_v": 0.05 * columns,
         "gain": 0.05,
         "background": 0.05,
+        "hardening": 0.05 * K["hard"],
         "centre": float(columns),
         "tilt": 10.0,
         "detector_1": 0.05 * columns,

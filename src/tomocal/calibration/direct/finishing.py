@@ -1,0 +1,67 @@
+"""The final image of a direct fit, made by the reconstructor G."""
+
+import itertools
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tomocal.geometry import ScanGeometry
+from tomocal.geometry.coverage import view_widths_deg
+from tomocal.operators import NativeOperator, level_rows
+from tomocal.reconstructors import Reconstructor, UnetReconstructor
+
+_CLIPPED_BEYOND_RMS = 3.5
+
+
+def finish(
+    image: Tensor,
+    projections: Tensor,
+    geometry: ScanGeometry,
+    reconstructor: Reconstructor,
+    mirrors: bool,
+) -> Tensor:
+    """G on what its own geometry μ would have measured: FBP_μ(A_μ x) + FBP_ν(y − A_ν x).
+
+    A Unet's image is a better x than the solver's, so it goes round a second time, and with
+    `mirrors` its answers to the mirror images of its input are averaged.
+    """
+    trained = reconstructor.operator
+    if geometry == trained.geometry:
+        return reconstructor(projections)
+    projections, geometry = level_rows(projections, geometry)
+    actual = NativeOperator(geometry, trained.grid)
+    # The residual is mostly noise, which unequal weights for unevenly spread views would amplify.
+    widths = view_widths_deg(geometry.angles_deg, 360.0 if geometry.fan else 180.0)
+    evenly = projections.new_tensor(widths.mean() / widths).view(
+        -1, *[1] * (len(geometry.shape) - 1)
+    )
+
+    def as_trained(estimate: Tensor) -> Tensor:
+        residual = projections - actual(estimate)
+        # Views that graze an edge sharper than a pixel leave spikes, which would become streaks.
+        limit = _CLIPPED_BEYOND_RMS * float(residual.square().mean().sqrt())
+        return trained.fbp(trained(estimate)) + actual.fbp(evenly * residual.clamp(-limit, limit))
+
+    image = reconstructor.refine(as_trained(image))
+    if not isinstance(reconstructor, UnetReconstructor):
+        return image
+    fbp = as_trained(image)
+    return _mirror_average(fbp, reconstructor) if mirrors else reconstructor.refine(fbp)
+
+
+def _mirror_average(fbp: Tensor, reconstructor: Reconstructor) -> Tensor:
+    """The mean over those symmetries of the square that map the trained views onto themselves."""
+    angles = reconstructor.operator.geometry.angles_deg
+    flips = [(), (-2, -1), *([(-2,), (-1,)] if _same_views(angles, -angles) else [])]
+    turns = [False, *([True] if _same_views(angles, 90 - angles) else [])]
+    answers = []
+    for axes, turned in itertools.product(flips, turns):
+        answer = reconstructor.refine((fbp.mT if turned else fbp).flip(axes)).flip(axes)
+        answers.append(answer.mT if turned else answer)
+    return torch.stack(answers).mean(0)
+
+
+def _same_views(first: NDArray[np.float64], second: NDArray[np.float64]) -> bool:
+    return np.allclose(np.sort(first % 180), np.sort(second % 180), atol=1e-3)
