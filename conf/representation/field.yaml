@@ -2,4 +2,4 @@
 _target_: tomocal.calibration.consistency.Preset
 name: field
 width: null # of each axis's hidden layer
-bandwidth: null # along the axes that are estimated, as a share of the Nyquist frequency
+bandwidth: null # of the fit along the angles, as a share of the Nyquist frequency

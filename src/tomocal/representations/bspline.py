@@ -83,6 +83,9 @@ class BSplineBasis(nn.Module):
         steps = steps if self.periodic else steps[1:]
         return steps.T @ steps
 
+    def squared_frequencies(self) -> Tensor:
+        return self.roughness() / math.pi**2
+
 
 def _polynomial_pieces(knots: NDArray[np.float64], degree: int) -> NDArray[np.float64]:
     """(span, function, power): each span's live functions, as polynomials on [−½, ½].

@@ -1,10 +1,13 @@
 """Representations that are a tensor product of one basis for each axis."""
 
+import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from tomocal.geometry import checks
 from tomocal.representations.base import Samples
 
 _CACHED_MATRICES = 16
@@ -15,17 +18,26 @@ _NEGLIGIBLE = 1e-12
 class Separable(nn.Module):
     """r(ω) = Σ core[i, j, …]·b¹ᵢ(ω₁)·b²ⱼ(ω₂)⋯, so a product grid costs one matrix product an axis.
 
-    Each of `bases` maps n coordinates to an (n, size) matrix. `penalties` holds for each the
-    (size, size) quadratic form that `refit` adds to its squared error.
+    Each of `bases` maps n coordinates to an (n, size) matrix, and its `squared_frequencies()` is
+    a quadratic form in units of the Nyquist frequency. `penalties` holds for each the form that
+    `refit` adds to its squared error. Along the first axis, frequencies above `bandwidth` are
+    faded out of the starting fit and of the preconditioner's steps.
     """
 
     def __init__(
-        self, samples: Samples, bases: Sequence[nn.Module], penalties: Sequence[Tensor]
+        self,
+        samples: Samples,
+        bases: Sequence[Any],
+        penalties: Sequence[Tensor],
+        bandwidth: float | None,
     ) -> None:
         super().__init__()
         self.bases = nn.ModuleList(bases)
         for axis, penalty in enumerate(penalties):
             self.register_buffer(f"penalty_{axis}", penalty, persistent=False)
+        limit = math.inf if bandwidth is None else checks.positive("bandwidth", bandwidth)
+        cutoff = torch.linalg.matrix_power(bases[0].squared_frequencies() / limit**2, 4)
+        self.register_buffer("cutoff", cutoff, persistent=False)
         self.half_period = (samples.axes[0].period or 0) / 2 if samples.mirrored else None
         self._cache: dict[tuple[object, ...], Tensor] = {}
         self.to(samples.values.device)
@@ -41,15 +53,17 @@ class Separable(nn.Module):
         return core
 
     @torch.no_grad()
-    def refit(self, values: Tensor, coordinates: Sequence[Tensor], adaptive: bool = False) -> None:
+    def refit(self, values: Tensor, coordinates: Sequence[Tensor], final: bool = False) -> None:
         """Make the core a smoothed least-squares fit to `values` at `coordinates`.
 
-        Only uneven nodes amplify noise, so `adaptive` smooths less the more even they are.
+        A `final` fit has no limit on its bandwidth, and smooths less the more even the nodes are,
+        since only uneven ones amplify noise.
         """
 
         def solve(array: Tensor, axis: int, nodes: Tensor) -> Tensor:
-            normal = self._normal(axis, nodes, _unevenness(nodes) if adaptive else 1.0)
-            inverse = torch.linalg.solve(normal, self.bases[axis](nodes).T)
+            inverse = torch.linalg.solve(
+                self._normal(axis, nodes, final), self.bases[axis](nodes).T
+            )
             return _multiply(_rounded(inverse, array.dtype), array, axis)
 
         *leading, last = self._with_opposite_views(coordinates)
@@ -81,9 +95,14 @@ class Separable(nn.Module):
             first = torch.cat([first, first + self.half_period])
         return [first, *others]
 
-    def _normal(self, axis: int, nodes: Tensor, smoothing: float = 1.0) -> Tensor:
+    def _normal(self, axis: int, nodes: Tensor, final: bool = False) -> Tensor:
         basis: Tensor = self.bases[axis](nodes)
-        return basis.T @ basis + smoothing * self.get_buffer(f"penalty_{axis}")
+        penalty = self.get_buffer(f"penalty_{axis}")
+        if final:
+            penalty = penalty * _unevenness(nodes)
+        elif axis == 0:
+            penalty = penalty + self.get_buffer("cutoff")
+        return basis.T @ basis + penalty
 
     def _matrix(self, axis: int, nodes: Tensor, dtype: torch.dtype) -> Tensor:
         """The basis at `nodes`. Most are the same at every step, and are kept."""

@@ -15,20 +15,19 @@ class SeparableField(Separable):
     """r(ω) = Σ core[i, j, …]·h¹ᵢ(ω₁)·h²ⱼ(ω₂)⋯, where h = γ + MLP(γ) on Fourier features γ.
 
     The networks, of one hidden layer of `width`, run once for each coordinate of an axis rather
-    than for each point of the grid. The core starts as a least-squares fit that, along the axes
-    that move, fades out above `bandwidth` times the Nyquist frequency.
+    than for each point of the grid. The core starts as a smoothed least-squares fit. For
+    `bandwidth`, see `Separable`.
     """
 
-    def __init__(self, samples: Samples, width: int = 32, bandwidth: float = 0.9) -> None:
-        width, bandwidth = checks.count("width", width), checks.positive("bandwidth", bandwidth)
-        networks = [_AxisNetwork(axis, width) for axis in samples.domains]
+    def __init__(self, samples: Samples, width: int = 32, bandwidth: float | None = None) -> None:
+        networks = [_AxisNetwork(axis, checks.count("width", width)) for axis in samples.domains]
         penalties = []
         for index, (network, axis) in enumerate(zip(networks, samples.axes, strict=True)):
             # The slope term keeps the field flat across gaps and beyond the outer nodes.
             slope = (0.5 if axis.moves or not index else 1e-3) * network.nyquist_fractions**2
-            cutoff = (network.nyquist_fractions / bandwidth) ** 8 * axis.moves
-            penalties.append(torch.diag(slope + cutoff + 1e-6))
-        super().__init__(samples, networks, penalties)
+            aliasing = (network.nyquist_fractions / 0.9) ** 8 * axis.moves
+            penalties.append(torch.diag(slope + aliasing + 1e-6))
+        super().__init__(samples, networks, penalties, bandwidth)
         self.refit(samples.values, samples.nodes)
 
     def evaluate(self, core: Tensor, coordinates: Sequence[Tensor]) -> Tensor:
@@ -65,3 +64,6 @@ class _AxisNetwork(nn.Module):
         hidden = nn.functional.silu(self.hidden(waves.to(self.hidden.weight.dtype)))
         features: Tensor = (waves + self.output(hidden)) * self.amplitudes
         return features
+
+    def squared_frequencies(self) -> Tensor:
+        return torch.diag(self.nyquist_fractions**2)

@@ -22,7 +22,8 @@ class Spline(Separable):
     `learn_weights`. The control values start as a least-squares fit, with `smoothing` on their
     differences along the axes that move; with `smoothing=None` they start as copies of the
     measurements, on clamped knots. A periodic axis is a ring, and for mirrored samples its second
-    half is tied to the first, so that the wrap-around holds exactly.
+    half is tied to the first, so that the wrap-around holds exactly. For `bandwidth`, see
+    `Separable`.
     """
 
     def __init__(
@@ -32,6 +33,7 @@ class Spline(Separable):
         fixed_degree: int = 1,
         learn_weights: bool = False,
         smoothing: float | None = 0.03,
+        bandwidth: float | None = None,
     ) -> None:
         for name, value in (("degree", degree), ("fixed_degree", fixed_degree)):
             if isinstance(value, bool) or not isinstance(value, int) or value < 0:
@@ -45,7 +47,7 @@ class Spline(Separable):
             basis.roughness() * (strength if axis.moves or not index else _INTERPOLATING)
             for index, (basis, axis) in enumerate(zip(bases, samples.axes, strict=True))
         ]
-        super().__init__(samples, bases, penalties)
+        super().__init__(samples, bases, penalties, bandwidth)
         self.weights: nn.Parameter | None = None
         if smoothing is None:
             self.core.data = self._first_half(_copied_measurements(samples, bases)).clone()
@@ -62,8 +64,8 @@ class Spline(Separable):
         numerator, denominator = super().evaluate(both, coordinates).chunk(2)
         return numerator / denominator
 
-    def refit(self, values: Tensor, coordinates: Sequence[Tensor], adaptive: bool = False) -> None:
-        super().refit(values, coordinates, adaptive)
+    def refit(self, values: Tensor, coordinates: Sequence[Tensor], final: bool = False) -> None:
+        super().refit(values, coordinates, final)
         self.core.data = self._first_half(self.core.data).contiguous()
         if self.weights is not None:
             nn.init.ones_(self.weights)

@@ -9,7 +9,7 @@ from tomocal.reconstructors import Fbp, LeastSquares, Reconstructor
 
 _LEAST_SQUARES_ITERATIONS = 12
 _LARGEST_UNEXPLAINED_SHARE = 0.1
-_LARGEST_EDGE_SHARE = 0.2
+_LARGEST_EDGE_SHARE = 0.1
 _LARGEST_WHITENESS = 0.75
 
 

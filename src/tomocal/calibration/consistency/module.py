@@ -76,6 +76,8 @@ class CalibrationModule(LightningModule):
         self._assumed = self._layout.tensors(reconstructor.operator.geometry, "G", scans.device)
         self.to(scans.device)
         self.steps = 0
+        head_start = min(settings.detector_head_start, settings.max_steps * 2 // 3)
+        self._waiting_steps = head_start if "detector" in self._unknowns else 0
         self.latest_losses: dict[str, float] = {}
         self._evaluated: dict[str, float] = {}
         self._loss_limit = math.inf
@@ -118,6 +120,8 @@ class CalibrationModule(LightningModule):
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         loss.backward(inputs=[weight for weight in self.parameters() if weight.requires_grad])
+        if self.steps < self._waiting_steps and self.coordinates.angle_changes_deg is not None:
+            self.coordinates.angle_changes_deg.grad = None
 
     def on_train_batch_end(self, outputs: Any, batch: int, batch_idx: int) -> None:
         self.steps += 1
@@ -136,13 +140,17 @@ class CalibrationModule(LightningModule):
             self.latest_losses = self._evaluated
         if self.logger is not None:
             self.log_dict(self.latest_losses, batch_size=1)
-        settled = self.steps >= self.settings.min_steps
+        settled = self.steps >= self._waiting_steps + self.settings.min_steps
         converged = settled and abs(loss - previous) < self.settings.tolerance
         if converged or self.steps >= self.settings.max_steps:
             self.trainer.should_stop = True
             self._refit()
-        elif isinstance(optimiser, GuardedLbfgs) and self.steps % _SEARCH_INTERVAL == 0:
-            self._free_stuck_views(optimiser)
+        elif isinstance(optimiser, GuardedLbfgs):
+            free_steps = self.steps - self._waiting_steps
+            if free_steps == 0:
+                optimiser.resume_here()
+            elif free_steps > 0 and free_steps % _SEARCH_INTERVAL == 0:
+                self._free_stuck_views(optimiser)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         settings, coordinates = self.settings, self.coordinates
@@ -173,7 +181,7 @@ class CalibrationModule(LightningModule):
             changes = self.coordinates.angle_changes_deg
             if self.settings.pin_rotation and changes is not None:
                 changes.data -= changes.data.mean()
-            self.representation.refit(self.measured, self.coordinates(), adaptive=True)
+            self.representation.refit(self.measured, self.coordinates(), final=True)
 
     def _free_stuck_views(self, optimiser: GuardedLbfgs) -> None:
         if (changes := self.coordinates.angle_changes_deg) is not None:

@@ -56,11 +56,23 @@ class Preset:
 def _tuned(
     nominal: ScanGeometry, reconstructor: Reconstructor, estimate: Collection[str]
 ) -> _Choice:
-    # A G that knows nothing of images cannot tell how the object is turned, and the angles
-    # drift if its fit goes on for long.
-    plain = isinstance(reconstructor, Fbp | LeastSquares)
-    steps = 25 if plain else 60 if nominal.rows is None else 30
-    return {}, FitSettings(max_steps=steps * (1 + ("detector" in estimate)), pin_rotation=plain)
+    head_start = 30 if "detector" in estimate else 0
+    if isinstance(reconstructor, Fbp | LeastSquares):
+        # A G that knows nothing of images cannot tell how the object is turned, and its own
+        # errors slowly bend the angles, so their fit is brief.
+        return {}, FitSettings(
+            consistency_weight=2,
+            max_steps=head_start + 16,
+            detector_head_start=head_start,
+            pin_rotation=True,
+        )
+    if nominal.rows is None:
+        return {}, FitSettings(max_steps=head_start + 60, detector_head_start=head_start)
+    # What a Unet fails to fill into the missing wedge outweighs the angles' effect on the
+    # consistency term, so here a smooth representation does most of the work.
+    return {"bandwidth": 0.2}, FitSettings(
+        consistency_weight=0.3, max_steps=head_start + 20, detector_head_start=head_start
+    )
 
 
 def _paper_spline(

@@ -15,7 +15,8 @@ class FitSettings:
     The fit ends after `max_steps`, or after `min_steps` once the loss changes by less than
     `tolerance` in a step. Only Adam uses the learning rates. The detector's positions move by a
     polynomial of `detector_degree` (0 shifts it, 1 also stretches it), or each by itself if that
-    is None. `wrap_around` lets the angle axis close where the scan allows it.
+    is None. The angles wait for `detector_head_start` steps, since they would otherwise bend to
+    hide a displaced detector. `wrap_around` lets the angle axis close where the scan allows it.
 
     Minimised to the end, the consistency term teaches R to slip noise past G. With `refit`, a
     spline or separable field therefore finishes with λ = 0: its smoothed least-squares fit to the
@@ -31,6 +32,7 @@ class FitSettings:
     angle_learning_rate_deg: float = 0.03
     detector_learning_rate_px: float = 0.03
     detector_degree: int | None = 1
+    detector_head_start: int = 0
     wrap_around: bool = True
     refit: bool = True
     pin_rotation: bool = False
@@ -43,7 +45,7 @@ class FitSettings:
             checks.count(name, getattr(self, name))
         for name in ("learning_rate", "angle_learning_rate_deg", "detector_learning_rate_px"):
             checks.positive(name, getattr(self, name))
-        for name in ("consistency_weight", "tolerance"):
+        for name in ("consistency_weight", "tolerance", "detector_head_start"):
             if checks.finite(name, getattr(self, name)) < 0:
                 raise InputError(f"{name} cannot be negative, as {getattr(self, name)} is.")
         for name in ("wrap_around", "refit", "pin_rotation"):
