@@ -17,7 +17,7 @@ class Coordinates(nn.Module):
         self.count = len(samples.axes)
         for index, nodes in enumerate(samples.nodes):
             self.register_buffer(f"start_{index}", nodes)
-        modes = np.eye(len(columns.nodes)) if columns.moves else np.zeros((0, 0))
+        modes: np.ndarray = np.eye(len(columns.nodes)) if columns.moves else np.zeros((0, 0))
         if columns.moves and detector_degree is not None:
             places = np.linspace(-1, 1, len(columns.nodes))
             modes = np.polynomial.legendre.legvander(places, min(detector_degree, len(places) - 1))

@@ -71,7 +71,7 @@ def _curvature(
         step = 1e-3 * values.numel() / length
         before = [parameter.clone() for parameter in parameters]
         for parameter, part in zip(parameters, direction, strict=True):
-            parameter += step * shape(part)
+            parameter.add_(shape(part), alpha=step)
         change = float((representation(nodes) - values).square().mean())
         for parameter, value in zip(parameters, before, strict=True):
             parameter.copy_(value)

@@ -1,0 +1,99 @@
+"""Image and geometry errors of the consistency method: 128² slices, 90 views, 35 dB noise.
+
+python benchmarks/consistency_quality.py DATA_ROOT [PART ...] [--split test] [--limit 25]
+"""
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from tomocal.calibration.consistency import ConsistencyMethod
+from tomocal.calibration.direct import DirectMethod
+from tomocal.datasets.images import ResizedImages
+from tomocal.datasets.lodopab import LodopabImages
+from tomocal.datasets.simulation import Noise
+from tomocal.experiments.trial import Trial
+from tomocal.geometry import half_turn_scan
+from tomocal.operators import NativeOperator
+from tomocal.reconstructors import UnetReconstructor
+
+TUNED = ("spline", "field")
+SCORES = ["snr_baseline_db", "snr_db", "snr_oracle_db", "angle_error_initial_deg"]
+SCORES += ["angle_error_deg", "detector_error_initial", "detector_error", "steps"]
+
+
+@dataclass
+class Case:
+    label: str
+    method: object
+    noise: Noise
+    shared: int = 1
+    disc: bool = False
+
+
+@dataclass
+class AfterDirect:
+    """The consistency method, started from the direct method's geometry."""
+
+    method: ConsistencyMethod
+
+    def calibrate(self, *scan, estimate, observer):
+        start = DirectMethod().calibrate(*scan, estimate=estimate).geometry
+        return self.method.calibrate(*scan, estimate=estimate, observer=observer, start=start)
+
+
+def parts():
+    def tuned(*noises):
+        return [Case(name, ConsistencyMethod(name), noise) for name in TUNED for noise in noises]
+
+    mild, strong = Noise(35, angle_snr=35), Noise(35, angle_snr=25)
+    spline = ConsistencyMethod()
+    return {
+        "angles": tuned(mild, strong),
+        "detector": tuned(Noise(35, detector_snr=35), Noise(35, angle_snr=35, detector_snr=35)),
+        "calibrated": [Case("spline", spline, Noise(35))],
+        "paper": [Case(name, ConsistencyMethod(name), mild) for name in ("spline", "spline_paper")],
+        "refit": [
+            Case(f"refit={refit}", ConsistencyMethod(refit=refit), mild) for refit in (True, False)
+        ],
+        "shared": [Case(f"{n} at once, discs", spline, mild, n, disc=True) for n in (1, 8)],
+        "direct": [
+            Case("direct", DirectMethod(), mild),
+            Case("direct, then spline", AfterDirect(spline), mild),
+        ],
+    }
+
+
+def main():
+    cases = parts()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("root", type=Path, help="a folder in LoDoPaB-CT's layout")
+    parser.add_argument("parts", nargs="*", default=["angles"], help=", ".join(cases))
+    parser.add_argument("--split", default="test")
+    parser.add_argument("--limit", type=int, default=25)
+    arguments = parser.parse_intermixed_args()
+    if unknown := set(arguments.parts) - set(cases):
+        parser.error(f"no such part: {', '.join(unknown)}")
+
+    images = ResizedImages(LodopabImages(arguments.root, arguments.split), 128)
+    indices = range(min(arguments.limit, len(images)))
+    unet = UnetReconstructor(NativeOperator(*half_turn_scan()))
+    for case in (case for part in arguments.parts for case in cases[part]):
+        trial = Trial(case.method, unet, case.noise, disc=case.disc)
+        groups = [indices[first : first + case.shared] for first in indices[:: case.shared]]
+        rows = [row for group in groups for row in trial.run({i: images[i] for i in group}).rows]
+        table = pd.DataFrame(rows)
+        gains = table["snr_db"] - table["snr_baseline_db"]
+        print(
+            f"{case.label}, angle SNR {case.noise.angle_snr}, detector SNR "
+            f"{case.noise.detector_snr}, {len(rows)} slices: gain {gains.mean():+.2f} dB "
+            f"(least {gains.min():+.2f});",
+            ", ".join(f"{name} {mean:.4g}" for name, mean in table[SCORES].mean().items()),
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
