@@ -30,7 +30,7 @@ def calibrate(
         estimate: Any of "centre", "angles", "shifts", "tilt" and "detector". By default the first
             three, and "tilt" for a stack.
         method: By default `DirectMethod()`.
-        unet: Whether to use a trained Unet if the scan has its geometry and its image fits the data.
+        unet: Whether to use a Unet that has the scan's geometry, if its image fits the data.
         flat, dark: Frames without the object, and without the beam.
         settings: Those of docs/scans.md, such as `pixel_size` or `source_origin`. An unknown one
             is an error.

@@ -8,7 +8,7 @@ from tomocal.geometry.scan import ScanGeometry
 
 
 def ray_lines(geometry: ScanGeometry) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """(θ in radians, t) of each ray's line x·cos θ + y·sin θ = t, broadcastable to (view, column)."""
+    """(θ in radians, t) of each ray x·cos θ + y·sin θ = t, broadcastable to (view, column)."""
     angles = np.deg2rad(geometry.angles_deg)[:, None]
     across = geometry.detector_coordinates()
     if geometry.fan is None:

@@ -26,7 +26,7 @@ from tomocal.workflow.stages import fit_scan
 
 @dataclass(frozen=True, eq=False)
 class ScanFit:
-    """A calibration whose image is slice `row`, and that slice's before-and-after, made on demand."""
+    """A calibration whose image is slice `row`, and that slice's before and after, on demand."""
 
     scan: PreparedScan
     calibration: Calibration

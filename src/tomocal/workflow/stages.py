@@ -7,6 +7,7 @@ import numpy as np
 
 from tomocal.calibration.direct.fit import fit_geometry
 from tomocal.calibration.direct.parameters import FEWEST_ROWS
+from tomocal.calibration.direct.search import spread_views
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.method import Observer
 from tomocal.calibration.result import Calibration, Uncertainty
@@ -23,6 +24,8 @@ from tomocal.workflow.reading import (
 
 # Up to this many ray samples per slice, this many rows.
 _ROWS_BY_COST = ((1e7, 16), (1e8, 4), (np.inf, 2))
+# Unknowns that all views share need few of them: this many, or as many as these ray samples allow.
+_SHARED_VIEWS, _SHARED_SAMPLES = 90, 2e7
 
 
 def fit_scan(
@@ -60,27 +63,38 @@ def _fit_rows(
     search: bool,
 ) -> Calibration:
     cost = geometry.views * geometry.columns**2
-    rows = telling_rows(
-        scan, geometry, next(count for most, count in _ROWS_BY_COST if cost <= most)
-    )
+    per_view = {"angles", "shifts"} & set(estimate)
+    count = next(count for most, count in _ROWS_BY_COST if cost <= most)
+    rows = telling_rows(scan, geometry, count if per_view else 2)
     if len(rows) == 1 and (geometry.rows or 1) > 1:
         estimate = set(estimate) - {"tilt"}
+    views = np.arange(geometry.views)
+    if not per_view:
+        views = spread_views(
+            geometry, scan.used, max(_SHARED_VIEWS, int(_SHARED_SAMPLES / geometry.columns**2))
+        )
     found = fit_geometry(
-        read_rows(scan, geometry, rows),
-        levelled(geometry, len(rows)),
+        read_rows(scan, geometry, rows).select_views(views),
+        levelled(geometry, len(rows)).select_views(views),
         estimate,
         settings,
         search=search,
         drift=True,
         observer=observer,
     ).calibration
+    fitted, sd = found.geometry, found.uncertainty
     whole = replace(
-        found.geometry,
-        rows=geometry.rows,
-        shift_v_px=geometry.shift_v_px,
-        axis_tilt_deg=geometry.axis_tilt_deg + found.geometry.axis_tilt_deg,
+        geometry,
+        centre_px=fitted.centre_px,
+        column_offsets_px=fitted.column_offsets_px,
+        axis_tilt_deg=geometry.axis_tilt_deg + fitted.axis_tilt_deg,
     )
-    return replace(found, geometry=whole, nominal=geometry)
+    if per_view:
+        whole = replace(whole, angles_deg=fitted.angles_deg, shift_u_px=fitted.shift_u_px)
+    else:
+        fixed = np.zeros(geometry.views)
+        sd = replace(sd, angle_sd_deg=fixed, shift_u_sd_px=fixed, shift_v_sd_px=fixed)
+    return replace(found, geometry=whole, nominal=geometry, uncertainty=sd, used=scan.used)
 
 
 def _unbinned(binned: Calibration, nominal: ScanGeometry, factor: int) -> Calibration:

@@ -1,5 +1,6 @@
 """The coarse-to-fine descent."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -38,6 +39,8 @@ class Descent:
                 steps *= 2
                 solver.parameters = self.wanted.without([*_FLOORS, "tilt", *self._scale()])
                 self.refine(solver, 2, iterations, learn=False)
+            elif level.data.factor == 1 and not {"angle", "shift_u"} & set(self.wanted.free):
+                steps = math.ceil(steps / 2)
             self._choose_unknowns(solver, may_anchor=depth > 0 or len(levels) == 1)
             matching = level.grid.size <= _MATCHED_SIZE and "angle" in solver.parameters.free
             self.refine(solver, steps, iterations, matching=matching)
@@ -91,7 +94,7 @@ class Descent:
         for name, floor in _FLOORS.items():
             if name in self.wanted.free:
                 self.floors[name] = min(self.floors.get(name, np.inf), floor(solver))
-                if self.floors[name] > first[INDEX[name]] / 2:
+                if self.floors[name] > first[INDEX[name]] / 3:
                     blind.append(name)
         if solver.level.values.shape[2] < 2:
             blind.append("tilt")

@@ -54,7 +54,8 @@ def fit_geometry(
     """Fit the unknowns named in `estimate`.
 
     A given `grid` is taken to hold the whole object; otherwise one is laid around it. Without
-    `search` the nominal geometry is known to be close. `drift` allows each view its own gain and background. `picture` makes the observer's image.
+    `search` the nominal geometry is known to be close. `drift` allows each view its own gain and
+    background. `picture` makes the observer's image.
     """
     used = data.used_views()
     if used.sum() < _FEWEST_VIEWS or nominal.columns < _FEWEST_COLUMNS:
@@ -171,20 +172,18 @@ def _variances(solver: Solver, levels: list[Level], generator: np.random.Generat
     if not solver.parameters.free:
         return np.zeros_like(solver.table)
     budget = max(_SAMPLED_LEVEL_COST, levels[-1].samples / 100)
-    level = ([levels[0]] + [level for level in levels if level.samples <= budget])[-1]
-    coarse = solver
-    if level is not levels[-1]:
-        coarse = solver.on_level(level.data, level.grid, level.white_noise)
-        coarse.settle_image(3, 8)
-        coarse.measure_excess()
+    level = ([levels[0]] + [level for level in levels[:-1] if level.samples <= budget])[-1]
+    coarse = solver.on_level(level.data, level.grid, level.white_noise)
+    coarse.settle_image(3, 8)
+    coarse.measure_excess()
     samples = int(np.clip(_SAMPLES * budget / level.samples, 2, _SAMPLES))
     return table_variances(solver, coarse, samples, generator)
 
 
 def _centre_doubts(geometry: ScanGeometry, variances: Table) -> list[str]:
-    if not 0.08 < geometry.centre_px / (geometry.columns - 1) < 0.92:
+    if not 0.15 < geometry.centre_px / (geometry.columns - 1) < 0.85:
         return [
-            f"The axis came out at column {geometry.centre_px:.1f}, too near the detector's edge to check."
+            f"The axis came out at column {geometry.centre_px:.1f}, too near the edge to check."
         ]
     deviation = variances[0, INDEX["centre"]] ** 0.5
     if deviation > max(1.0, 0.005 * geometry.columns):

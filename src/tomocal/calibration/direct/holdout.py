@@ -47,7 +47,7 @@ class Holdout:
 
 
 def on_detector(solver: Solver) -> Tensor:
-    """The fit's prediction of the measured pixels themselves, which no interpolation has smoothed."""
+    """The prediction of the measured pixels themselves, which no interpolation has smoothed."""
     level, geometry = solver.level, solver.level.on_detector(solver.geometry)
     gain, background = solver.drift()
     predicted = level.by_scan(

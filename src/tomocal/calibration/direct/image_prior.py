@@ -4,8 +4,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tomocal.calibration.direct.settings import K
-
 
 def gradient(images: Tensor) -> tuple[Tensor, Tensor]:
     return pad(images.diff(dim=-2), (0, 0, 0, 1)), pad(images.diff(dim=-1), (0, 1))
@@ -19,7 +17,9 @@ def gradient_transpose(down: Tensor, across: Tensor) -> Tensor:
 
 
 class ImagePrior:
-    """λ Σ √(|∇x|² + ε²) + μ/2 ‖min(x, 0)‖², expanded to second order around `image`.
+    """λ Σ e·log(1 + √(|∇x|² + ε²)/e) + μ/2 ‖min(x, 0)‖², to second order around `image`.
+
+    That is total variation for small steps; steps beyond the `edge` e keep more of their height.
 
     The curvature is that of the primal-dual Newton method (Chan, Golub and Mulet, 1999). With
     `dual` zero it is a safe upper bound; as `dual` converges it becomes exact and lets edges move.
@@ -43,7 +43,7 @@ class ImagePrior:
         self._down, self._across = stiffness * (1 - self._dual * self._direction)
         self._mixed = -stiffness * (self._dual * self._direction.flip(0)).sum(0) / 2
         # Pixels just above zero get the penalty's curvature too, or they would flip at each step.
-        self._negative = floor * torch.exp(-(image / (K["damp"] * softness)).clamp(0, 30))
+        self._negative = floor * torch.exp(-(image / (3 * softness)).clamp(0, 30))
         self.slope = gradient_transpose(*(pull * self._direction)) + floor * image.clamp(max=0)
         self.mean_stiffness = float((self._down + self._across).mean()) / 2
         self.mean_floor = float(self._negative.mean())

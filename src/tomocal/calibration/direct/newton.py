@@ -29,7 +29,7 @@ class NewtonSystem:
     def solve(
         self, residual: Tensor, image_force: Tensor, step: Tensor | None, iterations: int
     ) -> tuple[Tensor, Tensor | None]:
-        """(dx, δ), given the weighted residual, the image prior's force, and the best δ for dx = 0."""
+        """(dx, δ) from the weighted residual, the prior's force, and the best δ for dx = 0."""
         if self.elimination and step is not None:
             residual = residual - self.weights * self.elimination.effect(step).view_as(residual)
         remainder = self.operator.T(residual) + image_force

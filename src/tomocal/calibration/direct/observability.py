@@ -14,6 +14,7 @@ from tomocal.calibration.direct.solver import Solver
 from tomocal.operators.resampling import sample_axis
 
 _SIGNIFICANT = 4.0
+_CLOSE_DEG = 4.2
 
 
 def angle_floor_deg(solver: Solver) -> float:
@@ -25,10 +26,12 @@ def angle_floor_deg(solver: Solver) -> float:
     if step == 0:
         return math.inf
     pixel = np.rad2deg(2 / solver.grid.size)
-    lag = int(np.clip(round(pixel / step), 1, len(angles) // 4))
+    # A detector's afterglow ties each frame to the next, so skip one where the views are close.
+    lag = max(round(pixel / step), 2 if step <= _CLOSE_DEG / 2 else 1)
+    lag = max(1, min(lag, len(angles) // 4))
     rate = _squared_rate(_beyond_drift(views, solver), weights, lag) / (lag * step) ** 2
-    # Views further apart than a pixel's worth miss the finest features.
-    return _floor(solver.noise, rate * 2 * max(1, lag * step / pixel) ** 2)
+    # Differences miss some of the finest detail, and more of it if the views are far apart.
+    return _floor(solver.noise, rate * 2 * max(1, lag * step / max(pixel, _CLOSE_DEG)) ** 2)
 
 
 def row_floor_px(solver: Solver) -> float:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tomocal.calibration.direct.measurements import Measurements
+from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.operators import NativeOperator
 

@@ -61,7 +61,7 @@ def spread_views(geometry: ScanGeometry, used: NDArray[np.bool_], most: int) -> 
 
 
 def mislabelling(level: Level, fit: Solver) -> str | None:
-    """A warning if a multiple of the nominal angles explains the scan clearly better than they do."""
+    """A warning if a multiple of the nominal angles explains the scan clearly better."""
     nominal, fitted = fit.parameters.nominal, fit.geometry
     aligned = replace(fitted, shift_u_px=nominal.shift_u_px)
 

@@ -5,10 +5,6 @@ from dataclasses import dataclass
 from tomocal.errors import InputError
 from tomocal.geometry import checks
 
-K = dict(
-    tv=0.6, eps=0.12, neg=2.0, damp=3, pd=0.7, edge=8, huber=2, known=1, added=1.5, hard=1, ex=1
-)
-
 
 @dataclass(frozen=True)
 class DirectSettings:

@@ -15,13 +15,18 @@ from tomocal.calibration.direct.measurements import Measurements
 from tomocal.calibration.direct.newton import NewtonSystem, normal_symbol, pixel_curvature
 from tomocal.calibration.direct.noise import excess_variance, weighted_rms
 from tomocal.calibration.direct.parameters import DRIFT, INDEX, PLANES, Parameters, Table, bend
-from tomocal.calibration.direct.settings import DirectSettings, K
+from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.errors import DivergenceError
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.operators import NativeOperator
 
 # The furthest that one step may move the image's edge, in the level's pixels.
 _LONGEST_STEP_PX = 2.0
+# The image prior in units of the noise that reaches a pixel; chosen on validation slices.
+_STRENGTH, _SOFTNESS, _EDGE, _FLOOR = 0.6, 0.12, 8.0, 3.0
+_OUTLIER = 2.0
+# The full primal-dual curvature oscillates without a line search.
+_DUAL_SHARE = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,15 +107,15 @@ class Solver:
         if not self.hold_noise:
             self.noise = max(self.white_noise, min(misfit, self.noise * 1.5))
         # Huber's weights: zingers and edges sharper than a pixel must not steer the geometry.
-        weights = weights / (residual.abs() / (K["huber"] * self.noise)).clamp(min=1)
+        weights = weights / (residual.abs() / (_OUTLIER * self.noise)).clamp(min=1)
         curvature = pixel_curvature(operator)
         prior = ImagePrior(
             self.image,
             self.dual,
-            strength=K["tv"] * self.settings.smoothing * self.noise * math.sqrt(curvature),
-            softness=K["eps"] * self.noise / math.sqrt(curvature),
-            edge=K["edge"] * self.noise / math.sqrt(curvature),
-            floor=K["neg"] * curvature * self.settings.nonnegative,
+            strength=_STRENGTH * self.settings.smoothing * self.noise * math.sqrt(curvature),
+            softness=_SOFTNESS * self.noise / math.sqrt(curvature),
+            edge=_EDGE * self.noise / math.sqrt(curvature),
+            floor=_FLOOR * curvature * self.settings.nonnegative,
         )
         precision = (self.noise**2 * self.excess / self.widths**2)[:, self.parameters.columns]
         precision[:, self.parameters.per_view :] /= len(precision)
@@ -143,7 +148,7 @@ class Solver:
             self.measure_excess(model)
         change, move = system.solve(weighted, -system.prior.slope, move, iterations)
         self.image = self.image + change[0]
-        self.dual = system.prior.dual_after(change[0]) * K["pd"]
+        self.dual = system.prior.dual_after(change[0]) * _DUAL_SHARE
         if move is not None:
             reach = self._reach()[columns]
             self.table = self.table.copy()
@@ -171,7 +176,7 @@ class Solver:
                 excess = excess_variance(
                     plane[order], weights, residual, self.noise, self.grid.size
                 )
-                self.excess[INDEX[name]] = excess ** K["ex"]
+                self.excess[INDEX[name]] = excess
 
     def settle_image(self, steps: int, iterations: int) -> None:
         """Improve the image alone."""

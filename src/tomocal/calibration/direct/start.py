@@ -1,5 +1,7 @@
 """First guesses for the centre and the shifts, which may be too far off for a local fit."""
 
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter, gaussian_filter1d, shift
@@ -84,7 +86,7 @@ def _profile_shifts(views: Array) -> Array:
 def _chained_shifts(views: Array) -> tuple[Array, Array]:
     """Each view's place, from matching its detail to that of its neighbour in angle."""
     detail = gaussian_filter(views, (0, 1, 1)) - gaussian_filter(views, (0, 6, 6))
-    steps = [(0.0, 0.0)] + [_best_lag(b, a) for a, b in zip(detail, detail[1:], strict=False)]
+    steps = [(0.0, 0.0)] + [_best_lag(b, a) for a, b in pairwise(detail)]
     along, across = np.cumsum(steps, axis=0).T
     return along, across
 
@@ -106,7 +108,7 @@ def _peak(scores: Array, index: int) -> float:
 
 
 def _mirror_centres(views: Array, angles_deg: Array, moves: Array) -> list[float]:
-    """The columns about which opposite views best mirror each other; a spread if none are opposite."""
+    """The columns about which opposite views mirror each other best; without such, a spread."""
     columns = views.shape[2]
     opposite = np.abs((angles_deg[:, None] - angles_deg) % 360 - 180)
     if opposite.min() > 12:

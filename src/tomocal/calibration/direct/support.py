@@ -11,9 +11,9 @@ from tomocal.calibration.direct.widths import first_widths
 _MEAN_SQUARED_SCORE = 1.5
 _OUTLIER_SCORE = 5.0
 _BLIND = {
-    "angle": "The object looks the same from every side, so the angles stay at their nominal values.",
-    "shift_v": "The object does not change along the axis, so shifts along it stay at their nominal values.",
-    "detector_1": "The object's size is unknown, so the detector's pitch stays at its nominal value.",
+    "angle": "The object looks the same from every side, so the angles stay nominal.",
+    "shift_v": "The object does not change along the axis, so shifts along it stay nominal.",
+    "detector_1": "The object's size is unknown, so the detector's pitch stays nominal.",
 }
 
 

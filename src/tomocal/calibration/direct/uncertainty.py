@@ -1,16 +1,22 @@
 """Standard deviations from the Laplace approximation, with the image integrated out."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 from tomocal.calibration.direct.parameters import INDEX, Parameters, Table, detector_basis
-from tomocal.calibration.direct.settings import K
 from tomocal.calibration.direct.solver import Linearisation, Solver
 from tomocal.calibration.result import Uncertainty
 
 _ITERATIONS = 25
+# The prior shapes the image, but is too crude to vouch for the geometry.
+_TRUSTED_SMOOTHING = 0.2
+# The Laplace approximation takes the image's noise for detail. These factors on its two parts bring
+# the coverage of 95% intervals to 95% on simulated scans of validation slices.
+_KNOWN_INFLATION, _ADDED_INFLATION = 1.3, 3.0
 
 
 def table_variances(
@@ -19,18 +25,21 @@ def table_variances(
     """The variance if the image were known, plus what the image's own uncertainty adds.
 
     The first is exact. The second is sampled by solving the Gauss–Newton system for random
-    right-hand sides, on `coarse`, which may be the same solver.
+    right-hand sides, on `coarse`.
     """
     model = fine.linearise()
     assert model.system.elimination is not None
     known = fine.spread(model.system.elimination.variances())
-    coarse_model = model if coarse is fine else coarse.linearise()
-    added = coarse.spread(_image_share(coarse_model, coarse.image, samples, generator))
+    smoothing = coarse.settings.smoothing * _TRUSTED_SMOOTHING
+    coarse = replace(
+        coarse, settings=replace(coarse.settings, smoothing=smoothing, nonnegative=False)
+    )
+    added = coarse.spread(_image_share(coarse.linearise(), coarse.image, samples, generator))
     # Neighbouring views share their uncertainty, so averaging over them steadies the sample.
     order = np.argsort(fine.parameters.nominal.angles_deg)
     shape = np.maximum(known, 1e-30) ** 0.5
     added[order] = gaussian_filter1d((added / shape)[order], 2.0, axis=0) * shape[order]
-    return known * K["known"] + added * K["added"]
+    return known * _KNOWN_INFLATION + added * _ADDED_INFLATION
 
 
 def _image_share(

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from tomocal.calibration.result import Evidence, Verdict
@@ -25,10 +24,8 @@ class Judgement:
 def judge(nominal: Tensor, calibrated: Tensor, spread: Tensor, noise: float) -> Judgement:
     """Compare the errors of the two geometries, and of a featureless prediction (`spread`)."""
     both = nominal.isfinite() & calibrated.isfinite()
-    before, after, blank = (
-        errors[both].double().square() for errors in (nominal, calibrated, spread)
-    )
-    evidence = Evidence(math.sqrt(before.mean()), math.sqrt(after.mean()), noise)
+    before, after, blank = (errors[both].double() for errors in (nominal, calibrated, spread))
+    evidence = Evidence(_rms(before), _rms(after), noise)
     if not _clearly_lower(after, blank):
         reason = (
             "No object stands out: the reconstruction predicts unseen measurements no better "
@@ -36,8 +33,8 @@ def judge(nominal: Tensor, calibrated: Tensor, spread: Tensor, noise: float) -> 
         )
         return Judgement("unreliable", evidence, False, (reason,))
     better = _clearly_lower(after, before)
-    left = float((after if better else before).mean())
-    unexplained = (left - noise**2) / max(float(blank.mean()) - noise**2, 1e-30)
+    left = _rms(after if better else before) ** 2
+    unexplained = (left - noise**2) / max(_rms(blank) ** 2 - noise**2, 1e-30)
     if left > 2 * noise**2 and unexplained > _MOST_UNEXPLAINED:
         reason = (
             f"No geometry was found that makes the views agree: {math.sqrt(unexplained):.0%} of "
@@ -48,9 +45,12 @@ def judge(nominal: Tensor, calibrated: Tensor, spread: Tensor, noise: float) -> 
     return Judgement("improved" if better else "unchanged", evidence, better)
 
 
-def _clearly_lower(squares: Tensor, rivals: Tensor) -> bool:
-    gains = rivals - squares
-    if len(gains) < 2:
-        return False
-    spread = float(torch.std(gains)) / math.sqrt(len(gains))
-    return float(gains.mean()) > max(_SIGNIFICANT * spread, _WORTHWHILE * float(rivals.mean()))
+def _rms(errors: Tensor) -> float:
+    return math.sqrt(errors.square().mean())
+
+
+def _clearly_lower(errors: Tensor, rivals: Tensor) -> bool:
+    gain = float((rivals.square() - errors.square()).sum())
+    # The gain is Σ d² + 2 d·e for the predictions' difference d; only the second term is luck.
+    luck = 2 * float(((rivals - errors) * errors).norm())
+    return gain > max(_SIGNIFICANT * luck, _WORTHWHILE * float(rivals.square().sum()))

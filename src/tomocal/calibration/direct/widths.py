@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.calibration.direct.parameters import INDEX, PER_VIEW, Parameters, Table
-from tomocal.calibration.direct.settings import K
 
 # The first widths count as this fraction of one observed error, so no width collapses to zero.
 _PSEUDO_COUNT = 0.05
@@ -21,7 +20,7 @@ def first_widths(parameters: Parameters, angle_deg: float) -> Table:
         "shift_v": 0.05 * columns,
         "gain": 0.05,
         "background": 0.05,
-        "hardening": 0.05 * K["hard"],
+        "hardening": 0.05,
         "centre": float(columns),
         "tilt": 10.0,
         "detector_1": 0.05 * columns,
@@ -39,7 +38,7 @@ def learnt_widths(
     first: Table,
     used: NDArray[np.bool_],
 ) -> Table:
-    """MacKay's evidence update for each plane, with Student-t tails so that one bad view is freed."""
+    """MacKay's evidence update, with Student-t tails so that a single bad view is freed."""
     widths = widths.copy()
     for name in parameters.free:
         plane = INDEX[name]

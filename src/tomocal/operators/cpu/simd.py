@@ -188,7 +188,7 @@ def store_pairs(typing: Any, array: Any, index: Any, first: Any, second: Any) ->
 def scatter_pairs(
     typing: Any, sums: Any, start: Any, offsets: Any, first: Any, pairs: Any, first_pair: Any
 ) -> Any:
-    """For each lane k, add the pair at pairs[first_pair + 2k] to sums[start + 2·offsets[first + k]].
+    """For each lane k, add pairs[first_pair + 2k] to sums[start + 2·offsets[first + k]].
 
     Lanes run one after another, so they may share an offset.
     """

@@ -1,0 +1,123 @@
+from dataclasses import replace
+
+import closed_forms
+import numpy as np
+import pytest
+import torch
+from closed_forms import BODY, ROUND, beyond_translation, noisy, relative
+
+from tomocal.calibration.direct import DirectMethod
+from tomocal.errors import InputError
+from tomocal.geometry import half_turn_scan
+from tomocal.operators import NativeOperator
+from tomocal.reconstructors import Fbp
+
+NOMINAL, GRID = half_turn_scan(64, 60)
+G = Fbp(NativeOperator(NOMINAL, GRID))
+ERRORS = np.random.default_rng(1).normal(size=(2, 60))
+ERRORS -= ERRORS.mean(1, keepdims=True)
+TURNED = replace(NOMINAL, angles_deg=NOMINAL.angles_deg + 1.5 * ERRORS[0])
+
+
+def scan(geometry, parts=BODY, share=0.01, seed=0):
+    return torch.from_numpy(noisy(closed_forms.project(geometry, 30, parts), share, seed))
+
+
+def calibrate(projections, estimate=("angles",), **options):
+    return DirectMethod().calibrate(projections, NOMINAL, G, estimate=estimate, **options)
+
+
+def angle_errors(result, true):
+    return result.geometry.angles_deg - true.angles_deg
+
+
+def test_angles_come_back_with_honest_error_bars():
+    progress = []
+    result = calibrate(scan(TURNED), observer=progress.append)
+    errors = angle_errors(result, TURNED)
+    assert result.verdict == "improved"
+    assert np.abs(errors).mean() < 0.2
+    assert 0.4 < np.std(errors / result.uncertainty.angle_sd_deg) < 1.4
+    assert not result.uncertainty.shift_u_sd_px.any()
+    assert result.evidence.calibrated_rms < 0.8 * result.evidence.nominal_rms
+    truth = closed_forms.image(GRID, 30)
+    assert relative(result.image, truth) < relative(G(scan(TURNED)), truth)
+    assert [step.step for step in progress] == list(range(1, result.steps + 1))
+    assert progress[-1].image().shape == (64, 64)
+
+
+def test_one_view_far_off_is_found():
+    true = replace(NOMINAL, angles_deg=NOMINAL.angles_deg + 25 * (np.arange(60) == 20))
+    errors = angle_errors(calibrate(scan(true)), true)
+    assert np.abs(errors - np.median(errors)).max() < 0.7
+
+
+def test_all_unknowns_at_once():
+    true = replace(TURNED, centre_px=49.7, shift_u_px=1.5 * ERRORS[1])
+    result = calibrate(scan(true), ("centre", "angles", "shifts"))
+    assert np.sqrt(np.mean(beyond_translation(result.geometry, true) ** 2)) < 0.06
+    assert np.abs(angle_errors(result, true)).mean() < 0.25
+    # The object's translation stays out of the shifts, and their mean is the centre's.
+    turn = np.deg2rad(NOMINAL.angles_deg)
+    pinned = np.stack([turn * 0 + 1, np.cos(turn), np.sin(turn)]) @ result.geometry.shift_u_px
+    assert np.abs(pinned).max() < 1e-3
+
+
+def test_a_bent_detector_is_straightened_and_its_pitch_is_pinned():
+    across = np.linspace(-1, 1, NOMINAL.columns)
+    true = replace(NOMINAL, column_offsets_px=1.5 * across**2 - 1)
+    result = calibrate(scan(true), ("detector",))
+    errors = result.geometry.detector_coordinates() - true.detector_coordinates()
+    assert np.abs(errors[0, 20:-20]).max() < 0.15
+    assert any("pitch" in warning for warning in result.warnings)
+
+
+def test_a_calibrated_scan_is_left_alone():
+    projections = scan(NOMINAL)
+    result = calibrate(projections, ("centre", "angles", "shifts"))
+    assert (result.verdict, result.geometry) == ("unchanged", NOMINAL)
+    np.testing.assert_array_equal(result.image, G(projections))
+
+
+@pytest.mark.parametrize("share", [0.0, 0.02])
+def test_a_round_object_keeps_its_angles_with_wide_error_bars(share):
+    result = calibrate(scan(replace(TURNED, centre_px=48), ROUND, share), ("centre", "angles"))
+    np.testing.assert_array_equal(result.geometry.angles_deg, NOMINAL.angles_deg)
+    assert result.uncertainty.angle_sd_deg.min() >= 1
+    assert result.geometry.centre_px == pytest.approx(48, abs=0.05)
+
+
+@pytest.mark.parametrize("level", [0.0, 1.0])
+def test_no_object_is_unreliable(level):
+    result = calibrate(
+        level * torch.randn(NOMINAL.shape, generator=torch.Generator().manual_seed(0))
+    )
+    assert (result.verdict, result.geometry) == ("unreliable", NOMINAL)
+
+
+def test_scans_that_share_a_geometry_pool_their_evidence():
+    scans = torch.stack([scan(TURNED, share=0.05, seed=seed) for seed in range(8)])
+    alone, together = calibrate(scans[0]), calibrate(scans)
+    assert together.image.shape == (8, 64, 64)
+    assert angle_errors(together, TURNED).std() < 0.7 * angle_errors(alone, TURNED).std()
+
+
+def test_the_unit_of_the_data_does_not_matter():
+    small, large = (calibrate(scan(TURNED) * scale) for scale in (2.0**-40, 2.0**40))
+    np.testing.assert_allclose(small.geometry.angles_deg, large.geometry.angles_deg, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("run", "message"),
+    [
+        (lambda: calibrate(scan(NOMINAL), ("angels",)), "Choose from"),
+        (lambda: calibrate(scan(NOMINAL), ("tilt",)), "several rows"),
+        (lambda: calibrate(scan(NOMINAL).T), "shape"),
+        (lambda: calibrate(scan(NOMINAL) * torch.nan), "NaN"),
+        (lambda: DirectMethod(smoothing=0), "smoothing"),
+        (lambda: DirectMethod(nonnegative="no"), "true or false"),
+    ],
+)
+def test_bad_input_is_named(run, message):
+    with pytest.raises(InputError, match=message):
+        run()

@@ -1,0 +1,84 @@
+"""The structured solvers against dense linear algebra."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tomocal.calibration.direct.elimination import Elimination
+from tomocal.calibration.direct.image_prior import ImagePrior
+from tomocal.calibration.direct.noise import excess_variance, white_noise_level
+
+
+def random(generator, *shape):
+    return torch.from_numpy(generator.standard_normal(shape))
+
+
+@given(st.integers(0, 2), st.integers(0, 2), st.integers(0, 2), st.integers(0, 999))
+def test_elimination_solves_the_constrained_system(own, shared, pinned, seed):
+    shared, pinned, views, rays = shared or int(not own), pinned * bool(own), 5, 12
+    generator = np.random.default_rng(seed)
+    planes, weights = (
+        random(generator, views, own + shared, rays),
+        random(generator, views, 1, rays).abs(),
+    )
+    precision, constraints = (
+        random(generator, views, own + shared).abs(),
+        random(generator, views, own, pinned),
+    )
+    right, targets = random(generator, 1, views, own + shared), random(generator, pinned)
+
+    # `expand` maps the distinct unknowns to the (view, plane) table.
+    expand = torch.zeros(views, own + shared, views * own + shared, dtype=torch.float64)
+    for view in range(views):
+        expand[view, :own, view * own : (view + 1) * own] = torch.eye(own)
+        expand[view, own:, views * own :] = torch.eye(shared)
+    jacobian, flat = (planes.mT @ expand).flatten(0, 1), expand.flatten(0, 1)
+    normal = jacobian.T @ (weights.reshape(-1, 1) * jacobian) + flat.T @ (
+        precision.reshape(-1, 1) * flat
+    )
+    border = torch.cat([constraints.flatten(0, 1), torch.zeros(shared, pinned)])
+    full = torch.cat(
+        [torch.cat([normal, border], 1), torch.cat([border.T, torch.zeros(pinned, pinned)], 1)]
+    )
+    inverse = torch.linalg.inv(full)[: len(normal)]
+
+    elimination = Elimination(planes, weights, own, precision, constraints)
+    expected = expand @ (inverse @ torch.cat([flat.T @ right.flatten(), targets]))
+    torch.testing.assert_close(elimination.solve(right, targets)[0], expected)
+    torch.testing.assert_close(elimination.variances(), expand @ inverse.diagonal())
+
+
+def test_the_priors_slope_is_the_gradient_of_its_formula():
+    image = random(np.random.default_rng(0), 1, 6, 6).requires_grad_()
+    down = torch.nn.functional.pad(image.diff(dim=1), (0, 0, 0, 1))
+    across = torch.nn.functional.pad(image.diff(dim=2), (0, 1))
+    length = (down**2 + across**2 + 0.1**2).sqrt()
+    (2 * 3 * torch.log1p(length / 3) + 5 / 2 * image.clamp(max=0) ** 2).sum().backward()
+    prior = ImagePrior(image.detach(), None, strength=2, softness=0.1, edge=3, floor=5)
+    torch.testing.assert_close(prior.slope, image.grad)
+
+
+def test_random_slopes_have_the_priors_curvature_as_covariance():
+    generator = np.random.default_rng(0)
+    image = random(generator, 1, 3, 3)
+    dual = 0.7 * ImagePrior(image, None, 2, 0.1, 3, 5).dual_after(0 * image)
+    prior = ImagePrior(image, dual, 2, 0.1, 3, 5)
+    curvature = prior.curvature(torch.eye(9).double().view(9, 1, 3, 3)).view(9, 9)
+    basis = torch.eye(27).double().view(27, 3, 1, 3, 3).transpose(0, 1)
+    root = prior.random_slope(basis).view(27, 9)
+    torch.testing.assert_close(root.T @ root, curvature)
+
+
+def test_noise_level_ignores_the_signal():
+    noise = 0.3 * random(np.random.default_rng(0), 60, 200)
+    values = noise + 50 * torch.sin(torch.arange(200) / 15)
+    assert white_noise_level(values, torch.ones_like(values)) == pytest.approx(0.3, rel=0.05)
+
+
+def test_only_persistent_residuals_count_as_excess():
+    generator, ones = np.random.default_rng(0), torch.ones(80, 1, 128).double()
+    white, stripes = random(generator, 80, 1, 128), random(generator, 1, 1, 128) * ones
+    assert excess_variance(ones, ones, white, 1.0, 128) < 1.4
+    assert excess_variance(ones, ones, stripes, 1.0, 128) > 4

@@ -1,0 +1,41 @@
+import closed_forms
+import numpy as np
+import torch
+
+from tomocal.geometry import ScanGeometry
+from tomocal.operators import align_projections, level_rows
+from tomocal.operators.resampling import sample_axis, source_rows
+
+MOVES = np.random.default_rng(0).normal(0, 1.5, (2, 6))
+CROOKED = ScanGeometry(
+    np.arange(6) * 30,
+    90,
+    80,
+    centre_px=47.3,
+    shift_u_px=MOVES[0],
+    shift_v_px=MOVES[1],
+    axis_tilt_deg=8,
+)
+SCAN = torch.from_numpy(closed_forms.project(CROOKED, 35))
+
+
+def test_interpolation_is_exact_for_parabolas():
+    positions = np.linspace(1, 7.9, 20)
+    found = sample_axis(torch.arange(10.0).square(), positions, -1)
+    np.testing.assert_allclose(found, positions**2, rtol=1e-5)
+
+
+def test_aligning_gives_what_an_ideal_scanner_measures():
+    for correct in (align_projections, level_rows):
+        values, geometry = correct(SCAN, CROOKED)
+        assert not geometry.mixes_rows
+        assert closed_forms.relative(values, closed_forms.project(geometry, 35)) < 0.015
+    assert align_projections(SCAN, CROOKED)[1] == ScanGeometry(CROOKED.angles_deg, 90, 80)
+
+
+def test_a_slab_needs_only_its_source_rows():
+    rows = slice(30, 34)
+    source = source_rows(CROOKED, rows)
+    slab = level_rows(SCAN[:, source], CROOKED, rows, source.start)[0]
+    assert source.stop - source.start < 30
+    torch.testing.assert_close(slab, level_rows(SCAN, CROOKED)[0][:, rows])

@@ -1,0 +1,91 @@
+import closed_forms
+import numpy as np
+import pytest
+from closed_forms import beyond_translation, noisy, relative
+
+from tomocal.calibration.direct.assessment import compare
+from tomocal.calibration.direct.holdout import Holdout
+from tomocal.errors import InputError
+from tomocal.geometry import ScanGeometry
+from tomocal.scans import scan_from_arrays
+from tomocal.workflow import (
+    apply_geometry,
+    calibrate_scan,
+    corrected_slabs,
+    reading,
+    reconstruct_slabs,
+    slabs,
+)
+
+ANGLES = np.arange(30) * 6.0
+MOVES = np.random.default_rng(0).normal(0, 1.5, (2, 30))
+TRUE = ScanGeometry(
+    ANGLES,
+    64,
+    48,
+    centre_px=33.4,
+    shift_u_px=MOVES[0],
+    shift_v_px=MOVES[1] - MOVES[1].mean(),
+    axis_tilt_deg=4,
+)
+
+
+@pytest.fixture(scope="module")
+def stack():
+    return scan_from_arrays(noisy(closed_forms.project(TRUE, 22)), ANGLES)
+
+
+@pytest.mark.parametrize("binned", [False, True])
+def test_shifts_in_both_directions_and_tilt(stack, binned, monkeypatch):
+    if binned:
+        monkeypatch.setattr(reading, "_OVERVIEW_PIXELS", 30_000)
+        monkeypatch.setattr(reading, "_OVERVIEW_COLUMNS", 32)
+    found = calibrate_scan(stack).calibration
+    assert found.verdict == "improved"
+    assert found.geometry.axis_tilt_deg == pytest.approx(4, abs=0.3)
+    assert np.std(beyond_translation(found.geometry, TRUE)) < 0.06
+    assert np.std(found.geometry.shift_v_px - TRUE.shift_v_px) < 0.08
+    assert found.uncertainty.shift_v_sd_px.min() > 0
+
+
+def test_slabs_join_into_the_whole(stack, monkeypatch):
+    calibration = apply_geometry(stack, TRUE).calibration
+    whole = np.concatenate(list(reconstruct_slabs(stack, calibration)))
+    monkeypatch.setattr(slabs, "PIXELS_AT_ONCE", 1)
+    monkeypatch.setattr(reading, "PIXELS_AT_ONCE", 5000)
+    pieces = list(reconstruct_slabs(stack, calibration))
+    assert len(pieces) > 3
+    np.testing.assert_allclose(np.concatenate(pieces), whole, atol=1e-4)
+    assert relative(whole[23:25].mean(0), closed_forms.image(calibration.grid, 22)) < 0.3
+    corrected = np.concatenate(list(corrected_slabs(stack, calibration)), axis=1)
+    assert relative(corrected, closed_forms.project(ScanGeometry(ANGLES, 64, 48), 22)) < 0.03
+
+
+def test_the_centre_alone_reads_few_rows(monkeypatch):
+    tall = scan_from_arrays(
+        noisy(closed_forms.project(ScanGeometry(ANGLES, 48, 200, centre_px=26), 20)), ANGLES
+    )
+    rows_read, read = set(), type(tall).read
+
+    def counting(self, rows=slice(None), views=slice(None)):
+        rows_read.update(range(200)[rows])
+        return read(self, rows, views)
+
+    monkeypatch.setattr(type(tall), "read", counting)
+    assert calibrate_scan(
+        tall, estimate=["centre"]
+    ).calibration.geometry.centre_px == pytest.approx(26, abs=0.1)
+    assert len(rows_read) <= 17
+
+
+def test_held_out_pixels_rank_geometries(stack):
+    holdout = Holdout.draw(reading.read_overview(stack, 1), np.random.default_rng(0))
+    hidden = holdout.hidden
+    assert (holdout.seen.values[hidden] != holdout.data.values[hidden]).all()
+    assert not holdout.seen.weights[hidden].any()
+    assert compare(holdout, stack.geometry, TRUE).verdict == "improved"
+
+
+def test_a_geometry_of_another_shape_is_refused(stack):
+    with pytest.raises(InputError, match="shape"):
+        apply_geometry(stack, ScanGeometry(ANGLES, 64))
