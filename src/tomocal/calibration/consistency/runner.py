@@ -53,7 +53,8 @@ class _Report(Callback):
 
     def on_train_start(self, *_: Any) -> None:
         with torch.no_grad():
-            self._report({name: float(value) for name, value in self.module.losses().items()})
+            losses = self.module.losses()
+        self._report({name: float(value) for name, value in losses.items()})
 
     def on_train_batch_start(self, *_: Any) -> None:
         # Callbacks end a batch before the module does, so each step is reported at the next.
