@@ -55,7 +55,7 @@ def test_mistakes_get_a_short_message(evaluate, setting, message, capsys):
     assert run(*evaluate, setting) == 1
     printed = capsys.readouterr().err
     assert message in printed
-    assert "Traceback" not in printed
+    assert printed.startswith("error: ")
     assert len(printed.splitlines()) < 10
 
 

@@ -48,6 +48,17 @@ def test_saved_and_frozen_unet_computes_what_was_trained(tmp_path, scanner):
     assert not any(parameter.requires_grad for parameter in reconstructor.parameters())
 
 
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_freezing_keeps_the_input_gradient(dimensions):
+    unet = toy_unet(dimensions)
+    images = torch.rand(1, *(6, 8, 10)[-dimensions:], requires_grad=True)
+    plain, frozen = (
+        torch.autograd.grad((net(images) - images).square().sum(), images)[0]
+        for net in (unet, unet.frozen())
+    )
+    assert (frozen - plain).norm() < 1e-3 * plain.norm()
+
+
 def test_weights_are_picked_by_geometry_and_noise(tmp_path, monkeypatch):
     operator = TOY.operator()
     wide = write_weights(tmp_path / "a/wide.safetensors", operator, (30, 50))

@@ -7,7 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -28,16 +28,20 @@ CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.par
 def run_command(name: str, task: Callable[[DictConfig], None]) -> None:
     """Run `task` on conf/`name`.yaml as changed by the command line."""
 
+    wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
+
     @functools.wraps(task)
     def job(config: DictConfig) -> None:
-        _run_job(task, config)
+        # A lone job exits here, before Hydra adds its own line to the error.
+        with nullcontext() if in_sweep() else brief_errors(name, wants_traceback):
+            _run_job(task, config)
 
     # Hydra's parser refuses a flag that stands between two settings.
     sys.argv = [
         sys.argv[0],
         *sorted(sys.argv[1:], key=lambda word: word not in ("-m", "--multirun")),
     ]
-    with brief_errors(name), _hydra_raises():
+    with brief_errors(name, wants_traceback), _hydra_raises():
         hydra.main(str(CONFIG_DIR), name, version_base="1.3")(job)()
 
 
@@ -73,9 +77,8 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 
 @contextmanager
-def brief_errors(command: str) -> Iterator[None]:
-    """Exit with a line or two on a user's mistake. HYDRA_FULL_ERROR=1 keeps the traceback."""
-    wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
+def brief_errors(command: str, wants_traceback: bool = False) -> Iterator[None]:
+    """Exit with a line or two on a user's mistake."""
     try:
         yield
     except (TomocalError, HydraException, OmegaConfBaseException, OSError) as error:

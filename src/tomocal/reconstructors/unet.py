@@ -9,6 +9,7 @@ from torch.nn.utils import fuse_conv_bn_eval
 
 from tomocal.errors import InputError
 from tomocal.geometry import checks
+from tomocal.reconstructors.frozen_convolution import FrozenConv3d
 
 _LAYERS = {
     2: (nn.Conv2d, nn.BatchNorm2d, nn.MaxPool2d, nn.ConvTranspose2d),
@@ -65,7 +66,8 @@ class Unet(nn.Module):
         unet = copy.deepcopy(self).eval()
         for block in [module for module in unet.modules() if isinstance(module, nn.Sequential)]:
             for index in (0, 3):
-                block[index] = fuse_conv_bn_eval(block[index], block[index + 1])  # type: ignore
+                fused = fuse_conv_bn_eval(block[index], block[index + 1])  # type: ignore
+                block[index] = FrozenConv3d(fused) if isinstance(fused, nn.Conv3d) else fused
                 block[index + 1] = nn.Identity()
         return unet.requires_grad_(False)
 
