@@ -16,4 +16,4 @@ hydra:
       approach: spline,field,direct
       operator.views: 90
       noise.measurement_snr: 35
-      noise.angle_snr: 25,45
+      noise.angle_snr: 45

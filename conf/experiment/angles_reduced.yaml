@@ -6,7 +6,7 @@ defaults:
 
 name: angles_reduced
 data:
-  limit: 2
+  limit: 1
 reconstructor:
   folders: [outputs/unets_reduced]
 

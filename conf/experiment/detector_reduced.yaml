@@ -6,7 +6,7 @@ defaults:
 
 name: detector_reduced
 data:
-  limit: 2
+  limit: 1
 reconstructor:
   folders: []
 

@@ -14,4 +14,4 @@ hydra:
   sweeper:
     params:
       approach: spline,field,direct
-      evaluated_views: 120,180
+      evaluated_views: 180

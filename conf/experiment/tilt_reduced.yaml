@@ -6,7 +6,7 @@ defaults:
 
 name: tilt_reduced
 data:
-  limit: 1
+  limit: 2
 reconstructor:
   folders: []
 

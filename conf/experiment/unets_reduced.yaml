@@ -5,7 +5,7 @@ defaults:
 
 out: outputs/unets_reduced
 data:
-  limit: 128
+  limit: 64
 unet:
   initial: shipped
 
