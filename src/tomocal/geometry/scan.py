@@ -139,5 +139,6 @@ class ScanGeometry:
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "ScanGeometry":
-        fan = values.get("fan")
-        return cls(**values | {"fan": FanBeam(**fan) if fan else None})
+        fields = dict(values)
+        fields["fan"] = FanBeam(**values["fan"]) if values.get("fan") else None
+        return cls(**fields)

@@ -46,7 +46,7 @@ def fit_scan(
         settings,
         drift=True,
         observer=observer,
-    ).calibration
+    )
     overview = _unbinned(overview, nominal, factor)
     if factor == 1 or (overview.verdict == "unreliable" and overview.geometry == nominal):
         return overview
@@ -81,7 +81,7 @@ def _fit_rows(
         search=search,
         drift=True,
         observer=observer,
-    ).calibration
+    )
     fitted, sd = found.geometry, found.uncertainty
     whole = replace(
         geometry,

@@ -34,9 +34,9 @@ def fit_image(
     return solver
 
 
-def residual_sinogram(data: Measurements, geometry: ScanGeometry, size: ImageGrid) -> Tensor:
+def residual_sinogram(data: Measurements, geometry: ScanGeometry, grid: ImageGrid) -> Tensor:
     """(view, column): what no image explains in the first row. Large scans come back binned."""
-    solver = fit_image(data, geometry, DirectSettings(), size, most_samples=2e7)
+    solver = fit_image(data, geometry, DirectSettings(), grid, most_samples=2e7)
     values, weights, operator = solver.sinograms()
     return ((values - operator(solver.image)) * (weights > 0))[:, 0]
 
@@ -45,8 +45,10 @@ def compare(holdout: Holdout, nominal: ScanGeometry, proposed: ScanGeometry) -> 
     """The verdict on `proposed`, which must not have seen the held-out pixels."""
     grids = [covering_grid(holdout.seen, geometry) for geometry in (nominal, proposed)]
     grid = max(grids, key=lambda grid: grid.size)
-    errors = [
+    before, after = [
         holdout.errors(fit_image(holdout.seen, geometry, DirectSettings(), grid))
         for geometry in (nominal, proposed)
     ]
-    return judge(*errors, holdout.spread(), noise_level(holdout.data.values, holdout.data.weights))
+    return judge(
+        before, after, holdout.spread(), noise_level(holdout.data.values, holdout.data.weights)
+    )

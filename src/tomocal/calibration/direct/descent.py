@@ -13,9 +13,12 @@ from tomocal.calibration.direct.parameters import INDEX, Parameters
 from tomocal.calibration.direct.pyramid import Level
 from tomocal.calibration.direct.solver import Solver
 from tomocal.calibration.direct.widths import first_widths, learnt_widths
+from tomocal.geometry.coverage import covered_arc_deg
 
 _MATCHED_SIZE = 96
-_SETTLED_PX = 0.03
+_LEAST_RELIEF = 0.03
+_COSTLY = 6e6
+_SETTLED_PX = 0.015
 _FLOORS = {"angle": angle_floor_deg, "shift_v": row_floor_px}
 
 
@@ -39,8 +42,9 @@ class Descent:
                 steps *= 2
                 solver.parameters = self.wanted.without([*_FLOORS, "tilt", *self._scale()])
                 self.refine(solver, 2, iterations, learn=False)
-            elif level.data.factor == 1 and not {"angle", "shift_u"} & set(self.wanted.free):
+            elif level.samples > _COSTLY and not {"angle", "shift_u"} & set(self.wanted.free):
                 steps = math.ceil(steps / 2)
+            solver.relief = _relief(solver)
             self._choose_unknowns(solver, may_anchor=depth > 0 or len(levels) == 1)
             matching = level.grid.size <= _MATCHED_SIZE and "angle" in solver.parameters.free
             self.refine(solver, steps, iterations, matching=matching)
@@ -55,6 +59,7 @@ class Descent:
         matching: bool = False,
     ) -> None:
         first = first_widths(self.wanted, solver.settings.angle_prior_deg)
+        solver.history = None
         for step in range(steps):
             before = solver.geometry
             if matching:
@@ -99,3 +104,9 @@ class Descent:
         if solver.level.values.shape[2] < 2:
             blind.append("tilt")
         solver.parameters = self.wanted.without(blind)
+
+
+def _relief(solver: Solver) -> float:
+    """The prior trades the geometry's variance for bias, which pays less with more data."""
+    arc = covered_arc_deg(solver.parameters.nominal.angles_deg, 180.0)[1]
+    return max((arc / 180) ** 2 / math.sqrt(len(solver.image)), _LEAST_RELIEF)

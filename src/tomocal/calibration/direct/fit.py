@@ -1,7 +1,7 @@
 """A whole direct fit: start, descend, judge, and put error bars on the result."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
@@ -21,7 +21,7 @@ from tomocal.calibration.direct.support import supported_table
 from tomocal.calibration.direct.uncertainty import as_uncertainty, table_variances
 from tomocal.calibration.direct.verdict import Judgement, judge
 from tomocal.calibration.method import Observer, Progress
-from tomocal.calibration.result import Calibration
+from tomocal.calibration.result import Calibration, Evidence
 from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
 
@@ -29,14 +29,6 @@ _FEWEST_VIEWS, _FEWEST_COLUMNS = 4, 12
 _SAMPLED_LEVEL_COST = 2e6
 _SAMPLES = 16
 _POLISHED_LEVEL_COST = 4e7
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """A calibration whose image is the solver's own, (slice, size, size)."""
-
-    calibration: Calibration
-    image: Tensor
 
 
 def fit_geometry(
@@ -50,8 +42,10 @@ def fit_geometry(
     drift: bool = False,
     observer: Observer | None = None,
     picture: Callable[[Solver, float], Tensor] = lambda solver, scale: solver.image * scale,
-) -> Fit:
+) -> Calibration:
     """Fit the unknowns named in `estimate`.
+
+    The result's image is the solver's own, (slice, size, size).
 
     A given `grid` is taken to hold the whole object; otherwise one is laid around it. Without
     `search` the nominal geometry is known to be close. `drift` allows each view its own gain and
@@ -91,7 +85,8 @@ def fit_geometry(
     descent = Descent(parameters, grid is not None, on_step)
     solver = descent.run(fresh_solver(levels[0], parameters, table, settings), levels)
     judgement, unmoved = _judged(solver, levels, holdout)
-    if search and (mislabelled := mislabelling(levels[0], solver)):
+    at_noise = judgement.evidence.calibrated_rms < 1.1 * noise
+    if search and not at_noise and (mislabelled := mislabelling(levels[0], solver)):
         judgement = Judgement("unreliable", judgement.evidence, False, (mislabelled,))
 
     solver.level, iterations = data, levels[-1].schedule(settings.effort)[1]
@@ -100,34 +95,39 @@ def fit_geometry(
         descent.refine(solver, 2, iterations)
     variances = _variances(solver, levels, generator)
     table, variances, notes = supported_table(solver, variances, descent, judgement)
+    dropped = [name for name in solver.parameters.free if not table[:, INDEX[name]].any()]
+    solver.table = table
     if not judgement.keep_fit:
         solver = replace(unmoved, level=data)
-    if not (judgement.keep_fit and np.array_equal(table, solver.table)):
-        solver.table = table
-        solver.settle_image(affordable, iterations)
+    elif dropped and affordable:
+        # The other unknowns had adapted to the corrections that were just withdrawn.
+        solver.parameters = solver.parameters.without(dropped)
+        descent.refine(solver, 2, iterations, learn=False)
+    if grid and (solver.relief < 1 or not judgement.keep_fit):
+        solver.relief = 1.0
+        solver.settle_image(2, iterations)
 
     geometry = solver.geometry
-    if "centre" in estimate and judgement.keep_fit:
+    if "centre" in estimate and judgement.verdict != "unreliable":
         doubts += _centre_doubts(geometry, variances)
     if not is_contained(data):
         notes.append(
             "The object is wider than the detector. Grey values are approximate, most of all "
             "near the edge of the field of view."
         )
-    evidence, image = judgement.evidence, solver.image * scale
-    calibration = Calibration(
-        image=image.cpu().numpy(),
+    evidence = judgement.evidence
+    return Calibration(
+        image=(solver.image * scale).cpu().numpy(),
         grid=solver.grid,
         geometry=geometry,
         nominal=nominal,
         uncertainty=as_uncertainty(parameters, variances),
         used=used,
         verdict="unreliable" if doubts else judgement.verdict,
-        evidence=type(evidence)(*(scale * value for value in vars(evidence).values())),
+        evidence=Evidence(*(scale * value for value in vars(evidence).values())),
         warnings=(*judgement.warnings, *doubts, *notes),
         steps=steps,
     )
-    return Fit(calibration, image)
 
 
 def _best_start(

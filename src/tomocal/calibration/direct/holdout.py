@@ -50,9 +50,7 @@ def on_detector(solver: Solver) -> Tensor:
     """The prediction of the measured pixels themselves, which no interpolation has smoothed."""
     level, geometry = solver.level, solver.level.on_detector(solver.geometry)
     gain, background = solver.drift()
-    predicted = level.by_scan(
-        solver.hardened(solver.sinograms()[2](solver.image)) * gain + background
-    )
+    predicted = level.by_scan(solver.sinograms()[2](solver.image) * gain + background)
     if not geometry.mixes_rows:
         return predicted
     columns = np.arange(geometry.columns)

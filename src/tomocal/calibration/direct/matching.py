@@ -30,7 +30,7 @@ def match_views(solver: Solver) -> int:
         column_offsets_px=flat.column_offsets_px,
         fan=flat.fan,
     )
-    views = solver.hardened(NativeOperator(library, solver.grid)(solver.image)).flatten(1).double()
+    views = NativeOperator(library, solver.grid)(solver.image).flatten(1).double()
     positions = np.arange(flat.columns) + flat.shift_u_px[:, None, None]
     values, weights = sample_axis(torch.stack([values, weights]), positions, -1).flatten(2).double()
     misfit = weights.clamp(0, 1) @ views.square().T - 2 * (weights.clamp(0, 1) * values) @ views.T
@@ -43,5 +43,6 @@ def match_views(solver: Solver) -> int:
     nearby = np.abs(errors - solver.table[:, INDEX["angle"], None]) < 1.5 * spacing
     moved = cost.min(1) < np.where(nearby, cost, np.inf).min(1) - _SIGNIFICANT_GAIN
     solver.table = solver.table.copy()
+    solver.history = None if moved.any() else solver.history
     solver.table[moved, INDEX["angle"]] = errors[moved, cost.argmin(1)[moved]]
     return int(moved.sum())

@@ -53,7 +53,7 @@ class Measurements:
         """Each row's distance from the middle one, in this detector's pixels."""
         if self.heights is not None:
             return self.heights / self.factor
-        return np.arange(self.values.shape[2]) - (self.values.shape[2] - 1) / 2
+        return np.arange(self.values.shape[2], dtype=np.float64) - (self.values.shape[2] - 1) / 2
 
     def sinograms(self, geometry: ScanGeometry) -> tuple[Tensor, Tensor, ScanGeometry]:
         """Values and weights as (view, slice, column), one slice a row, and their geometry."""

@@ -7,17 +7,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from tomocal.calibration.direct.assessment import fit_image
 from tomocal.calibration.direct.finishing import finish
 from tomocal.calibration.direct.fit import fit_geometry
 from tomocal.calibration.direct.measurements import Measurements
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solver import Solver
-from tomocal.calibration.method import Observer
+from tomocal.calibration.method import Observer, Progress
 from tomocal.calibration.result import Calibration
 from tomocal.calibration.unknowns import check_unknowns
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.reconstructors import Reconstructor
+
+_MOST_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -58,17 +61,42 @@ class DirectMethod(DirectSettings):
             image = interpolate(volumes, shape, mode="trilinear").reshape(
                 *batch, *operator.image_shape
             )
-            return finish(image, projections, solver.geometry, reconstructor, mirrors=False)
+            geometry = replace(solver.geometry, rows=nominal.rows)
+            return finish(image, projections, geometry, reconstructor, mirrors=False)
 
-        fit = fit_geometry(
-            Measurements(values, torch.ones_like(values)),
-            nominal,
-            check_unknowns(estimate),
+        def watch(progress: Progress) -> None:
+            assert observer is not None
+            observer(replace(progress, geometry=replace(progress.geometry, rows=nominal.rows)))
+
+        unknowns, data = check_unknowns(estimate), Measurements(values, torch.ones_like(values))
+        thick, rows = data, nominal.rows
+        if (
+            rows
+            and rows > _MOST_ROWS
+            and not nominal.mixes_rows
+            and not {"shifts", "tilt"} & unknowns
+        ):
+            # Noise in many thin slices gives slowly varying errors a false anchor.
+            bands = torch.stack([band.mean(2) for band in values.tensor_split(_MOST_ROWS, 2)], 2)
+            thick, rows = Measurements(bands, torch.ones_like(bands)), _MOST_ROWS
+        found = fit_geometry(
+            thick,
+            replace(nominal, rows=rows),
+            unknowns,
             self,
             grid=operator.grid,
-            observer=observer,
+            observer=watch if observer else None,
             picture=picture,
         )
-        image = fit.image.reshape(*batch, *operator.image_shape)
-        image = finish(image, projections, fit.calibration.geometry, reconstructor, self.mirrors)
-        return replace(fit.calibration, image=image.float().cpu().numpy())
+        geometry = replace(found.geometry, rows=nominal.rows)
+        image = projections.new_tensor(found.image)
+        if thick is not data:
+            image = fit_image(data, geometry, self, operator.grid).image
+        image = finish(
+            image.reshape(*batch, *operator.image_shape),
+            projections,
+            geometry,
+            reconstructor,
+            self.mirrors,
+        )
+        return replace(found, image=image.float().cpu().numpy(), geometry=geometry, nominal=nominal)

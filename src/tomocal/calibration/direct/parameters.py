@@ -17,10 +17,10 @@ from tomocal.operators import NativeOperator
 Table = NDArray[np.float64]
 
 DETECTOR_DEGREE = 4
-DRIFT = ("gain", "background", "hardening")
+DRIFT = ("gain", "background")
 DETECTOR = tuple(f"detector_{degree}" for degree in range(1, DETECTOR_DEGREE + 1))
-PER_VIEW = ("angle", "shift_u", "shift_v", "gain", "background")
-SHARED = ("hardening", "centre", "tilt", *DETECTOR)
+PER_VIEW = ("angle", "shift_u", "shift_v", *DRIFT)
+SHARED = ("centre", "tilt", *DETECTOR)
 PLANES = PER_VIEW + SHARED
 INDEX = {name: index for index, name in enumerate(PLANES)}
 FEWEST_ROWS = 8
@@ -48,8 +48,7 @@ class Parameters:
     """Which planes are free, and what they mean.
 
     Units are degrees and unbinned pixels. `gain` and `background` describe each view's drift in
-    intensity, and `hardening` a signal that bends with thickness; they keep these out of the
-    geometry and are not reported. Detector positions are
+    intensity; they keep it out of the geometry and are not reported. Detector positions are
     Legendre polynomials over the columns. Unless `anchored` by the object meeting the edge of a
     known grid, whatever only moves or scales the object is pinned to the nominal geometry.
     """
@@ -104,7 +103,6 @@ class Parameters:
         across = by_shift / level.factor
         planes = {"angle": by_angle, "shift_u": across, "centre": across, "gain": predicted}
         planes["background"] = predicted.new_ones(1).expand_as(predicted)
-        planes["hardening"] = bend(predicted)
         if "shift_v" in self.free or "tilt" in self.free:
             planes |= self._row_planes(operator.geometry, predicted, across, level, table)
         basis = detector_basis(self.nominal.columns)[: predicted.shape[-1] * level.factor]
@@ -157,12 +155,8 @@ class Parameters:
         return constraints
 
 
-def bend(predicted: Tensor) -> Tensor:
-    """The square of the line integrals, less the part that only rescales them."""
-    squares = predicted.square()
-    return squares - predicted * ((squares * predicted).sum() / squares.sum().clamp(min=1e-20))
-
-
 def detector_basis(columns: int) -> NDArray[np.float64]:
     """(column, degree): Legendre polynomials of degree 1 and up."""
-    return legendre.legvander(np.linspace(-1, 1, columns), DETECTOR_DEGREE)[:, 1:]
+    return legendre.legvander(np.linspace(-1, 1, columns), DETECTOR_DEGREE)[:, 1:].astype(
+        np.float64
+    )

@@ -9,7 +9,7 @@ from tomocal.geometry import ImageGrid
 _COARSEST_SIZE = 20
 _FEWEST_COLUMNS = 12
 # Up to this many ray samples per projection: Gauss–Newton steps, and CG iterations in each.
-_SCHEDULE = ((6e5, 8, 12), (6e6, 4, 15), (4e7, 3, 12), (4e8, 2, 6), (math.inf, 1, 4))
+_SCHEDULE = ((6e5, 8, 12), (6e6, 6, 12), (4e7, 3, 12), (4e8, 2, 6), (math.inf, 1, 4))
 
 
 @dataclass(frozen=True, eq=False)

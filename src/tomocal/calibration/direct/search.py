@@ -14,11 +14,8 @@ from tomocal.calibration.direct.widths import first_widths
 from tomocal.geometry import ScanGeometry
 
 _CLEARLY_BETTER = 0.6
-_MISLABELLINGS = {
-    2.0: "twice the range that its angles say (a 360° scan labelled as 180°?)",
-    0.5: "half the range that its angles say (a 180° scan labelled as 360°?)",
-    -1.0: "the opposite sense of rotation (negate the angles)",
-}
+# Fewer distinct directions always fit better, so halving is tried only on a near-full turn.
+_FULL_TURN_DEG = 270
 
 
 def fresh_solver(
@@ -67,14 +64,20 @@ def mislabelling(level: Level, fit: Solver) -> str | None:
 
     def misfit(angles: np.ndarray, keep_shifts: bool) -> float:
         geometry = replace(fitted if keep_shifts else aligned, angles_deg=angles)
-        return trial(level, geometry, "centre" in fit.parameters.free, fit.settings).misfit()
+        solver = trial(level, geometry, "centre" in fit.parameters.free, fit.settings)
+        solver.settle_image(2, 8)
+        return solver.misfit()
 
     own = misfit(fitted.angles_deg, keep_shifts=True)
     if own * _CLEARLY_BETTER < 0.8 * level.white_noise:
         return None
-    for scale, meaning in _MISLABELLINGS.items():
-        if (scale > 0 or nominal.fan) and misfit(
-            scale * nominal.angles_deg, False
-        ) < _CLEARLY_BETTER * own:
-            return f"The scan fits {meaning} far better. Correct the angles and run again."
+    suspects = {2.0: "twice the range that its angles say (a 360° scan labelled as 180°?)"}
+    if np.ptp(nominal.angles_deg) > _FULL_TURN_DEG:
+        suspects[0.5] = "half the range that its angles say (a 180° scan labelled as 360°?)"
+    if nominal.fan:
+        suspects[-1.0] = "the opposite sense of rotation (negate the angles)"
+    misfits = {scale: misfit(scale * nominal.angles_deg, keep_shifts=False) for scale in suspects}
+    best = min(misfits, key=misfits.__getitem__)
+    if misfits[best] < _CLEARLY_BETTER * own:
+        return f"The scan fits {suspects[best]} far better. Correct the angles and run again."
     return None

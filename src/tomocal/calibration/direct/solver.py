@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from tomocal.calibration.direct.acceleration import History, Step, accelerated
 from tomocal.calibration.direct.elimination import Elimination
 from tomocal.calibration.direct.image_prior import ImagePrior
 from tomocal.calibration.direct.measurements import Measurements
 from tomocal.calibration.direct.newton import NewtonSystem, normal_symbol, pixel_curvature
 from tomocal.calibration.direct.noise import excess_variance, weighted_rms
-from tomocal.calibration.direct.parameters import DRIFT, INDEX, PLANES, Parameters, Table, bend
+from tomocal.calibration.direct.parameters import DRIFT, INDEX, PLANES, Parameters, Table
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.errors import DivergenceError
 from tomocal.geometry import ImageGrid, ScanGeometry
@@ -25,7 +26,7 @@ _LONGEST_STEP_PX = 2.0
 # The image prior in units of the noise that reaches a pixel; chosen on validation slices.
 _STRENGTH, _SOFTNESS, _EDGE, _FLOOR = 0.6, 0.12, 8.0, 3.0
 _OUTLIER = 2.0
-# The full primal-dual curvature oscillates without a line search.
+# The full primal-dual curvature overshoots.
 _DUAL_SHARE = 0.7
 
 
@@ -58,6 +59,9 @@ class Solver:
     image: Tensor
     noise: float
     dual: Tensor | None = None
+    relief: float = 1.0
+    """Weakens the image prior while the geometry moves, because the prior biases it."""
+    history: History | None = field(default=None, init=False)
     hold_noise: bool = False
     excess: NDArray[np.float64] = field(default_factory=lambda: np.ones(len(PLANES)))
     """For each plane, the factor on σ² that stands for errors of the model."""
@@ -89,15 +93,10 @@ class Solver:
         gain, background = self.image.new_tensor(columns).T[..., None, None]
         return (1 + gain).clamp(min=0.1), background
 
-    def hardened(self, integrals: Tensor) -> Tensor:
-        """What the detector makes of true line integrals."""
-        strength = self.table[0, INDEX["hardening"]]
-        return integrals + strength * bend(integrals) if strength else integrals
-
     def linearise(self) -> Linearisation:
         values, weights, operator = self.sinograms()
         predicted, planes = self.parameters.linearise(operator, self.image, self.level, self.table)
-        residual = values - self.hardened(predicted)
+        residual = values - predicted
         misfit = weighted_rms(residual, weights)
         if not math.isfinite(misfit):
             raise DivergenceError(
@@ -112,7 +111,11 @@ class Solver:
         prior = ImagePrior(
             self.image,
             self.dual,
-            strength=_STRENGTH * self.settings.smoothing * self.noise * math.sqrt(curvature),
+            strength=_STRENGTH
+            * self.relief
+            * self.settings.smoothing
+            * self.noise
+            * math.sqrt(curvature),
             softness=_SOFTNESS * self.noise / math.sqrt(curvature),
             edge=_EDGE * self.noise / math.sqrt(curvature),
             floor=_FLOOR * curvature * self.settings.nonnegative,
@@ -147,13 +150,27 @@ class Solver:
             self.variances = self.spread(system.elimination.variances())
             self.measure_excess(model)
         change, move = system.solve(weighted, -system.prior.slope, move, iterations)
-        self.image = self.image + change[0]
-        self.dual = system.prior.dual_after(change[0]) * _DUAL_SHARE
-        if move is not None:
-            reach = self._reach()[columns]
-            self.table = self.table.copy()
-            self.table[:, columns] += np.clip(move[0].cpu().numpy(), -reach, reach)
+        change = change[0]
+        self.dual = system.prior.dual_after(change) * _DUAL_SHARE
+        if move is not None and self.variances is not None:
+            reach, moves = self._reach(), np.zeros_like(self.table)
+            moves[:, columns] = move[0].cpu().numpy()
+            self._advance(Step(change, np.clip(moves, -reach, reach)), self.variances)
+        else:
+            self.image = self.image + change
         return weighted_rms(model.residual, system.weights)
+
+    def _advance(self, proposed: Step, variances: Table) -> None:
+        """Take the accelerated step, unless it fits the data worse than the proposed one."""
+
+        def after(step: Step) -> Solver:
+            return replace(self, image=self.image + step.image, table=self.table + step.table)
+
+        taken = accelerated(proposed, self.history, variances)
+        if taken is not proposed and after(taken).misfit() > 1.01 * after(proposed).misfit():
+            taken = proposed
+        self.image, self.table = self.image + taken.image, self.table + taken.table
+        self.history = History(proposed, taken)
 
     def spread(self, variances: Tensor) -> Table:
         """Variances for unit noise, (view, free plane), as a table of real ones."""
@@ -188,7 +205,7 @@ class Solver:
 
     def misfit(self) -> float:
         values, weights, operator = self.sinograms()
-        return weighted_rms(values - self.hardened(operator(self.image)), weights)
+        return weighted_rms(values - operator(self.image), weights)
 
     def _constraints(self) -> np.ndarray:
         return self.parameters.constraints(self.level.used_views(), self.widths)
@@ -196,7 +213,7 @@ class Solver:
     def _reach(self) -> np.ndarray:
         reach = np.full(self.table.shape[1], _LONGEST_STEP_PX * self.level.factor)
         reach[[INDEX["angle"], INDEX["tilt"]]] = np.rad2deg(_LONGEST_STEP_PX / (self.grid.size / 2))
-        reach[[INDEX[name] for name in DRIFT]] = 0.2, np.inf, 0.05
+        reach[[INDEX[name] for name in DRIFT]] = 0.2, np.inf
         return reach
 
     def _double(self, values: np.ndarray) -> Tensor:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tomocal.calibration.direct.descent import Descent
-from tomocal.calibration.direct.parameters import DRIFT, INDEX, Table
+from tomocal.calibration.direct.parameters import DRIFT, INDEX, PER_VIEW, Table
 from tomocal.calibration.direct.solver import Solver
 from tomocal.calibration.direct.verdict import Judgement
 from tomocal.calibration.direct.widths import first_widths
@@ -11,7 +11,10 @@ from tomocal.calibration.direct.widths import first_widths
 _MEAN_SQUARED_SCORE = 1.5
 _OUTLIER_SCORE = 5.0
 _BLIND = {
-    "angle": "The object looks the same from every side, so the angles stay nominal.",
+    "angle": (
+        "The views do not reveal their angles (a round object, heavy noise or very few views), "
+        "so the angles stay nominal."
+    ),
     "shift_v": "The object does not change along the axis, so shifts along it stay nominal.",
     "detector_1": "The object's size is unknown, so the detector's pitch stays nominal.",
 }
@@ -36,8 +39,10 @@ def supported_table(
         scores = table[used, plane] ** 2 / variances[used, plane].clip(min=1e-30)
         clear = scores.mean() > _MEAN_SQUARED_SCORE or scores.max() > _OUTLIER_SCORE**2
         if name == "angle" and not solver.parameters.anchored:
-            variances[:, plane] += 1 / np.sum(solver.widths[used, plane] ** -2)
-        if not judgement.keep_fit or (name in _BLIND and not clear):
+            # The common rotation. Trusting the views near 0° narrows it, but only so far.
+            squares = solver.widths[used, plane] ** 2
+            variances[:, plane] += max(1 / np.sum(1 / squares), squares.mean() / len(squares) / 2)
+        if not judgement.keep_fit or (name in PER_VIEW and not clear):
             variances[:, plane] += table[:, plane] ** 2
             table[:, plane] = 0
         if judgement.verdict == "unreliable" and not judgement.keep_fit:

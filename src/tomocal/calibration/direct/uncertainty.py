@@ -16,7 +16,7 @@ _ITERATIONS = 25
 _TRUSTED_SMOOTHING = 0.2
 # The Laplace approximation takes the image's noise for detail. These factors on its two parts bring
 # the coverage of 95% intervals to 95% on simulated scans of validation slices.
-_KNOWN_INFLATION, _ADDED_INFLATION = 1.3, 3.0
+_KNOWN_INFLATION, _ADDED_INFLATION = 1.1, 2.5
 
 
 def table_variances(

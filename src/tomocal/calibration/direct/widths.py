@@ -8,7 +8,7 @@ from tomocal.calibration.direct.parameters import INDEX, PER_VIEW, Parameters, T
 # The first widths count as this fraction of one observed error, so no width collapses to zero.
 _PSEUDO_COUNT = 0.05
 _STUDENT_DEGREES = 6.0
-_GROWTH_LOG_LIKELIHOOD = 5.0
+_GROWTH_LOG_LIKELIHOOD = 4.0
 
 
 def first_widths(parameters: Parameters, angle_deg: float) -> Table:
@@ -20,7 +20,6 @@ def first_widths(parameters: Parameters, angle_deg: float) -> Table:
         "shift_v": 0.05 * columns,
         "gain": 0.05,
         "background": 0.05,
-        "hardening": 0.05,
         "centre": float(columns),
         "tilt": 10.0,
         "detector_1": 0.05 * columns,
@@ -73,9 +72,9 @@ def _growth(
     used: NDArray[np.bool_],
 ) -> NDArray[np.float64]:
     """Each view's relative error variance: even, unless errors clearly grow away from 0°."""
-    travel = parameters.nominal.angles_deg**2
     shares = np.array([1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001])[:, None]
-    shapes = shares + (1 - shares) * travel / max(travel.mean(), 1e-12)
+    travels = [np.abs(parameters.nominal.angles_deg) ** power for power in (1, 2)]
+    shapes = np.vstack([shares + (1 - shares) * one / max(one.mean(), 1e-12) for one in travels])
     errors, unsure = errors[used], unsure[used]
     scales = np.mean(errors**2 / (shapes[:, used] + 0.02), axis=1, keepdims=True)
     variances = scales * shapes[:, used] + unsure

@@ -6,7 +6,7 @@ import torch
 
 def match_torch() -> int:
     wanted = torch.get_num_threads()
-    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)
     numba.set_num_threads(threads)
     # Numba's first launch resets the OpenMP runtime that it shares with torch.
     if torch.get_num_threads() != wanted:
