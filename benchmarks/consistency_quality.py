@@ -19,7 +19,6 @@ from tomocal.geometry import half_turn_scan
 from tomocal.operators import NativeOperator
 from tomocal.reconstructors import UnetReconstructor
 
-TUNED = ("spline", "field")
 SCORES = ["snr_baseline_db", "snr_db", "snr_oracle_db", "angle_error_initial_deg"]
 SCORES += ["angle_error_deg", "detector_error_initial", "detector_error", "steps"]
 
@@ -45,16 +44,22 @@ class AfterDirect:
 
 
 def parts():
-    def tuned(*noises):
-        return [Case(name, ConsistencyMethod(name), noise) for name in TUNED for noise in noises]
+    def tuned(name, *noises):
+        return [Case(name, ConsistencyMethod(name), noise) for noise in noises]
 
     mild, strong = Noise(35, angle_snr=35), Noise(35, angle_snr=25)
+    detector = Noise(35, detector_snr=35), Noise(35, angle_snr=35, detector_snr=35)
     spline = ConsistencyMethod()
     return {
-        "angles": tuned(mild, strong),
-        "detector": tuned(Noise(35, detector_snr=35), Noise(35, angle_snr=35, detector_snr=35)),
+        "spline": tuned("spline", mild, strong),
+        "field": tuned("field", mild, strong),
+        "detector": tuned("spline", *detector) + tuned("field", *detector),
         "calibrated": [Case("spline", spline, Noise(35))],
         "paper": [Case(name, ConsistencyMethod(name), mild) for name in ("spline", "spline_paper")],
+        "paper_2000": [
+            Case("spline", spline, mild),
+            Case("spline_paper", ConsistencyMethod("spline_paper", max_steps=2000), mild),
+        ],
         "refit": [
             Case(f"refit={refit}", ConsistencyMethod(refit=refit), mild) for refit in (True, False)
         ],
@@ -70,7 +75,7 @@ def main():
     cases = parts()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("root", type=Path, help="a folder in LoDoPaB-CT's layout")
-    parser.add_argument("parts", nargs="*", default=["angles"], help=", ".join(cases))
+    parser.add_argument("parts", nargs="*", default=["spline", "field"], help=", ".join(cases))
     parser.add_argument("--split", default="test")
     parser.add_argument("--limit", type=int, default=25)
     arguments = parser.parse_intermixed_args()
