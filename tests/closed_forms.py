@@ -1,5 +1,7 @@
 """Scans of ellipsoids in closed form, written out from the conventions and not from the code."""
 
+import itertools
+
 import numpy as np
 
 # value, centre (x, y, z), semi-axes (a, b, c), turn in degrees; lengths in units of the radius.
@@ -15,17 +17,18 @@ ROUND = ((1.0, (0, 0, 0), (0.8, 0.8, 0.8), 0), (0.5, (0, 0, 0), (0.3, 0.3, 0.3),
 
 
 def project(geometry, radius, parts=BODY, oversampling=3):
-    """Line integrals, averaged over each pixel's width."""
+    """Line integrals, averaged over each pixel."""
     steps = (np.arange(oversampling) + 0.5) / oversampling - 0.5
-    values = np.mean([_thin_rays(geometry, radius, parts, step) for step in steps], axis=0)
+    places = itertools.product(steps, steps if geometry.rows else [0.0])
+    values = np.mean([_thin_rays(geometry, radius, parts, *place) for place in places], axis=0)
     return (values[:, 0] if geometry.rows is None else values).astype(np.float32)
 
 
-def _thin_rays(geometry, radius, parts, step):
+def _thin_rays(geometry, radius, parts, step, rise):
     rows = geometry.rows or 1
     du = np.arange(geometry.columns) + step + geometry.column_offsets_px - geometry.centre_px
     du = du - geometry.shift_u_px[:, None, None]
-    dv = (np.arange(rows) - (rows - 1) / 2)[:, None] - geometry.shift_v_px[:, None, None]
+    dv = (np.arange(rows) + rise - (rows - 1) / 2)[:, None] - geometry.shift_v_px[:, None, None]
     tilt, turn = np.deg2rad(geometry.axis_tilt_deg), np.deg2rad(geometry.angles_deg)[:, None, None]
     u = (du * np.cos(tilt) - dv * np.sin(tilt)) * geometry.pixel_size
     v = (du * np.sin(tilt) + dv * np.cos(tilt)) * geometry.pixel_size

@@ -8,7 +8,11 @@ import numpy as np
 
 from tomocal.calibration.direct.extent import meets_edge
 from tomocal.calibration.direct.matching import match_views
-from tomocal.calibration.direct.observability import angle_floor_deg, row_floor_px
+from tomocal.calibration.direct.observability import (
+    angle_floor_deg,
+    model_error_floor_deg,
+    row_floor_px,
+)
 from tomocal.calibration.direct.parameters import INDEX, Parameters
 from tomocal.calibration.direct.pyramid import Level
 from tomocal.calibration.direct.solver import Solver
@@ -32,7 +36,21 @@ class Descent:
     floors: dict[str, float] = field(default_factory=dict)
     """For the angles and the shifts along the axis, the least error bar that the data allow."""
 
-    def run(self, solver: Solver, levels: list[Level]) -> Solver:
+    angles_misled: bool = False
+
+    def run(self, start: Solver, levels: list[Level]) -> Solver:
+        """Descend; and again with the angles held, if errors of the model could explain them."""
+        solver = self._descend(replace(start), levels)
+        if "angle" not in solver.parameters.free:
+            return solver
+        floor = self.floors["angle"] = max(self.floors["angle"], model_error_floor_deg(solver))
+        corrections = solver.table[solver.level.used_views(), INDEX["angle"]]
+        self.angles_misled = floor > max(
+            solver.settings.angle_prior_deg / 4, corrections.std() / 10
+        )
+        return self._descend(start, levels) if self.angles_misled else solver
+
+    def _descend(self, solver: Solver, levels: list[Level]) -> Solver:
         for depth, level in enumerate(levels):
             if level.data is not solver.level:
                 solver = solver.on_level(level.data, level.grid, level.white_noise)
@@ -94,7 +112,7 @@ class Descent:
             self.wanted = replace(
                 self.wanted, anchored=self.wanted.anchored or meets_edge(solver.image)
             )
-        blind = self._scale()
+        blind = self._scale() + ["angle"] * self.angles_misled
         first = first_widths(self.wanted, solver.settings.angle_prior_deg)[0]
         for name, floor in _FLOORS.items():
             if name in self.wanted.free:

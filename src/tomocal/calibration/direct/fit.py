@@ -10,6 +10,7 @@ from tomocal.calibration.direct.descent import Descent
 from tomocal.calibration.direct.extent import covering_grid, is_contained
 from tomocal.calibration.direct.holdout import Holdout
 from tomocal.calibration.direct.measurements import Measurements
+from tomocal.calibration.direct.mirror import contradicts
 from tomocal.calibration.direct.noise import noise_level, weighted_rms
 from tomocal.calibration.direct.parameters import INDEX, Parameters, Table, free_planes
 from tomocal.calibration.direct.pyramid import Level, pyramid
@@ -109,12 +110,7 @@ def fit_geometry(
 
     geometry = solver.geometry
     if "centre" in estimate and judgement.verdict != "unreliable":
-        doubts += _centre_doubts(geometry, variances)
-    if not is_contained(data):
-        notes.append(
-            "The object is wider than the detector. Grey values are approximate, most of all "
-            "near the edge of the field of view."
-        )
+        doubts += _centre_doubts(data, geometry, variances)
     evidence = judgement.evidence
     return Calibration(
         image=(solver.image * scale).cpu().numpy(),
@@ -180,14 +176,16 @@ def _variances(solver: Solver, levels: list[Level], generator: np.random.Generat
     return table_variances(solver, coarse, samples, generator)
 
 
-def _centre_doubts(geometry: ScanGeometry, variances: Table) -> list[str]:
-    if not 0.15 < geometry.centre_px / (geometry.columns - 1) < 0.85:
-        return [
-            f"The axis came out at column {geometry.centre_px:.1f}, too near the edge to check."
-        ]
+def _centre_doubts(data: Measurements, geometry: ScanGeometry, variances: Table) -> list[str]:
+    found = f"The axis came out at column {geometry.centre_px:.1f}"
+    remedy = "If you know the axis, give the centre and leave it out of `estimate`."
     deviation = variances[0, INDEX["centre"]] ** 0.5
     if deviation > max(1.0, 0.005 * geometry.columns):
-        return [
-            f"The views hardly fix the axis: its column is uncertain by {deviation:.1f} pixels."
-        ]
+        return [f"{found}, but is uncertain by {deviation:.1f} pixels. {remedy}"]
+    if is_contained(data):
+        return []
+    if not 0.15 < geometry.centre_px / (geometry.columns - 1) < 0.85:
+        return [f"{found}, too near the detector's edge to check. {remedy}"]
+    if contradicts(data, geometry):
+        return [f"{found}, but opposite views do not mirror each other there. {remedy}"]
     return []

@@ -10,11 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tomocal.calibration.direct.parameters import INDEX
 from tomocal.calibration.direct.solver import Solver
 from tomocal.operators.resampling import sample_axis
 
 _SIGNIFICANT = 4.0
 _CLOSE_DEG = 4.2
+# At worst all of the residual imitates a turn. Measured scans show about this share of that.
+_MIMICRY = 0.25
 
 
 def angle_floor_deg(solver: Solver) -> float:
@@ -32,6 +35,22 @@ def angle_floor_deg(solver: Solver) -> float:
     rate = _squared_rate(_beyond_drift(views, solver), weights, lag) / (lag * step) ** 2
     # Differences miss some of the finest detail, and more of it if the views are far apart.
     return _floor(solver.noise, rate * 2 * max(1, lag * step / max(pixel, _CLOSE_DEG)) ** 2)
+
+
+def model_error_floor_deg(solver: Solver) -> float:
+    """The angle error that the unexplained part of the residual could be causing.
+
+    A nearly round object turns so little into signal that contrast the model lacks, such as
+    diffraction, can move its angles by degrees while every residual falls.
+    """
+    assert solver.variances is not None
+    plane, used = INDEX["angle"], solver.level.used_views()
+    per_unit_noise = np.median(solver.variances[used, plane]) / (
+        solver.noise**2 * solver.excess[plane]
+    )
+    unexplained = max(solver.misfit() ** 2 - solver.white_noise**2, 0)
+    rays = float(solver.level.weights.sum()) / used.sum()
+    return _MIMICRY * math.sqrt(unexplained * rays * per_unit_noise)
 
 
 def row_floor_px(solver: Solver) -> float:

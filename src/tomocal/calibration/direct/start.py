@@ -9,12 +9,11 @@ from scipy.signal import correlate, find_peaks
 
 from tomocal.calibration.direct.extent import is_contained
 from tomocal.calibration.direct.measurements import Measurements
+from tomocal.calibration.direct.mirror import mirror_mismatch, preview
 from tomocal.calibration.direct.parameters import INDEX, Parameters, Table
 
 Array = NDArray[np.float64]
 
-_WIDTH = 256
-_MOST_PIXELS = 2_000_000
 # Jitter below this share of the detector's width is left to the fit.
 _LARGE_JITTER = 0.01
 _LEAST_OVERLAP = 0.15
@@ -23,8 +22,7 @@ _LEAST_OVERLAP = 0.15
 def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
     """One table for each plausible centre."""
     nominal, free = parameters.nominal, parameters.free
-    factor = max(1, nominal.columns // _WIDTH, round((data.values.numel() / _MOST_PIXELS) ** 0.5))
-    level = data.binned(min(factor, max(1, nominal.columns // 64)))
+    level = preview(data)
     own = level.on_detector(nominal)
     used = np.flatnonzero(level.used_views())
     used = used[np.argsort(nominal.angles_deg[used], kind="stable")]
@@ -109,28 +107,13 @@ def _peak(scores: Array, index: int) -> float:
 
 def _mirror_centres(views: Array, angles_deg: Array, moves: Array) -> list[float]:
     """The columns about which opposite views mirror each other best; without such, a spread."""
-    columns = views.shape[2]
-    opposite = np.abs((angles_deg[:, None] - angles_deg) % 360 - 180)
-    if opposite.min() > 12:
+    columns, scores = views.shape[2], mirror_mismatch(views, angles_deg, moves)
+    if scores is None:
         return list((columns - 1) * np.array([0.3, 0.4, 0.6, 0.7]))
-    firsts = np.flatnonzero(opposite.min(1) <= opposite.min() + 0.5)
-    firsts = firsts[:: max(1, len(firsts) // 16)]
-    one, other = (
-        gaussian_filter1d(
-            np.concatenate([shift(views[j], -moves[j], order=1, mode="nearest") for j in side]), 1.0
-        )
-        for side in (firsts, opposite.argmin(1)[firsts])
-    )
     margin = int(_LEAST_OVERLAP * columns)
-    sums = np.arange(margin, 2 * columns - 1 - margin)
-    scores = np.zeros(len(sums))
-    for index, total in enumerate(sums):
-        overlap = slice(max(0, total - columns + 1), min(columns, total + 1))
-        a, b = one[:, overlap], other[:, overlap][:, ::-1]
-        spread = a.var(1).mean() + b.var(1).mean()
-        scores[index] = -np.mean((a - b) ** 2) / spread if spread > 1e-12 else -1e3
-    peaks = find_peaks(scores, distance=max(1, columns // 10))[0]
-    best = peaks[np.argsort(-scores[peaks])[:3]]
+    peaks = find_peaks(-scores[margin:-margin], distance=max(1, columns // 10))[0] + margin
+    best = peaks[np.argsort(scores[peaks])[:3]]
     # A mirror far worse than the best is no rival.
-    best = [index for index in best if scores[index] > 4 * scores[best[0]]] or list(best[:1])
-    return [(margin + _peak(scores, int(index))) / 2 for index in best]
+    return [
+        _peak(-scores, int(index)) / 2 for index in best if scores[index] <= 4 * scores[best[0]]
+    ]

@@ -12,8 +12,8 @@ _MEAN_SQUARED_SCORE = 1.5
 _OUTLIER_SCORE = 5.0
 _BLIND = {
     "angle": (
-        "The views do not reveal their angles (a round object, heavy noise or very few views), "
-        "so the angles stay nominal."
+        "The views do not reveal their angles (a nearly round object, heavy noise or very few "
+        "views), so the angles stay nominal."
     ),
     "shift_v": "The object does not change along the axis, so shifts along it stay nominal.",
     "detector_1": "The object's size is unknown, so the detector's pitch stays nominal.",
