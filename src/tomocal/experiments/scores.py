@@ -21,12 +21,15 @@ def snr_db(estimate: Tensor, truth: Tensor) -> float:
 
 
 def psnr_db(estimate: Tensor, truth: Tensor) -> float:
-    return float(peak_signal_noise_ratio(estimate, truth, data_range=_value_range(truth)))
+    with truth.device:  # torchmetrics makes its constants on the default device.
+        return float(peak_signal_noise_ratio(estimate, truth, data_range=_value_range(truth)))
 
 
 def ssim(estimate: Tensor, truth: Tensor) -> float:
     pair = estimate[None, None], truth[None, None]
-    return float(structural_similarity_index_measure(*pair, data_range=_value_range(truth)))  # type: ignore[arg-type]
+    with truth.device:
+        score = structural_similarity_index_measure(*pair, data_range=_value_range(truth))
+    return float(score)  # type: ignore[arg-type]
 
 
 def geometry_errors(estimate: ScanGeometry, truth: ScanGeometry, sort: bool) -> dict[str, float]:
