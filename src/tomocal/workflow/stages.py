@@ -9,6 +9,7 @@ from tomocal.calibration.direct.fit import fit_geometry
 from tomocal.calibration.direct.parameters import FEWEST_ROWS
 from tomocal.calibration.direct.search import spread_views
 from tomocal.calibration.direct.settings import DirectSettings
+from tomocal.calibration.direct.support import BLIND
 from tomocal.calibration.method import Observer
 from tomocal.calibration.result import Calibration, Uncertainty
 from tomocal.geometry import ScanGeometry
@@ -134,14 +135,13 @@ def _refined(overview: Calibration, rows: Calibration) -> Calibration:
     uncertainty: Uncertainty = replace(
         second,
         shift_v_sd_px=first.shift_v_sd_px,
-        angle_sd_deg=np.minimum(first.angle_sd_deg, second.angle_sd_deg)
-        if same_angles
-        else second.angle_sd_deg,
+        angle_sd_deg=first.angle_sd_deg if same_angles else second.angle_sd_deg,
     )
     return replace(
         overview if overview.verdict != "unchanged" else rows,
         geometry=rows.geometry,
         nominal=overview.nominal,
         uncertainty=uncertainty,
+        warnings=tuple(one for one in overview.warnings if same_angles or one != BLIND["angle"]),
         steps=steps,
     )

@@ -87,6 +87,14 @@ def test_a_round_object_keeps_its_angles_with_wide_error_bars(share):
     assert result.geometry.centre_px == pytest.approx(48, abs=0.05)
 
 
+def test_contrast_that_the_model_lacks_does_not_move_a_nearly_round_objects_angles():
+    oval = ((1.0, (0, 0, 0), (0.8, 0.76, 0.8), 0),)
+    flicker = 1 + 0.04 * np.sin(np.arange(NOMINAL.columns) / 4 + ERRORS[0][:, None] * 3)
+    result = calibrate(scan(NOMINAL, oval, 0.001) * torch.from_numpy(flicker).float())
+    np.testing.assert_array_equal(result.geometry.angles_deg, NOMINAL.angles_deg)
+    assert any("angles stay nominal" in warning for warning in result.warnings)
+
+
 @pytest.mark.parametrize("level", [0.0, 1.0])
 def test_no_object_is_unreliable(level):
     result = calibrate(

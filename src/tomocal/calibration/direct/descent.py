@@ -112,7 +112,7 @@ class Descent:
             self.wanted = replace(
                 self.wanted, anchored=self.wanted.anchored or meets_edge(solver.image)
             )
-        blind = self._scale() + ["angle"] * self.angles_misled
+        blind = self._scale() + (["angle"] if self.angles_misled else [])
         first = first_widths(self.wanted, solver.settings.angle_prior_deg)[0]
         for name, floor in _FLOORS.items():
             if name in self.wanted.free:

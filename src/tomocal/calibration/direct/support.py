@@ -10,7 +10,7 @@ from tomocal.calibration.direct.widths import first_widths
 
 _MEAN_SQUARED_SCORE = 1.5
 _OUTLIER_SCORE = 5.0
-_BLIND = {
+BLIND = {
     "angle": (
         "The views do not reveal their angles (a nearly round object, heavy noise or very few "
         "views), so the angles stay nominal."
@@ -33,7 +33,7 @@ def supported_table(
             continue
         if name not in solver.parameters.free:
             variances[:, plane] = 0 if name == "detector_1" else first[:, plane] ** 2
-            notes += [_BLIND[name]] if name in _BLIND else []
+            notes += [BLIND[name]] if name in BLIND else []
             continue
         variances[:, plane] = np.maximum(variances[:, plane], descent.floors.get(name, 0.0) ** 2)
         scores = table[used, plane] ** 2 / variances[used, plane].clip(min=1e-30)
