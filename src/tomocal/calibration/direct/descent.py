@@ -22,6 +22,7 @@ from tomocal.geometry.coverage import covered_arc_deg
 _MATCHED_SIZE = 96
 _LEAST_RELIEF = 0.03
 _COSTLY = 6e6
+_LIMITED_RANGE_PATIENCE = 4
 _SETTLED_PX = 0.015
 _FLOORS = {"angle": angle_floor_deg, "shift_v": row_floor_px}
 
@@ -64,6 +65,13 @@ class Descent:
                 steps = math.ceil(steps / 2)
             solver.relief = _relief(solver)
             self._choose_unknowns(solver, may_anchor=depth > 0 or len(levels) == 1)
+            if (
+                level.samples <= _COSTLY
+                and "angle" in solver.parameters.free
+                and _arc(solver) < 180
+            ):
+                # Stretching a limited range hardly changes the data, so that error dies slowly.
+                steps *= _LIMITED_RANGE_PATIENCE
             matching = level.grid.size <= _MATCHED_SIZE and "angle" in solver.parameters.free
             self.refine(solver, steps, iterations, matching=matching)
         return solver
@@ -124,7 +132,10 @@ class Descent:
         solver.parameters = self.wanted.without(blind)
 
 
+def _arc(solver: Solver) -> float:
+    return covered_arc_deg(solver.parameters.nominal.angles_deg, 180.0)[1]
+
+
 def _relief(solver: Solver) -> float:
     """The prior trades the geometry's variance for bias, which pays less with more data."""
-    arc = covered_arc_deg(solver.parameters.nominal.angles_deg, 180.0)[1]
-    return max((arc / 180) ** 2 / math.sqrt(len(solver.image)), _LEAST_RELIEF)
+    return max((_arc(solver) / 180) ** 2 / math.sqrt(len(solver.image)), _LEAST_RELIEF)

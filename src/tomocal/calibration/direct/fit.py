@@ -80,7 +80,13 @@ def fit_geometry(
         if observer:
             losses = {"residual_rms": misfit * scale}
             observer(
-                Progress(steps, most_steps, solver.geometry, losses, lambda: picture(solver, scale))
+                Progress(
+                    steps,
+                    max(steps, most_steps),
+                    solver.geometry,
+                    losses,
+                    lambda: picture(solver, scale),
+                )
             )
 
     descent = Descent(parameters, grid is not None, on_step)

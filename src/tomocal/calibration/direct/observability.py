@@ -48,7 +48,11 @@ def model_error_floor_deg(solver: Solver) -> float:
     per_unit_noise = np.median(solver.variances[used, plane]) / (
         solver.noise**2 * solver.excess[plane]
     )
-    unexplained = max(solver.misfit() ** 2 - solver.white_noise**2, 0)
+    values, weights, operator = solver.sinograms()
+    squares = (weights * (values - operator(solver.image)).square()).sum((1, 2))
+    # The median view's, so that a few spoilt views do not condemn the rest.
+    typical = np.median((squares / weights.sum((1, 2)).clamp(min=1e-12)).cpu().numpy()[used])
+    unexplained = max(float(typical) - solver.white_noise**2, 0)
     rays = float(solver.level.weights.sum()) / used.sum()
     return _MIMICRY * math.sqrt(unexplained * rays * per_unit_noise)
 
