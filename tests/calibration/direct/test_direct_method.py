@@ -52,6 +52,11 @@ def test_one_view_far_off_is_found():
     assert np.abs(errors - np.median(errors)).max() < 0.7
 
 
+def test_errors_of_several_view_spacings_are_not_mistaken_for_noise():
+    true = replace(NOMINAL, angles_deg=NOMINAL.angles_deg + 7 * ERRORS[0])
+    assert angle_errors(calibrate(scan(true)), true).std() < 0.4
+
+
 def test_all_unknowns_at_once():
     true = replace(TURNED, centre_px=49.7, shift_u_px=1.5 * ERRORS[1])
     result = calibrate(scan(true), ("centre", "angles", "shifts"))

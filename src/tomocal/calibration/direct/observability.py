@@ -21,7 +21,10 @@ _MIMICRY = 0.25
 
 
 def angle_floor_deg(solver: Solver) -> float:
-    """The smallest standard deviation that a view's angle can honestly have; may be infinite."""
+    """The smallest standard deviation that a view's angle can honestly have; may be infinite.
+
+    It rests on the white noise, because wrong angles swell the residual before they are freed.
+    """
     views, weights, angles = _aligned_views(solver)
     if len(angles) < 4:
         return math.inf
@@ -34,7 +37,7 @@ def angle_floor_deg(solver: Solver) -> float:
     lag = max(1, min(lag, len(angles) // 4))
     rate = _squared_rate(_beyond_drift(views, solver), weights, lag) / (lag * step) ** 2
     # Differences miss some of the finest detail, and more of it if the views are far apart.
-    return _floor(solver.noise, rate * 2 * max(1, lag * step / max(pixel, _CLOSE_DEG)) ** 2)
+    return _floor(solver.white_noise, rate * 2 * max(1, lag * step / max(pixel, _CLOSE_DEG)) ** 2)
 
 
 def model_error_floor_deg(solver: Solver) -> float:
