@@ -1,12 +1,12 @@
 from dataclasses import replace
 
+import closed_forms
 import h5py
 import numpy as np
 import torch
-
-import closed_forms
-import tomocal
 from closed_forms import noisy, relative
+
+import tomocal
 from tomocal.calibration.consistency import ConsistencyMethod
 from tomocal.datasets.transforms import resize
 from tomocal.geometry import ScanGeometry, half_turn_scan

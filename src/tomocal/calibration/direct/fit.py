@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from tomocal.calibration.direct.centre import best_start, centre_doubts
 from tomocal.calibration.direct.descent import Descent
-from tomocal.calibration.direct.extent import covering_grid, is_contained
+from tomocal.calibration.direct.extent import covering_grid
 from tomocal.calibration.direct.holdout import Holdout
 from tomocal.calibration.direct.measurements import Measurements
-from tomocal.calibration.direct.mirror import contradicts
 from tomocal.calibration.direct.noise import noise_level, weighted_rms
 from tomocal.calibration.direct.parameters import INDEX, Parameters, Table, free_planes
 from tomocal.calibration.direct.pyramid import Level, pyramid
-from tomocal.calibration.direct.search import fresh_solver, mislabelling, trial
+from tomocal.calibration.direct.search import fresh_solver, mislabelling
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solver import Solver
 from tomocal.calibration.direct.start import starting_tables
@@ -70,7 +70,7 @@ def fit_geometry(
         chosen = grid or covering_grid(holdout.seen, parameters.geometry(table))
         return pyramid(holdout.seen, chosen, noise)
 
-    table, doubts = _best_start(tables, levels_for, parameters, settings)
+    table, doubts = best_start(tables, levels_for, parameters, settings)
     levels, steps = levels_for(table), 0
     most_steps = sum(level.schedule(settings.effort)[0] for level in [levels[0], *levels]) + 4
 
@@ -116,7 +116,7 @@ def fit_geometry(
 
     geometry = solver.geometry
     if "centre" in estimate and judgement.verdict != "unreliable":
-        doubts += _centre_doubts(data, geometry, variances)
+        doubts += centre_doubts(data, geometry, variances)
     evidence = judgement.evidence
     return Calibration(
         image=(solver.image * scale).cpu().numpy(),
@@ -130,32 +130,6 @@ def fit_geometry(
         warnings=(*judgement.warnings, *doubts, *notes),
         steps=steps,
     )
-
-
-def _best_start(
-    tables: list[Table],
-    levels_for: Callable[[Table], list[Level]],
-    parameters: Parameters,
-    settings: DirectSettings,
-) -> tuple[Table, list[str]]:
-    if len(tables) == 1:
-        return tables[0], []
-    level = max((levels_for(table) for table in tables), key=lambda levels: levels[0].grid.width)[
-        :2
-    ][-1]
-    trials = [trial(level, parameters.geometry(table), True, settings) for table in tables]
-    (best, winner), *rivals = sorted(((t.misfit(), t) for t in trials), key=lambda pair: pair[0])
-    table = tables[0].copy()
-    table[:, INDEX["centre"]] = winner.geometry.centre_px - parameters.nominal.centre_px
-    for misfit, rival in rivals:
-        centres = winner.geometry.centre_px, rival.geometry.centre_px
-        if misfit < 1.05 * best and abs(centres[0] - centres[1]) > 4 * level.data.factor:
-            doubt = (
-                f"The axis fits column {centres[1]:.0f} about as well as column {centres[0]:.0f}. "
-                "If you know it, give the centre and leave it out of `estimate`."
-            )
-            return table, [doubt]
-    return table, []
 
 
 def _judged(solver: Solver, levels: list[Level], holdout: Holdout) -> tuple[Judgement, Solver]:
@@ -180,18 +154,3 @@ def _variances(solver: Solver, levels: list[Level], generator: np.random.Generat
     coarse.measure_excess()
     samples = int(np.clip(_SAMPLES * budget / level.samples, 2, _SAMPLES))
     return table_variances(solver, coarse, samples, generator)
-
-
-def _centre_doubts(data: Measurements, geometry: ScanGeometry, variances: Table) -> list[str]:
-    found = f"The axis came out at column {geometry.centre_px:.1f}"
-    remedy = "If you know the axis, give the centre and leave it out of `estimate`."
-    deviation = variances[0, INDEX["centre"]] ** 0.5
-    if deviation > max(1.0, 0.005 * geometry.columns):
-        return [f"{found}, but is uncertain by {deviation:.1f} pixels. {remedy}"]
-    if is_contained(data):
-        return []
-    if not 0.15 < geometry.centre_px / (geometry.columns - 1) < 0.85:
-        return [f"{found}, too near the detector's edge to check. {remedy}"]
-    if contradicts(data, geometry):
-        return [f"{found}, but opposite views do not mirror each other there. {remedy}"]
-    return []

@@ -40,9 +40,11 @@ def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
         along, across = _chained_shifts(views)
     sinusoid = np.linalg.lstsq(basis, across, rcond=1e-6)[0]
     jitter = across - basis @ sinusoid
+    if contained and "centre" not in free:
+        jitter += sinusoid[0]
     if "shift_u" in free and _is_large(jitter, large, contained):
         table[used, INDEX["shift_u"]] = jitter * level.factor
-    if "shift_v" in free and _is_large(along, large, contained):
+    if "shift_v" in free and _is_large(along - along.mean(), large, contained):
         table[used, INDEX["shift_v"]] = (along - along.mean()) * level.factor
     if "centre" not in free:
         return [table]
@@ -60,7 +62,7 @@ def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
 
 def _is_large(shifts: Array, large: float, contained: bool) -> bool:
     """A chain of neighbours drifts by itself, so there only the jumps count."""
-    return bool(np.std(shifts if contained else np.diff(shifts) / np.sqrt(2)) > large)
+    return bool(np.sqrt(np.mean(shifts**2 if contained else np.diff(shifts) ** 2 / 2)) > large)
 
 
 def _centres_of_mass(views: Array) -> Array:
