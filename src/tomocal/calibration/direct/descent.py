@@ -137,5 +137,7 @@ def _arc(solver: Solver) -> float:
 
 
 def _relief(solver: Solver) -> float:
-    """The prior trades the geometry's variance for bias, which pays less with more data."""
+    """Over a limited range the prior stretches the angles, and more slices need it less."""
+    if _arc(solver) == 180:
+        return 1.0
     return max((_arc(solver) / 180) ** 2 / math.sqrt(len(solver.image)), _LEAST_RELIEF)
