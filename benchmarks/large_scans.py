@@ -53,22 +53,24 @@ def calibrate_and_save(path):
         scan = open_scan(path, signal="line_integrals")
         fit = calibrate_scan(scan)
         Result.from_fit(scan, fit).save(path.with_suffix(""))
-        return fit.calibration.geometry
+        return fit.calibration
 
-    geometry, seconds = timed(work)
+    found, seconds = timed(work)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return geometry, seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return found, seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def measure(folder, views, rows, columns):
     path = Path(folder) / f"scan_{views}_{rows}.h5"
     angles = write_scan(path, views, rows, columns)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        geometry, seconds, peak = pool.submit(calibrate_and_save, path).result()
-    errors = geometry.angles_deg - angles
+        found, seconds, peak = pool.submit(calibrate_and_save, path).result()
+    errors = found.geometry.angles_deg - angles
     error = np.abs(errors - errors.mean()).mean()
+    bar = np.median(found.uncertainty.angle_sd_deg)
     print(
-        f"{views}×{rows}×{columns}: {seconds:.0f} s, {peak:.2f} GB, angle error {error:.3f}°",
+        f"{views}×{rows}×{columns}: {seconds:.0f} s, {peak:.2f} GB, angle error {error:.3f}°, "
+        f"error bar {bar:.3f}°",
         flush=True,
     )
     return seconds, peak

@@ -17,12 +17,15 @@ PIXELS_AT_ONCE = 1 << 22
 _OVERVIEW_PIXELS = 1_500_000
 _OVERVIEW_COLUMNS = 64
 _OVERVIEW_ROWS = 8
+_OVERVIEW_TALL = 256
 
 
 def overview_factor(geometry: ScanGeometry) -> int:
     """The binning at which the whole stack is small enough to fit at once."""
     wanted = math.ceil(math.sqrt(math.prod(geometry.shape) / _OVERVIEW_PIXELS))
-    most = min(geometry.columns // _OVERVIEW_COLUMNS, (geometry.rows or 1) // _OVERVIEW_ROWS)
+    rows, most = geometry.rows or 1, geometry.columns // _OVERVIEW_COLUMNS
+    # A very tall stack gives up half its columns, to stay small.
+    most = min(max(most, rows // _OVERVIEW_TALL), 2 * most, rows // _OVERVIEW_ROWS)
     return max(1, min(wanted, most))
 
 

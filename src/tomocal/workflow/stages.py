@@ -11,7 +11,7 @@ from tomocal.calibration.direct.search import spread_views
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.support import BLIND
 from tomocal.calibration.method import Observer
-from tomocal.calibration.result import Calibration, Uncertainty
+from tomocal.calibration.result import Calibration
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry
 from tomocal.scans import PreparedScan
@@ -27,6 +27,8 @@ from tomocal.workflow.reading import (
 _ROWS_BY_COST = ((1e7, 16), (1e8, 4), (np.inf, 2))
 # Unknowns that all views share need few of them: this many, or as many as these ray samples allow.
 _SHARED_VIEWS, _SHARED_SAMPLES = 90, 2e7
+# The noise of many nearly round slices adds up to a push on the angles, so few rows fit them.
+_MOST_ROWS_FOR_ANGLES = 64
 
 
 def fit_scan(
@@ -40,19 +42,15 @@ def fit_scan(
     if (nominal.rows or 1) < FEWEST_ROWS or not {"shifts", "tilt"} & set(estimate):
         return _fit_rows(scan, nominal, estimate, settings, observer, search=True)
     factor = overview_factor(nominal)
-    overview = fit_geometry(
-        read_overview(scan, factor),
-        bin_geometry(nominal, factor),
-        estimate,
-        settings,
-        drift=True,
-        observer=observer,
-    )
+    binned = bin_geometry(nominal, factor)
+    postponed = {"angles"} & set(estimate) if (binned.rows or 1) > _MOST_ROWS_FOR_ANGLES else set()
+    data, first = read_overview(scan, factor), set(estimate) - postponed
+    overview = fit_geometry(data, binned, first, settings, drift=True, observer=observer)
     overview = _unbinned(overview, nominal, factor)
-    if factor == 1 or (overview.verdict == "unreliable" and overview.geometry == nominal):
+    if factor == 1 and not postponed:
         return overview
     rows = _fit_rows(scan, overview.geometry, estimate, settings, observer, search=False)
-    return _refined(overview, rows)
+    return _refined(overview, rows, bool(postponed))
 
 
 def _fit_rows(
@@ -125,23 +123,26 @@ def _unbinned(binned: Calibration, nominal: ScanGeometry, factor: int) -> Calibr
     return replace(binned, geometry=geometry, nominal=nominal, uncertainty=uncertainty)
 
 
-def _refined(overview: Calibration, rows: Calibration) -> Calibration:
+def _refined(overview: Calibration, rows: Calibration, angles_from_rows: bool) -> Calibration:
     """The overview, corrected by the full-resolution rows if those gave a clear improvement."""
-    steps = overview.steps + rows.steps
-    if rows.verdict != "improved":
-        return replace(overview, steps=steps)
-    first, second = overview.uncertainty, rows.uncertainty
-    same_angles = np.array_equal(rows.geometry.angles_deg, overview.geometry.angles_deg)
-    uncertainty: Uncertainty = replace(
-        second,
-        shift_v_sd_px=first.shift_v_sd_px,
-        angle_sd_deg=first.angle_sd_deg if same_angles else second.angle_sd_deg,
+    hopeless = overview.verdict == "unreliable" and overview.geometry == overview.nominal
+    better = rows.verdict == "improved" and not hopeless
+    chosen = rows if better else overview
+    moved = not np.array_equal(chosen.geometry.angles_deg, overview.geometry.angles_deg)
+    angles = rows if angles_from_rows or moved else overview
+    judged = rows if better and overview.verdict == "unchanged" else overview
+    warnings = [one for one in judged.warnings if one != BLIND["angle"]]
+    warnings += [one for one in angles.warnings if one == BLIND["angle"]]
+    uncertainty = replace(
+        chosen.uncertainty,
+        angle_sd_deg=angles.uncertainty.angle_sd_deg,
+        shift_v_sd_px=overview.uncertainty.shift_v_sd_px,
     )
     return replace(
-        overview if overview.verdict != "unchanged" else rows,
-        geometry=rows.geometry,
+        judged,
+        geometry=chosen.geometry,
         nominal=overview.nominal,
         uncertainty=uncertainty,
-        warnings=tuple(one for one in overview.warnings if same_angles or one != BLIND["angle"]),
-        steps=steps,
+        warnings=tuple(warnings),
+        steps=overview.steps + rows.steps,
     )
