@@ -32,6 +32,11 @@ def sample_axis(values: Tensor, positions: NDArray[np.float64], dim: int) -> Ten
     return total
 
 
+def levelled(geometry: ScanGeometry, rows: int | None) -> ScanGeometry:
+    """The geometry of `rows` rows from which shift_v and the axis tilt have been removed."""
+    return replace(geometry, rows=rows, shift_v_px=np.zeros(geometry.views), axis_tilt_deg=0.0)
+
+
 def level_rows(
     projections: Tensor, geometry: ScanGeometry, rows: slice = slice(None), first_row: int = 0
 ) -> tuple[Tensor, ScanGeometry]:
@@ -43,9 +48,7 @@ def level_rows(
     if geometry.rows is None:
         return projections, geometry
     wanted = np.arange(geometry.rows)[rows]
-    level = replace(
-        geometry, rows=len(wanted), shift_v_px=np.zeros(geometry.views), axis_tilt_deg=0.0
-    )
+    level = levelled(geometry, len(wanted))
     if not geometry.mixes_rows:
         return projections[..., (wanted - first_row).tolist(), :], level
     values = sample_axis(projections, row_positions(geometry, wanted) - first_row, dim=-2)

@@ -14,9 +14,10 @@ from tomocal.calibration.method import Method, Observer
 from tomocal.calibration.result import Calibration
 from tomocal.geometry.binning import bin_geometry
 from tomocal.operators import NativeOperator, align_projections
+from tomocal.operators.resampling import levelled
 from tomocal.reconstructors import Fbp
 from tomocal.scans import PreparedScan
-from tomocal.workflow.reading import levelled, read_rows, telling_rows
+from tomocal.workflow.reading import read_rows, telling_rows
 from tomocal.workflow.stages import fit_scan
 
 _OWN_UNKNOWNS = {"angles", "detector"}

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -58,11 +57,6 @@ def read_levelled(scan: PreparedScan, geometry: ScanGeometry, rows: slice) -> tu
         parts.append(both)
     values_and_weights = torch.cat(parts, dim=1)
     return values_and_weights[0], values_and_weights[1]
-
-
-def levelled(geometry: ScanGeometry, rows: int | None) -> ScanGeometry:
-    """The geometry of what `read_levelled` returns."""
-    return replace(geometry, rows=rows, shift_v_px=np.zeros(geometry.views), axis_tilt_deg=0.0)
 
 
 def telling_rows(scan: PreparedScan, geometry: ScanGeometry, count: int) -> list[int]:

@@ -16,10 +16,11 @@ from tomocal.calibration.result import Calibration, Uncertainty
 from tomocal.calibration.unknowns import check_unknowns
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
+from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
 from tomocal.workflow.learned import with_unet
 from tomocal.workflow.other_methods import fit_scan_with
-from tomocal.workflow.reading import levelled, read_rows, telling_rows
+from tomocal.workflow.reading import read_rows, telling_rows
 from tomocal.workflow.slabs import output_grid, reconstruct_rows
 from tomocal.workflow.stages import fit_scan
 

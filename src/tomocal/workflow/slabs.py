@@ -13,9 +13,9 @@ from tomocal.calibration.result import Calibration
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.operators import NativeOperator, align_projections
-from tomocal.operators.resampling import source_rows
+from tomocal.operators.resampling import levelled, source_rows
 from tomocal.scans import PreparedScan
-from tomocal.workflow.reading import PIXELS_AT_ONCE, levelled, read_levelled
+from tomocal.workflow.reading import PIXELS_AT_ONCE, read_levelled
 
 _FAR_OFF_CENTRE = 0.1
 _EDGE_COLUMNS = 4

@@ -14,9 +14,9 @@ from tomocal.calibration.method import Observer
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry
+from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
 from tomocal.workflow.reading import (
-    levelled,
     overview_factor,
     read_overview,
     read_rows,

@@ -19,8 +19,8 @@ class Elimination:
     ) -> None:
         self._planes, self._per_view = planes, per_view
         self._shared = planes.shape[1] - per_view
-        self.information = ((planes * weights.flatten(1)[:, None]) @ planes.mT).double()
-        matrix = self.information + torch.diag_embed(precision)
+        information = ((planes * weights.flatten(1)[:, None]) @ planes.mT).double()
+        matrix = information + torch.diag_embed(precision)
         own, shared = slice(per_view), slice(per_view, None)
         self._blocks = torch.linalg.inv(matrix[:, own, own])
         border = torch.cat([matrix[:, own, shared], constraints], dim=2)

@@ -18,7 +18,10 @@ _TRUNCATED_REACH = 1.5
 
 def is_contained(data: Measurements) -> bool:
     """Whether the object stays inside the detector's width in nearly every view."""
-    profiles, peak, noise = _profiles(data)
+    return _ends_are_empty(*_profiles(data))
+
+
+def _ends_are_empty(profiles: Tensor, peak: float, noise: float) -> bool:
     ends = profiles[:, [0, -1]].amax(1)
     return float(torch.quantile(ends, 0.95)) <= max(_EDGE * peak, 4 * noise)
 
@@ -34,7 +37,7 @@ def covering_grid(data: Measurements, geometry: ScanGeometry) -> ImageGrid:
     radius = 1.06 * float(np.quantile(reaches, 0.98)) + 4 if occupied.any() else across.max()
     if data.heights is None:
         radius += abs(math.tan(math.radians(geometry.axis_tilt_deg))) * data.values.shape[2] / 2
-    if not is_contained(data):
+    if not _ends_are_empty(profiles, peak, noise):
         radius = max(radius, _TRUNCATED_REACH * max(reaches.max(), geometry.columns / 2))
     if geometry.fan:
         radius = min(radius, 0.65 * geometry.fan.source_origin / geometry.pixel_size_at_axis)

@@ -14,8 +14,8 @@ _DEGREES_OF_FREEDOM = 4
 _SIGNIFICANT_GAIN = 6.0
 
 
-def match_views(solver: Solver) -> int:
-    """Move views to the angle at which the image explains them clearly better. Returns how many."""
+def match_views(solver: Solver) -> None:
+    """Move views to the angle at which the image explains them clearly better."""
     values, weights, operator = solver.sinograms()
     flat, nominal = operator.geometry, solver.parameters.nominal.angles_deg
     spacing = 360 / np.ceil(360 / np.rad2deg(0.7 / solver.grid.size))
@@ -45,4 +45,3 @@ def match_views(solver: Solver) -> int:
     solver.table = solver.table.copy()
     solver.history = None if moved.any() else solver.history
     solver.table[moved, INDEX["angle"]] = errors[moved, cost.argmin(1)[moved]]
-    return int(moved.sum())

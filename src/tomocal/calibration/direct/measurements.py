@@ -10,7 +10,13 @@ from torch.nn.functional import avg_pool2d
 
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry, binned_rows
-from tomocal.operators.resampling import column_positions, level_rows, row_positions, sample_axis
+from tomocal.operators.resampling import (
+    column_positions,
+    level_rows,
+    levelled,
+    row_positions,
+    sample_axis,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +82,7 @@ class Measurements:
                 both[1].clamp(0, 1) * torch.tensor(inside, device=both.device),
             )
         slices = values.shape[0] * values.shape[2]
-        flat = replace(own, rows=slices, shift_v_px=np.zeros(own.views), axis_tilt_deg=0.0)
+        flat = levelled(own, slices)
         return _by_view(values), _by_view(weights), flat
 
     def shear(self, geometry: ScanGeometry) -> NDArray[np.float64]:
