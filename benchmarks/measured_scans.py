@@ -13,8 +13,8 @@ from scipy import ndimage
 from skimage.registration import phase_cross_correlation
 from timing import timed
 
-from tomocal.calibration.direct.assessment import compare
-from tomocal.calibration.direct.holdout import Holdout
+from tomocal.calibration.direct.judge.comparison import compare
+from tomocal.calibration.direct.judge.holdout import Holdout
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry
 from tomocal.scans import open_scan, scan_from_arrays

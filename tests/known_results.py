@@ -7,8 +7,8 @@ from scan_phantoms import half_turn, project
 
 from tomocal.calibration.result import Evidence, Uncertainty
 from tomocal.geometry import ImageGrid
+from tomocal.record import Record
 from tomocal.results import Result
-from tomocal.results.record import Record
 from tomocal.scans import scan_from_arrays
 
 

@@ -22,7 +22,7 @@ STORED = Path(__file__).parent / "format_version_1"
 
 @pytest.fixture(autouse=True)
 def plain_report(monkeypatch):
-    monkeypatch.setattr("tomocal.reporting.scan_report.scan_report", lambda *_: "<p>report</p>")
+    monkeypatch.setattr("tomocal.reporting.scan.page.scan_report", lambda *_: "<p>report</p>")
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tomocal.errors import InputError
-from tomocal.scans.angle_files import read_angles
+from tomocal.scans.angles.files import read_angles
 
 ANGLES = [-1.5, 0.0, 20.25, 1080.5]
 

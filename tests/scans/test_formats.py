@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from scan_phantoms import DARK, OPEN_BEAM, counts, half_turn, mentions, project, values_of
 
 from tomocal.errors import InputError
-from tomocal.scans import mapped, open_scan, prepare
+from tomocal.scans import mapped, open_scan
+from tomocal.scans.preparation import prepare
 
 GEOMETRY = half_turn(24, 48, 6)
 TRUTH, DEGREES = project(GEOMETRY), GEOMETRY.angles_deg

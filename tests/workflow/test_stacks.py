@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from closed_forms import beyond_translation, noisy, relative
 
-from tomocal.calibration.direct.assessment import compare
-from tomocal.calibration.direct.holdout import Holdout
+from tomocal.calibration.direct.judge.comparison import compare
+from tomocal.calibration.direct.judge.holdout import Holdout
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.scans import scan_from_arrays

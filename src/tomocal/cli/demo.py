@@ -25,7 +25,7 @@ def demo(config: DictConfig) -> None:
     from tomocal.datasets.folders import StackImages
     from tomocal.datasets.images import ResizedImages
     from tomocal.datasets.stacks import dicom_stacks
-    from tomocal.experiments.report.page import write_demo
+    from tomocal.reporting.sweep.page import write_demo
 
     path = Path(str(files("pydicom") / "data" / "test_files" / "CT_small.dcm"))
     source = StackImages(dicom_stacks([path], path.parent), dimensions=2)

@@ -25,7 +25,7 @@ def report(config: DictConfig) -> None:
     if not folder.is_dir():
         raise InputError(f"There is no folder {folder}. Name one that `tomocal evaluate` wrote.")
 
-    from tomocal.experiments.report.page import write_report
+    from tomocal.reporting.sweep.page import write_report
 
     out = folder / "report" if settings["out"] is None else Path(str(settings["out"]))
     print(f"Wrote {write_report(folder, out, settings['overwrite'])}")

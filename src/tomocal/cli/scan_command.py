@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from tomocal.cli.app import output_dir, run_command
 from tomocal.errors import InputError
-from tomocal.reporting.scan_report_words import findings, verdict_words
+from tomocal.reporting.scan.words import findings, verdict_words
 from tomocal.results import Result
 from tomocal.results.folder import SUMMARY, check_destination
 from tomocal.results.stacks import suffix_of

@@ -1,1 +1,1 @@
-"""Figures, HTML reports and logging callbacks."""
+"""Every figure and page."""

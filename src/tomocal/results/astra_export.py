@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tomocal.errors import InputError
 from tomocal.geometry.vectors import plane_vectors
-from tomocal.results.record import Record
+from tomocal.record import Record
 
 
 def astra_kinds(record: Record) -> list[str]:

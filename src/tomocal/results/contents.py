@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
-from tomocal.results.record import Record
+from tomocal.record import Record
 from tomocal.results.stacks import Slab, StackLayout, read_stack
 from tomocal.scans import PreparedScan
 
@@ -68,7 +68,7 @@ class Computed:
             yield slab.swapaxes(1, 2) if record.axis == "horizontal" else slab
 
     def report(self, record: Record) -> str:
-        from tomocal.reporting.scan_report import scan_report
+        from tomocal.reporting.scan.page import scan_report
 
         return scan_report(record, self.fit)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.results.record import Record
+from tomocal.record import Record
 
 
 def imod_transforms(record: Record) -> NDArray[np.float64]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.results.record import Record
+from tomocal.record import Record
 
 
 class OdlGeometry(NamedTuple):

@@ -1,39 +1,18 @@
-"""Everything about a result except its images, and its form in summary.json and geometry.json."""
+"""A record as summary.json and geometry.json."""
 
 import json
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tomocal import __version__
-from tomocal.calibration.result import Evidence, Uncertainty, Verdict
+from tomocal.calibration.result import Evidence, Uncertainty
 from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.record import Record
 
 FORMAT_VERSION = 1
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Record:
-    """`geometry` covers rows `first_row` onwards of the scan's `input_rows`."""
-
-    geometry: ScanGeometry = field(repr=False)
-    nominal: ScanGeometry = field(repr=False)
-    uncertainty: Uncertainty = field(repr=False)
-    used: NDArray[np.bool_] = field(repr=False)
-    grid: ImageGrid
-    verdict: Verdict | None
-    evidence: Evidence | None
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...] = field(repr=False)
-    settings: dict[str, Any] = field(repr=False)
-    scan: str
-    length_unit: str | None
-    axis: str
-    first_row: int = field(repr=False)
-    input_rows: int = field(repr=False)
 
 
 def summary_json(record: Record, files: dict[str, str]) -> str:

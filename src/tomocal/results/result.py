@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.errors import InputError
+from tomocal.record import Record
 from tomocal.results import astra_export, imod, odl_export, transfer
 from tomocal.results.contents import Computed, Contents, corrected_layout, reconstruction_layout
 from tomocal.results.folder import SUMMARY, check_destination, staging
-from tomocal.results.record import Record, geometry_json, summary_json
+from tomocal.results.record import geometry_json, summary_json
 from tomocal.results.stacks import Slab, StackLayout, suffix_of, write_stack
 from tomocal.results.table import geometry_csv
 from tomocal.scans import PreparedScan

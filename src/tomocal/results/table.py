@@ -1,6 +1,6 @@
 """geometry.csv: one row for each input view."""
 
-from tomocal.results.record import Record
+from tomocal.record import Record
 
 
 def geometry_csv(record: Record) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
-from tomocal.results.record import Record
+from tomocal.record import Record
 from tomocal.scans import PreparedScan, open_scan, scan_from_arrays
 
 if TYPE_CHECKING:

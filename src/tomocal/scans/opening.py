@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.errors import InputError
-from tomocal.scans.angle_files import angles_from_array, companion_angle_file, read_angles
+from tomocal.scans.angles.files import angles_from_array, companion_angle_file, read_angles
 from tomocal.scans.files import PathLike, existing_file
 from tomocal.scans.frames import Frames
-from tomocal.scans.prepare import prepare
+from tomocal.scans.preparation.prepare import prepare
 from tomocal.scans.prepared import PreparedScan
 from tomocal.scans.raw import RawScan
 from tomocal.scans.readers import read_scan

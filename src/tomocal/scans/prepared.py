@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tomocal.geometry import ScanGeometry
 from tomocal.scans.frames import ALL, Views
-from tomocal.scans.rows import Mask, RowReader, Values, as_slice
+from tomocal.scans.preparation.rows import Mask, RowReader, Values, as_slice
 
 # How far to look for a valid row when a whole row is dead.
 _ROW_REACH = 4

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 
 from tomocal.calibration.direct import DirectMethod
-from tomocal.calibration.direct.noise import weighted_rms
+from tomocal.calibration.direct.model.noise import weighted_rms
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ImageGrid
 from tomocal.operators import NativeOperator

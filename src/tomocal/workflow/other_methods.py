@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from tomocal.calibration.direct import DirectMethod
-from tomocal.calibration.direct.assessment import compare
-from tomocal.calibration.direct.extent import covering_grid
-from tomocal.calibration.direct.holdout import Holdout
+from tomocal.calibration.direct.judge.comparison import compare
+from tomocal.calibration.direct.judge.holdout import Holdout
+from tomocal.calibration.direct.model.extent import covering_grid
 from tomocal.calibration.method import Method, Observer
 from tomocal.calibration.result import Calibration
 from tomocal.geometry.binning import bin_geometry

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomocal.calibration.direct.measurements import Measurements
+from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.geometry import ScanGeometry
 from tomocal.operators.resampling import level_rows, row_positions, source_rows
 from tomocal.scans import PreparedScan

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.calibration.direct import DirectMethod
-from tomocal.calibration.direct.assessment import residual_sinogram
-from tomocal.calibration.direct.extent import covering_grid
-from tomocal.calibration.direct.parameters import FEWEST_ROWS
+from tomocal.calibration.direct.judge.comparison import residual_sinogram
+from tomocal.calibration.direct.model.extent import covering_grid
+from tomocal.calibration.direct.model.parameters import FEWEST_ROWS
 from tomocal.calibration.method import Method, Observer
 from tomocal.calibration.result import Calibration, Uncertainty
 from tomocal.calibration.unknowns import check_unknowns

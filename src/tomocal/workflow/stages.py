@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from tomocal.calibration.direct.fit import fit_geometry
-from tomocal.calibration.direct.parameters import FEWEST_ROWS
-from tomocal.calibration.direct.search import spread_views
+from tomocal.calibration.direct.judge.support import BLIND
+from tomocal.calibration.direct.model.parameters import FEWEST_ROWS
 from tomocal.calibration.direct.settings import DirectSettings
-from tomocal.calibration.direct.support import BLIND
+from tomocal.calibration.direct.start.trials import spread_views
 from tomocal.calibration.method import Observer
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ScanGeometry

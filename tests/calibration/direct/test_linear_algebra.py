@@ -6,9 +6,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tomocal.calibration.direct.elimination import Elimination
-from tomocal.calibration.direct.image_prior import ImagePrior
-from tomocal.calibration.direct.noise import excess_variance, white_noise_level
+from tomocal.calibration.direct.model.image_prior import ImagePrior
+from tomocal.calibration.direct.model.noise import excess_variance, white_noise_level
+from tomocal.calibration.direct.solve.elimination import Elimination
 
 
 def random(generator, *shape):

@@ -6,21 +6,21 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from tomocal.calibration.direct.centre import best_start, centre_doubts
-from tomocal.calibration.direct.descent import Descent
-from tomocal.calibration.direct.extent import covering_grid
-from tomocal.calibration.direct.holdout import Holdout
-from tomocal.calibration.direct.measurements import Measurements
-from tomocal.calibration.direct.noise import noise_level, weighted_rms
-from tomocal.calibration.direct.parameters import INDEX, Parameters, Table, free_planes
-from tomocal.calibration.direct.pyramid import Level, pyramid
-from tomocal.calibration.direct.search import fresh_solver, mislabelling
+from tomocal.calibration.direct.judge.error_bars import as_uncertainty, table_variances
+from tomocal.calibration.direct.judge.holdout import Holdout
+from tomocal.calibration.direct.judge.support import supported_table
+from tomocal.calibration.direct.judge.verdict import Judgement, judge
+from tomocal.calibration.direct.model.extent import covering_grid
+from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.model.noise import noise_level, weighted_rms
+from tomocal.calibration.direct.model.parameters import INDEX, Parameters, Table, free_planes
 from tomocal.calibration.direct.settings import DirectSettings
-from tomocal.calibration.direct.solver import Solver
-from tomocal.calibration.direct.start import starting_tables
-from tomocal.calibration.direct.support import supported_table
-from tomocal.calibration.direct.uncertainty import as_uncertainty, table_variances
-from tomocal.calibration.direct.verdict import Judgement, judge
+from tomocal.calibration.direct.solve.descent import Descent
+from tomocal.calibration.direct.solve.pyramid import Level, pyramid
+from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.calibration.direct.start.centre import best_start, centre_doubts
+from tomocal.calibration.direct.start.guesses import starting_tables
+from tomocal.calibration.direct.start.trials import fresh_solver, mislabelling
 from tomocal.calibration.method import Observer, Progress
 from tomocal.calibration.result import Calibration, Evidence
 from tomocal.errors import InputError

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from tomocal.calibration.direct.assessment import fit_image
 from tomocal.calibration.direct.finishing import finish
 from tomocal.calibration.direct.fit import fit_geometry
-from tomocal.calibration.direct.measurements import Measurements
+from tomocal.calibration.direct.judge.comparison import fit_image
+from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.settings import DirectSettings
-from tomocal.calibration.direct.solver import Solver
+from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.method import Observer, Progress
 from tomocal.calibration.result import Calibration
 from tomocal.calibration.unknowns import check_unknowns

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from tomocal.errors import InputError
 from tomocal.scans import limits, units
+from tomocal.scans.angles.mdoc import axis_in_title
 from tomocal.scans.frames import Frames
 from tomocal.scans.mapped import MappedArray
-from tomocal.scans.mdoc import axis_in_title
 from tomocal.scans.raw import Angles, RawScan
 from tomocal.scans.settings import ScanSettings
 

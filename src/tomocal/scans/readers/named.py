@@ -10,7 +10,7 @@ import numpy as np
 from tomocal.errors import InputError
 from tomocal.geometry import FanBeam
 from tomocal.scans import limits, units
-from tomocal.scans.angle_files import angles_from_array
+from tomocal.scans.angles.files import angles_from_array
 from tomocal.scans.frames import Frames, Stored
 from tomocal.scans.raw import Angles, RawScan
 from tomocal.scans.settings import ScanSettings

@@ -1,0 +1,1 @@
+"""Which corrections to keep, their error bars, and the verdict."""

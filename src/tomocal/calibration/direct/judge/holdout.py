@@ -1,0 +1,69 @@
+"""Pixels kept from the fit, and how well a fit predicts them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample
+
+from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.operators.resampling import sample_axis
+
+_ONE_IN = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Holdout:
+    """`seen` is `data` with every 12th pixel of each row overwritten by its neighbours' mean."""
+
+    data: Measurements
+    seen: Measurements
+    hidden: Tensor
+
+    @classmethod
+    def draw(cls, data: Measurements, generator: np.random.Generator) -> "Holdout":
+        values, columns = data.values, data.values.shape[-1]
+        phases = torch.from_numpy(generator.integers(_ONE_IN, size=(*values.shape[:-1], 1)))
+        places = torch.arange(columns, device=values.device)
+        hidden = (places % _ONE_IN == phases.to(values.device)) & (data.weights > 0)
+        hidden[..., [0, -1]] = False
+        neighbours = (values.roll(1, -1) + values.roll(-1, -1)) / 2
+        seen = replace(
+            data, values=torch.where(hidden, neighbours, values), weights=data.weights * ~hidden
+        )
+        return cls(data, seen, hidden)
+
+    def errors(self, solver: Solver) -> Tensor:
+        """Measured less predicted at the hidden pixels; NaN where the image does not reach."""
+        return (self.data.values - on_detector(solver))[self.hidden]
+
+    def spread(self) -> Tensor:
+        """The errors of predicting each hidden pixel by the mean of its view."""
+        means = (self.seen.values * self.seen.weights).sum((2, 3), keepdim=True)
+        means = means / self.seen.weights.sum((2, 3), keepdim=True).clamp(min=1e-12)
+        return (self.data.values - means)[self.hidden]
+
+
+def on_detector(solver: Solver) -> Tensor:
+    """The prediction of the measured pixels themselves, which no interpolation has smoothed."""
+    level, geometry = solver.level, solver.level.on_detector(solver.geometry)
+    gain, background = solver.drift()
+    predicted = level.by_scan(solver.sinograms()[2](solver.image) * gain + background)
+    if not geometry.mixes_rows:
+        return predicted
+    columns = np.arange(geometry.columns)
+    if level.heights is not None:
+        return sample_axis(predicted, columns - level.shear(geometry), dim=-1)
+    tilt, rows = np.deg2rad(geometry.axis_tilt_deg), predicted.shape[2]
+    du = geometry.detector_coordinates()[:, None, :] / geometry.pixel_size
+    dv = level.row_heights()[:, None] - geometry.shift_v_px[:, None, None]
+    column = columns + du * (np.cos(tilt) - 1) - dv * np.sin(tilt)
+    row = du * np.sin(tilt) + dv * np.cos(tilt) + (rows - 1) / 2
+    places = np.stack([(2 * column + 1) / geometry.columns - 1, (2 * row + 1) / rows - 1], axis=-1)
+    sampled = grid_sample(
+        predicted.transpose(0, 1), predicted.new_tensor(places), "bicubic", "border", False
+    ).transpose(0, 1)
+    outside = torch.tensor(np.abs(places[..., 1]) > 1, device=sampled.device)
+    return sampled.masked_fill(outside, torch.nan)

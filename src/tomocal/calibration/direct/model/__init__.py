@@ -1,0 +1,1 @@
+"""What is fitted: the measurements, the unknowns, their priors and the nuisances."""

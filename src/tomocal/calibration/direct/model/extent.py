@@ -1,0 +1,64 @@
+"""Where the object is. A grid that cuts it off ruins a fit without any sign."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.model.noise import white_noise_level
+from tomocal.geometry import ImageGrid, ScanGeometry
+
+_FAINT = 0.03
+_EDGE = 0.08
+_TRUNCATED_REACH = 1.5
+
+
+def is_contained(data: Measurements) -> bool:
+    """Whether the object stays inside the detector's width in nearly every view."""
+    return _ends_are_empty(*_profiles(data))
+
+
+def _ends_are_empty(profiles: Tensor, peak: float, noise: float) -> bool:
+    ends = profiles[:, [0, -1]].amax(1)
+    return float(torch.quantile(ends, 0.95)) <= max(_EDGE * peak, 4 * noise)
+
+
+def covering_grid(data: Measurements, geometry: ScanGeometry) -> ImageGrid:
+    """A grid of detector-sized pixels around the object, also where that leaves the detector."""
+    profiles, peak, noise = _profiles(data)
+    across = np.abs(geometry.detector_coordinates()) / geometry.pixel_size
+    occupied = (profiles > max(_FAINT * peak, 5 * noise)).cpu().numpy()
+    used = data.used_views()
+    reaches = np.where(occupied, across[used], 0).max(1)
+    # A few views with a speck in the air must not triple the work.
+    radius = 1.06 * float(np.quantile(reaches, 0.98)) + 4 if occupied.any() else across.max()
+    if data.heights is None:
+        radius += abs(math.tan(math.radians(geometry.axis_tilt_deg))) * data.values.shape[2] / 2
+    if not _ends_are_empty(profiles, peak, noise):
+        radius = max(radius, _TRUNCATED_REACH * max(reaches.max(), geometry.columns / 2))
+    if geometry.fan:
+        radius = min(radius, 0.65 * geometry.fan.source_origin / geometry.pixel_size_at_axis)
+    return ImageGrid(8 * max(2, math.ceil(radius / 4)), geometry.pixel_size_at_axis)
+
+
+def meets_edge(image: Tensor) -> bool:
+    """Whether the object is cut by a straight stretch of the grid's edge, not just grazing it."""
+    picture = image.mean(0)
+    edges = torch.stack([picture[0], picture[-1], picture[:, 0], picture[:, -1]])
+    inner = torch.stack([picture[1], picture[-2], picture[:, 1], picture[:, -2]])
+    filled = (edges > 0.25 * torch.quantile(picture, 0.9)) & (edges > 0.7 * inner)
+    return float(filled.float().mean(1).max()) > 0.25
+
+
+def _profiles(data: Measurements) -> tuple[Tensor, float, float]:
+    """Each used view's smoothed envelope across the axis, its typical peak, and its noise."""
+    used = data.weights.sum((0, 2, 3)) > 0
+    bands = data.values.transpose(0, 1)[used].flatten(1, 2)
+    bands = torch.stack([band.mean(1) for band in bands.chunk(4, dim=1)], dim=1)
+    window = 2 * (bands.shape[-1] // 128) + 3
+    noise = white_noise_level(bands, torch.ones_like(bands)) / math.sqrt(window)
+    profiles = avg_pool1d(bands, window, 1, window // 2, count_include_pad=False).abs().amax(1)
+    return profiles, float(profiles.amax(1).median()), noise

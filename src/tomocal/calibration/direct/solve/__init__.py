@@ -1,0 +1,1 @@
+"""Gauss–Newton steps, from coarse to fine."""

@@ -1,0 +1,47 @@
+"""A search over each view's angle, for errors too large for Gauss–Newton steps."""
+
+import numpy as np
+import torch
+
+from tomocal.calibration.direct.model.parameters import INDEX
+from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.geometry import ScanGeometry
+from tomocal.operators import NativeOperator
+from tomocal.operators.resampling import sample_axis
+
+_FURTHEST_DEG = 45.0
+_DEGREES_OF_FREEDOM = 4
+_SIGNIFICANT_GAIN = 6.0
+
+
+def match_views(solver: Solver) -> None:
+    """Move views to the angle at which the image explains them clearly better."""
+    values, weights, operator = solver.sinograms()
+    flat, nominal = operator.geometry, solver.parameters.nominal.angles_deg
+    spacing = 360 / np.ceil(360 / np.rad2deg(0.7 / solver.grid.size))
+    low, high = nominal.min() - _FURTHEST_DEG, nominal.max() + _FURTHEST_DEG
+    candidates = np.arange(low, min(high, low + 360), spacing)
+    library = ScanGeometry(
+        candidates,
+        flat.columns,
+        flat.rows,
+        pixel_size=flat.pixel_size,
+        centre_px=flat.centre_px,
+        column_offsets_px=flat.column_offsets_px,
+        fan=flat.fan,
+    )
+    views = NativeOperator(library, solver.grid)(solver.image).flatten(1).double()
+    positions = np.arange(flat.columns) + flat.shift_u_px[:, None, None]
+    values, weights = sample_axis(torch.stack([values, weights]), positions, -1).flatten(2).double()
+    misfit = weights.clamp(0, 1) @ views.square().T - 2 * (weights.clamp(0, 1) * values) @ views.T
+
+    errors = (candidates - nominal[:, None] + 180) % 360 - 180
+    spread = _DEGREES_OF_FREEDOM * np.sqrt(np.mean(solver.widths[:, INDEX["angle"]] ** 4))
+    cost = misfit.cpu().numpy() / solver.noise**2
+    cost += (_DEGREES_OF_FREEDOM + 1) * np.log1p(errors**2 / spread)
+    cost[np.abs(errors) > _FURTHEST_DEG] = np.inf
+    nearby = np.abs(errors - solver.table[:, INDEX["angle"], None]) < 1.5 * spacing
+    moved = cost.min(1) < np.where(nearby, cost, np.inf).min(1) - _SIGNIFICANT_GAIN
+    solver.table = solver.table.copy()
+    solver.history = None if moved.any() else solver.history
+    solver.table[moved, INDEX["angle"]] = errors[moved, cost.argmin(1)[moved]]

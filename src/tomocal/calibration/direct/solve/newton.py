@@ -1,0 +1,96 @@
+"""One Gauss–Newton system in the image and the geometry together."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tomocal.calibration.direct.model.image_prior import ImagePrior
+from tomocal.calibration.direct.solve.elimination import Elimination
+from tomocal.operators import NativeOperator
+
+_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class NewtonSystem:
+    """min ½‖r − A dx − J δ‖²_W + priors. δ is eliminated, leaving conjugate gradients in dx.
+
+    Every tensor has a leading axis of samples, which are solved side by side. `symbol` is AᵀA in
+    the Fourier domain, for preconditioning. Without `elimination` the geometry is fixed.
+    """
+
+    operator: NativeOperator
+    weights: Tensor
+    prior: ImagePrior
+    elimination: Elimination | None
+    symbol: Tensor
+
+    def solve(
+        self, residual: Tensor, image_force: Tensor, step: Tensor | None, iterations: int
+    ) -> tuple[Tensor, Tensor | None]:
+        """(dx, δ) from the weighted residual, the prior's force, and the best δ for dx = 0."""
+        if self.elimination and step is not None:
+            residual = residual - self.weights * self.elimination.effect(step).view_as(residual)
+        remainder = self.operator.T(residual) + image_force
+        inverse = self._preconditioner()
+        change, direction = torch.zeros_like(remainder), torch.zeros_like(remainder)
+        first = previous = None
+        for _ in range(iterations):
+            smoothed = torch.fft.irfft2(torch.fft.rfft2(remainder) * inverse, remainder.shape[-2:])
+            size = _dot(remainder, smoothed)
+            first = size if first is None else first
+            if bool((size <= _TOLERANCE * first).all()):
+                break
+            direction = (
+                smoothed if previous is None else smoothed.addcmul_(size / previous, direction)
+            )
+            previous = size.clamp(min=1e-30)
+            product, response = self._apply(direction)
+            length = size / _dot(direction, product).clamp(min=1e-30)
+            change.addcmul_(length, direction)
+            remainder.addcmul_(length, product, value=-1)
+            if step is not None and response is not None:
+                step = step - length[..., 0] * response
+        return change, step
+
+    def _apply(self, direction: Tensor) -> tuple[Tensor, Tensor | None]:
+        weighted, response = self.weights * self.operator(direction), None
+        if self.elimination:
+            response = self.elimination.solve(self.elimination.correlate(weighted))
+            absorbed = self.elimination.effect(response).view_as(weighted)
+            weighted.addcmul_(self.weights, absorbed, value=-1)
+        return self.prior.curvature(direction).add_(self.operator.T(weighted)), response
+
+    def _preconditioner(self) -> Tensor:
+        size, device = self.operator.grid.size, self.symbol.device
+        down = torch.sin(torch.pi * torch.fft.fftfreq(size, device=device)).square()
+        laplacian = 4 * (down[:, None] + down[: size // 2 + 1])
+        data = self.symbol * self.weights.mean()
+        return 1 / (data + self.prior.mean_stiffness * laplacian + self.prior.mean_floor)
+
+
+def normal_symbol(operator: NativeOperator, like: Tensor) -> Tensor:
+    """AᵀA as a convolution: each view adds 1/|frequency| along its own direction."""
+    geometry, grid = operator.geometry, operator.grid
+    bins = 90
+    angles = like.new_tensor(geometry.angles_deg % 180)
+    apart = (torch.arange(bins, device=like.device)[:, None] * 180 / bins - angles + 90) % 180 - 90
+    density = torch.exp(-((apart / 10) ** 2) / 2).sum(1)
+    density = density / density.mean() + 0.1
+    down = torch.fft.fftfreq(grid.size, device=like.device)[:, None]
+    across = torch.fft.rfftfreq(grid.size, device=like.device)
+    direction = (torch.atan2(-down, across) * bins / torch.pi).round().long() % bins
+    radius = torch.hypot(down, across).clamp(min=0.35 / grid.size)
+    blur = torch.sinc(0.6 * radius) ** 4
+    return pixel_curvature(operator) / torch.pi * density[direction] * blur / radius
+
+
+def pixel_curvature(operator: NativeOperator) -> float:
+    """The scale of AᵀA's diagonal."""
+    pitch = operator.grid.pixel_size
+    return operator.geometry.views * pitch**3 / operator.geometry.pixel_size_at_axis
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum((1, 2, 3), keepdim=True)

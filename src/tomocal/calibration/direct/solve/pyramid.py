@@ -1,0 +1,44 @@
+"""The resolutions of a fit, and how much work each one gets."""
+
+import math
+from dataclasses import dataclass
+
+from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.geometry import ImageGrid
+
+_COARSEST_SIZE = 20
+_FEWEST_COLUMNS = 12
+# Up to this many ray samples per projection: Gauss–Newton steps, and CG iterations in each.
+_SCHEDULE = ((6e5, 8, 12), (6e6, 6, 12), (4e7, 3, 12), (4e8, 2, 6), (math.inf, 1, 4))
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    data: Measurements
+    grid: ImageGrid
+    white_noise: float
+
+    @property
+    def samples(self) -> float:
+        """The cost of a projection; slices beyond the first few share the vector lanes."""
+        scans, views, rows, _ = self.data.values.shape
+        return views * self.grid.size**2 * min(scans * rows, 4 + scans * rows / 3)
+
+    def schedule(self, effort: float) -> tuple[int, int]:
+        steps, iterations = next(row[1:] for row in _SCHEDULE if self.samples <= row[0])
+        return math.ceil(steps * effort), iterations
+
+
+def pyramid(data: Measurements, grid: ImageGrid, white_noise: float) -> list[Level]:
+    """Coarsest first, each twice as fine as the last, ending with `data` on `grid`."""
+    levels, factor = [Level(data, grid, white_noise)], 2
+    while (
+        grid.size >= factor * _COARSEST_SIZE and data.values.shape[-1] >= factor * _FEWEST_COLUMNS
+    ):
+        size, binned = math.ceil(grid.size / factor), data.binned(factor)
+        averaged = factor * max(1, data.values.shape[2] // binned.values.shape[2])
+        levels.append(
+            Level(binned, ImageGrid(size, grid.width / size), white_noise / averaged**0.5)
+        )
+        factor *= 2
+    return levels[::-1]

@@ -1,0 +1,1 @@
+"""First guesses, for errors too large for a local fit."""

@@ -1,0 +1,121 @@
+"""First guesses for the centre and the shifts, which may be too far off for a local fit."""
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter, gaussian_filter1d, shift
+from scipy.signal import correlate, find_peaks
+
+from tomocal.calibration.direct.model.extent import is_contained
+from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.model.parameters import INDEX, Parameters, Table
+from tomocal.calibration.direct.start.mirror import mirror_mismatch, preview
+
+Array = NDArray[np.float64]
+
+# Jitter below this share of the detector's width is left to the fit.
+_LARGE_JITTER = 0.01
+_LEAST_OVERLAP = 0.15
+
+
+def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
+    """One table for each plausible centre."""
+    nominal, free = parameters.nominal, parameters.free
+    level = preview(data)
+    own = level.on_detector(nominal)
+    used = np.flatnonzero(level.used_views())
+    used = used[np.argsort(nominal.angles_deg[used], kind="stable")]
+    views = level.values.mean(0).cpu().numpy()[used].astype(np.float64)
+    angles = np.deg2rad(nominal.angles_deg[used])
+    basis = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+    contained, table = is_contained(level), parameters.zeros()
+    large = _LARGE_JITTER * own.columns
+
+    across = along = np.zeros(len(used))
+    if contained:
+        across = _centres_of_mass(views) - own.centre_px - own.shift_u_px[used]
+        along = _profile_shifts(views) if "shift_v" in free else along
+    elif "shift_u" in free:
+        along, across = _chained_shifts(views)
+    sinusoid = np.linalg.lstsq(basis, across, rcond=1e-6)[0]
+    jitter = across - basis @ sinusoid
+    if contained and "centre" not in free:
+        jitter += sinusoid[0]
+    if "shift_u" in free and _is_large(jitter, large, contained):
+        table[used, INDEX["shift_u"]] = jitter * level.factor
+    if "shift_v" in free and _is_large(along - along.mean(), large, contained):
+        table[used, INDEX["shift_v"]] = (along - along.mean()) * level.factor
+    if "centre" not in free:
+        return [table]
+
+    centres = [own.centre_px + sinusoid[0]]
+    if not contained:
+        moves = table[used][:, [INDEX["shift_v"], INDEX["shift_u"]]] / level.factor
+        centres = [*_mirror_centres(views, nominal.angles_deg[used], moves), own.centre_px]
+    tables = []
+    for centre in np.clip(centres, 0, own.columns - 1):
+        tables.append(table.copy())
+        tables[-1][:, INDEX["centre"]] = (centre - own.centre_px) * level.factor
+    return tables
+
+
+def _is_large(shifts: Array, large: float, contained: bool) -> bool:
+    """A chain of neighbours drifts by itself, so there only the jumps count."""
+    return bool(np.sqrt(np.mean(shifts**2 if contained else np.diff(shifts) ** 2 / 2)) > large)
+
+
+def _centres_of_mass(views: Array) -> Array:
+    profiles = gaussian_filter1d(views.sum(1), 1.0)
+    # Cutting the foot off keeps an uneven background from pulling on the result.
+    mass = np.maximum(profiles - 0.03 * profiles.max(1, keepdims=True), 0) + 1e-12
+    return mass @ np.arange(mass.shape[1]) / mass.sum(1)
+
+
+def _profile_shifts(views: Array) -> Array:
+    """A slice's mass is the same from every side, so the profiles along the axis must agree."""
+    slopes = gaussian_filter1d(views.sum(2), 1.0, order=1, mode="nearest")
+    reference, shifts = slopes[len(slopes) // 2], np.zeros(len(slopes))
+    for _ in range(2):
+        shifts = np.array([_best_lag(slope[:, None], reference[:, None])[0] for slope in slopes])
+        moved = [shift(slope, -lag, order=1) for slope, lag in zip(slopes, shifts, strict=True)]
+        reference = np.mean(moved, axis=0)
+    return shifts
+
+
+def _chained_shifts(views: Array) -> tuple[Array, Array]:
+    """Each view's place, from matching its detail to that of its neighbour in angle."""
+    detail = gaussian_filter(views, (0, 1, 1)) - gaussian_filter(views, (0, 6, 6))
+    steps = [(0.0, 0.0)] + [_best_lag(b, a) for a, b in pairwise(detail)]
+    along, across = np.cumsum(steps, axis=0).T
+    return along, across
+
+
+def _best_lag(moved: Array, reference: Array) -> tuple[float, float]:
+    scores = correlate(moved, reference, mode="same", method="fft")
+    row, column = np.unravel_index(scores.argmax(), scores.shape)
+    return (
+        _peak(scores[:, column], int(row)) - scores.shape[0] // 2,
+        _peak(scores[row], int(column)) - scores.shape[1] // 2,
+    )
+
+
+def _peak(scores: Array, index: int) -> float:
+    if not 0 < index < len(scores) - 1:
+        return float(index)
+    left, top, right = scores[index - 1 : index + 2]
+    return index + float((right - left) / (2 * (2 * top - left - right) + 1e-30))
+
+
+def _mirror_centres(views: Array, angles_deg: Array, moves: Array) -> list[float]:
+    """The columns about which opposite views mirror each other best; without such, a spread."""
+    columns, scores = views.shape[2], mirror_mismatch(views, angles_deg, moves)
+    if scores is None:
+        return list((columns - 1) * np.array([0.3, 0.4, 0.6, 0.7]))
+    margin = int(_LEAST_OVERLAP * columns)
+    peaks = find_peaks(-scores[margin:-margin], distance=max(1, columns // 10))[0] + margin
+    best = peaks[np.argsort(scores[peaks])[:3]]
+    # A mirror far worse than the best is no rival.
+    return [
+        _peak(-scores, int(index)) / 2 for index in best if scores[index] <= 4 * scores[best[0]]
+    ]

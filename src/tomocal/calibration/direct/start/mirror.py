@@ -1,0 +1,64 @@
+"""Opposite views as mirror images: a check on the axis that needs no reconstruction."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d, shift
+
+from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.geometry import ScanGeometry
+
+Array = NDArray[np.float64]
+
+_WIDTH = 256
+_MOST_PIXELS = 2_000_000
+_NEARLY_OPPOSITE_DEG = 12
+_MOST_MISMATCH = 0.3
+
+
+def preview(data: Measurements) -> Measurements:
+    """The data, binned until whole views can be compared quickly."""
+    columns = data.values.shape[-1]
+    factor = max(1, columns // _WIDTH, round((data.values.numel() / _MOST_PIXELS) ** 0.5))
+    return data.binned(min(factor, max(1, columns // 64)))
+
+
+def mirror_mismatch(views: Array, angles_deg: Array, moves: Array) -> Array | None:
+    """For an axis at each half column: 0 if opposite views agree, about 1 if they are unrelated.
+
+    `moves` holds each view's shift (along, across). None if no views are opposite.
+    """
+    columns = views.shape[2]
+    opposite = np.abs((angles_deg[:, None] - angles_deg) % 360 - 180)
+    if opposite.min() > _NEARLY_OPPOSITE_DEG:
+        return None
+    firsts = np.flatnonzero(opposite.min(1) <= opposite.min() + 0.5)
+    firsts = firsts[:: max(1, len(firsts) // 16)]
+    one, other = (
+        gaussian_filter1d(
+            np.concatenate([shift(views[j], -moves[j], order=1, mode="nearest") for j in side]), 1.0
+        )
+        for side in (firsts, opposite.argmin(1)[firsts])
+    )
+    mismatch = np.ones(2 * columns - 1)
+    for total in range(len(mismatch)):
+        overlap = slice(max(0, total - columns + 1), min(columns, total + 1))
+        a, b = one[:, overlap], other[:, overlap][:, ::-1]
+        if (spread := a.var(1).mean() + b.var(1).mean()) > 1e-12:
+            mismatch[total] = np.mean((a - b) ** 2) / spread
+    return mismatch
+
+
+def contradicts(data: Measurements, geometry: ScanGeometry) -> bool:
+    """Whether opposite views exist and fail to mirror each other about the geometry's axis.
+
+    An image can explain a cut-off object for many wrong axes, so a good fit proves too little.
+    """
+    level = preview(data)
+    own, used = level.on_detector(geometry), level.used_views()
+    values, _, _ = level.sinograms(geometry)
+    moves = np.stack([np.zeros(own.views), own.shift_u_px], axis=1)[used]
+    mismatch = mirror_mismatch(
+        values.cpu().numpy()[used].astype(float), own.angles_deg[used], moves
+    )
+    at = int(np.clip(round(2 * own.centre_px), 0, 2 * own.columns - 2))
+    return mismatch is not None and bool(mismatch[at] > _MOST_MISMATCH)

@@ -1,1 +1,0 @@
-"""Figures and tables from a run or a sweep."""

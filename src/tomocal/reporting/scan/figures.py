@@ -1,0 +1,75 @@
+"""The pictures in a scan's report, as data URIs."""
+
+import base64
+import io
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+from PIL import Image
+
+from tomocal.reporting.scan.words import Correction
+
+Values = NDArray[np.float32]
+
+_LONGEST_SIDE = 1400
+_INK, _FAINT, _WARNING = "#1f5fa8", "#a9c4e4", "#c2410c"
+
+
+def slice_pictures(before: Values, after: Values) -> tuple[str, str]:
+    """Both slices on the grey scale of the second."""
+    low, high = np.percentile(np.nan_to_num(after), [0.5, 99.8]).tolist()
+    # Negative streaks would otherwise turn the vacuum grey.
+    low = max(low, -0.05 * high) if high > -low else low
+    first, second = (
+        _picture((image - low) / ((high - low) or 1), None) for image in (before, after)
+    )
+    return first, second
+
+
+def residual_pictures(before: Values, after: Values) -> tuple[str, str, float]:
+    """Both residuals on one symmetric scale, and that scale's limit."""
+    limit = max(float(np.percentile(np.abs(np.nan_to_num(r)), 99)) for r in (before, after)) or 1.0
+    first, second = (_picture(0.5 + 0.5 * r / limit, "RdBu_r") for r in (before, after))
+    return first, second, limit
+
+
+def correction_plot(label: str, correction: Correction) -> str:
+    """Every correction with its 95% interval; entries left out are crosses on the zero line."""
+    changes, errors, unit, kept = correction
+    index = np.arange(changes.size)
+    figure = Figure(figsize=(9, 2.5), layout="constrained")
+    axes = figure.subplots()
+    axes.axhline(0, color="0.6", linewidth=0.8)
+    bars = kept & np.isfinite(errors)
+    reach = 1.96 * errors[bars]
+    width = 1.6 if changes.size <= 200 else 0.7
+    axes.vlines(index[bars], changes[bars] - reach, changes[bars] + reach, _FAINT, linewidth=width)
+    axes.plot(index[kept], changes[kept], ".", color=_INK, markersize=2.5 * width)
+    if not kept.all():
+        axes.plot(index[~kept], np.zeros((~kept).sum()), "x", color=_WARNING, label="left out")
+        figure.legend(loc="outside upper right", frameon=False)
+    axes.set_xlabel("Detector column" if label.startswith("Detector") else "View, in input order")
+    axes.set_ylabel("degrees" if unit == "°" else "pixels")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.spines[["top", "right"]].set_visible(False)
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=150)
+    return _data_uri(png)
+
+
+def _picture(levels: NDArray[np.floating], colours: str | None) -> str:
+    image = Image.fromarray((np.nan_to_num(levels, nan=0.5).clip(0, 1) * 255).round().astype("u1"))
+    sides = [min(side, _LONGEST_SIDE) for side in image.size]
+    image = image.resize((sides[0], sides[1]), Image.Resampling.BOX)
+    if colours:
+        image.putpalette(colormaps[colours](np.arange(256), bytes=True)[:, :3].tobytes())
+    png = io.BytesIO()
+    image.save(png, format="png", compress_level=3)
+    return _data_uri(png)
+
+
+def _data_uri(png: io.BytesIO) -> str:
+    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode("ascii")

@@ -1,0 +1,93 @@
+"""A result in plain words, for the report and the terminal."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomocal.record import Record
+
+_VERDICTS = {
+    "improved": (
+        "Improved",
+        "The calibrated geometry predicts measurements that the fit never saw better than the "
+        "nominal geometry does. Use the calibrated reconstruction.",
+    ),
+    "unchanged": (
+        "Unchanged",
+        "Calibration did not clearly improve on the nominal geometry. Either the scan was already "
+        "well aligned, or its data cannot show what is wrong.",
+    ),
+    "unreliable": (
+        "Unreliable",
+        "The data do not support any geometry that was found. Do not trust these corrections. "
+        "Read the warnings, and check that the angles and the signal were understood correctly.",
+    ),
+    None: (
+        "Not judged",
+        "This geometry was not tested against held-out measurements of this scan. Compare the "
+        "images and residuals yourself.",
+    ),
+}
+
+
+def verdict_words(record: Record) -> tuple[str, str]:
+    """A title and its meaning."""
+    return _VERDICTS[record.verdict]
+
+
+def findings(record: Record) -> dict[str, str]:
+    """What changed, by label. ± is one standard deviation."""
+    geometry, nominal, sd = record.geometry, record.nominal, record.uncertainty
+    across = "Column" if record.axis == "vertical" else "Image row"
+    centre = _with_error(geometry.centre_px, sd.centre_sd_px, "")
+    found = {"Rotation axis": f"{across} {centre} (nominal {nominal.centre_px:g})"}
+    if geometry.axis_tilt_deg or sd.axis_tilt_sd_deg > 0:
+        found["Tilt of the axis"] = _with_error(geometry.axis_tilt_deg, sd.axis_tilt_sd_deg, "°")
+    for label, (changes, errors, unit, kept) in corrections(record).items():
+        size = np.sqrt(np.mean(changes[kept] ** 2))
+        found[label] = f"{size:.3g}{unit} RMS, at most {np.abs(changes[kept]).max():.3g}{unit}"
+        if (known := errors[kept][np.isfinite(errors[kept])]).any():
+            found[label] += f"; each ± {np.median(known):.2g}{unit}"
+    found["Views used"] = f"{int(record.used.sum())} of {geometry.views}"
+    if evidence := record.evidence:
+        found["Error on held-out data"] = (
+            f"{rounded(evidence.nominal_rms)} before, {rounded(evidence.calibrated_rms)} after; "
+            f"noise {rounded(evidence.noise_rms)} (RMS)"
+        )
+    return found
+
+
+Correction = tuple[NDArray[np.float64], NDArray[np.float64], str, NDArray[np.bool_]]
+
+
+def corrections(record: Record) -> dict[str, Correction]:
+    """For each estimated list: changes from nominal, deviations, unit, and which entries count."""
+    geometry, nominal, sd, used = record.geometry, record.nominal, record.uncertainty, record.used
+    columns = np.ones(geometry.columns, bool)
+    lists = {
+        "Angle corrections": (geometry.angles_deg - nominal.angles_deg, sd.angle_sd_deg, "°", used),
+        "Shifts across the axis": (geometry.shift_u_px, sd.shift_u_sd_px, " px", used),
+        "Shifts along the axis": (geometry.shift_v_px, sd.shift_v_sd_px, " px", used),
+        "Detector offsets": (geometry.column_offsets_px, sd.column_sd_px, " px", columns),
+    }
+    return {
+        label: (changes, errors, unit, kept)
+        for label, (changes, errors, unit, kept) in lists.items()
+        if changes[kept].any() or (errors[kept] > 0).any()
+    }
+
+
+def rounded(value: float) -> str:
+    """
+    >>> rounded(8496.2), rounded(0.009391)
+    ('8,500', '0.00939')
+    """
+    return f"{float(f'{value:.3g}'):,g}"
+
+
+def _with_error(value: float, error: float, unit: str) -> str:
+    if not 0 < error < math.inf:
+        return f"{value:.2f}{unit}"
+    decimals = min(4, max(1, 1 - math.floor(math.log10(error))))
+    return f"{value:.{decimals}f}{unit} ± {error:.{decimals}f}{unit}"

@@ -1,0 +1,160 @@
+"""The paper's kinds of figure. Draw and save them inside `matplotlib.rc_context(STYLE)`."""
+
+from collections.abc import Sequence
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from tomocal.experiments.records import first_fit, load_images
+from tomocal.reporting.sweep.runs import Run, caption, group, group_by_method, title
+
+STYLE: Any = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "figure.constrained_layout.use": True,
+    "legend.frameon": False,
+}
+CURVES = {"angle_error_deg": "Mean angle error (°)", "detector_error": "Mean detector error"}
+_MOST_IMAGE_ROWS = 6
+_MOST_CURVES = 10
+
+
+def gain_figure(runs: Sequence[Run], x_key: str, line_keys: Sequence[str]) -> Figure:
+    """SNR gained over the baseline against `x_key`, in a panel for each method."""
+    figure, panels = _method_panels(runs, "SNR gain over the baseline (dB)")
+    colours = {values: f"C{number}" for number, values in enumerate(group(runs, line_keys))}
+    for axes, members in panels:
+        for values, line in group(members, line_keys).items():
+            points = list(group(line, [x_key]).values())
+            x = [point[0].settings[x_key] for point in points]
+            label = caption(line_keys, values) or "calibrated"
+            axes.plot(x, _gains(points, "snr_db"), "o-", color=colours[values], label=label)
+            axes.plot(x, _gains(points, "snr_oracle_db"), ":", color=colours[values])
+        axes.plot([], [], ":", color="grey", label="oracle")
+        axes.axhline(0, color="black", linewidth=0.6)
+        axes.set(xlabel=title(x_key), xticks=sorted({run.settings[x_key] for run in runs}))
+    _legend(figure)
+    return figure
+
+
+def curve_figure(runs: Sequence[Run], keys: Sequence[str], metric: str) -> Figure:
+    """The first scan's `metric` over the steps, in a panel for each method."""
+    figure, panels = _method_panels(runs, CURVES[metric])
+    conditions = _spread(list(group(runs, keys)), _MOST_CURVES)
+    for axes, members in panels:
+        for values, (run, *_) in group(members, keys).items():
+            if values in conditions:
+                colour = f"C{conditions.index(values)}"
+                _curve(axes, run, metric, color=colour, label=caption(keys, values))
+    panels[0][0].set_ylim(bottom=0)
+    _legend(figure)
+    return figure
+
+
+def image_figure(runs: Sequence[Run], keys: Sequence[str]) -> Figure:
+    """The first scan's reconstructions, a row for each condition."""
+    methods = list(group_by_method(runs))
+    conditions = _spread(list(group(runs, keys).items()), _MOST_IMAGE_ROWS)
+    is_3d = runs[0].settings.get("operator.max_tilt_deg") is not None
+    height = (3.6 if is_3d else 2.0) * len(conditions)
+    figure = Figure(figsize=(1.75 * (len(methods) + 4) + 0.5, height))
+    grid = figure.subplots(len(conditions), len(methods) + 4, squeeze=False)
+    for row, (values, members) in zip(grid, conditions, strict=True):
+        _image_row(row, members, methods)
+        row[0].set_ylabel(caption(keys, values, "\n"), fontsize=7.5)
+    return figure
+
+
+def demo_figure(runs: Sequence[Run]) -> Figure:
+    """One scan's reconstructions above each method's error over the steps."""
+    methods = group_by_method(runs)
+    figure = Figure(figsize=(2.0 * (len(methods) + 4), 5.0))
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(1, 1.1))[:, 0]
+    _image_row(top.subplots(1, len(methods) + 4), runs, list(methods))
+    metric = next(iter(curve_metrics(runs)), "angle_error_deg")
+    panels = bottom.subplots(1, len(methods), sharey=True, squeeze=False)[0]
+    for axes, (method, (run, *_)) in zip(panels, methods.items(), strict=True):
+        _curve(axes, run, metric)
+        axes.set_title(method)
+    panels[0].set(ylabel=CURVES[metric], ylim=(0, None))
+    return figure
+
+
+def curve_metrics(runs: Sequence[Run]) -> list[str]:
+    """The errors worth a curve: those that were simulated."""
+    causes = {"angle_error_deg": "noise.angle_snr", "detector_error": "noise.detector_snr"}
+    return [k for k, v in causes.items() if any(run.settings.get(v) is not None for run in runs)]
+
+
+def _method_panels(runs: Sequence[Run], label: str) -> tuple[Figure, list[tuple[Axes, list[Run]]]]:
+    methods = group_by_method(runs)
+    figure = Figure(figsize=(max(3.4 * len(methods), 7), 3.8))
+    panels = figure.subplots(1, len(methods), sharey=True, squeeze=False)[0]
+    for axes, method in zip(panels, methods, strict=True):
+        axes.set_title(method)
+        axes.grid(alpha=0.25)
+    panels[0].set_ylabel(label)
+    return figure, list(zip(panels, methods.values(), strict=True))
+
+
+def _legend(figure: Figure) -> None:
+    entries = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=2)
+
+
+def _gains(points: Sequence[Sequence[Run]], metric: str) -> list[float]:
+    return [fmean(r.metrics[metric] - r.metrics["snr_baseline_db"] for r in p) for p in points]
+
+
+def _curve(axes: Axes, run: Run, metric: str, **style: Any) -> None:
+    points = first_fit(run.folder)["curve"]
+    axes.plot([point["step"] for point in points], [point[metric] for point in points], **style)
+    axes.set_xlabel("Step")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.grid(True, alpha=0.25)
+
+
+def _image_row(row: Sequence[Axes], runs: Sequence[Run], methods: Sequence[str]) -> None:
+    by_method = {method: members[0] for method, members in group_by_method(runs).items()}
+    cells = [
+        ("Truth", runs[0], "truth", None),
+        ("FBP", runs[0], "fbp", "snr_fbp_db"),
+        ("Baseline", runs[0], "baseline", "snr_baseline_db"),
+        *((method, by_method.get(method), "calibrated", "snr_db") for method in methods),
+        ("Oracle", runs[0], "oracle", "snr_oracle_db"),
+    ]
+    black, white = np.percentile(load_images(runs[0].folder)["truth"], (0, 99.9))
+    for axes, (name, run, kind, score) in zip(row, cells, strict=True):
+        axes.set(xticks=[], yticks=[], frame_on=False)
+        if run is not None:
+            axes.imshow(_flat(load_images(run.folder)[kind]), "gray", vmin=black, vmax=white)
+            snr = f", {first_fit(run.folder)['rows'][0][score]:.1f} dB" if score else ""
+            axes.set_title(name + snr)
+
+
+def _flat(image: NDArray) -> NDArray:
+    """An image, or a volume's middle slice above its orthogonal middle slice."""
+    if image.ndim == 2:
+        return image
+    gap = np.full((2, image.shape[2]), np.nan)
+    return np.concatenate([image[len(image) // 2], gap, image[::-1, image.shape[1] // 2]])
+
+
+def _spread(items: list[Any], most: int) -> list[Any]:
+    """At most `most` of `items`, evenly chosen."""
+    chosen = np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
+    return [items[index] for index in chosen]

@@ -1,0 +1,141 @@
+"""A sweep as one self-contained HTML page, with its figures as PNG files."""
+
+import base64
+import io
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from tomocal import __version__
+from tomocal.errors import InputError
+from tomocal.experiments.records import write_csv
+from tomocal.reporting.sweep import figures
+from tomocal.reporting.sweep.runs import (
+    MEASUREMENT_SNR,
+    Run,
+    caption,
+    find_runs,
+    group,
+    is_number,
+    show,
+    varying_keys,
+)
+from tomocal.reporting.sweep.tables import Table, tables
+from tomocal.runs import write_atomically
+
+_SIGNATURE = b'<meta name="generator" content="tomocal report'
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    pictures: list[tuple[str, str]]  # Captions with PNGs in base 64.
+    tables: list[Table]
+    settings: dict[str, str]
+
+
+def write_report(root: Path, out: Path, overwrite: bool = False) -> Path:
+    """Report the evaluations under `root` in `out`, a section for each experiment.
+
+    An earlier report there is brought up to date; other files are kept unless `overwrite`.
+    """
+    runs, unfinished = find_runs(root)
+    page = out / "report.html"
+    in_the_way = [p for pattern in ("report.html", "runs.csv", "*.png") for p in out.glob(pattern)]
+    if in_the_way and not (overwrite or _is_report(page)):
+        raise InputError(f"{in_the_way[0]} is in the way. Change out=, or add overwrite=true.")
+    sections = []
+    files: dict[str, bytes] = {}
+    with matplotlib.rc_context(figures.STYLE):
+        for (name,), members in group(runs, ["name"]).items():
+            pictures = []
+            for kind, text, figure in _figures(members):
+                stem = re.sub(r"[^A-Za-z0-9_-]", "_", name)[:60]
+                png = files[f"{len(files) + 1:02d}_{stem}_{kind}.png"] = _png(figure)
+                pictures.append((text, _base64(png)))
+            sections.append(_section(name, members, pictures))
+    out.mkdir(parents=True, exist_ok=True)
+    notes = [f"Unfinished, and left out: {path.relative_to(root)}" for path in unfinished]
+    _write_page(page, root.resolve().name, sections, notes)
+    for file_name, png in files.items():
+        write_atomically(out / file_name, png)
+    keys = varying_keys(runs)
+    rows = [
+        {"folder": str(run.folder.relative_to(root)), "method": run.method}
+        | {key: run.settings.get(key) for key in keys}
+        | {key: value for key, value in run.metrics.items() if key != "format_version"}
+        for run in runs
+    ]
+    write_csv(out / "runs.csv", pd.DataFrame(rows))
+    return page
+
+
+def write_demo(folder: Path, credit: str) -> tuple[Path, Path]:
+    """The figure and the page for one scan that each method has calibrated under `folder`."""
+    runs, _ = find_runs(folder)
+    with matplotlib.rc_context(figures.STYLE):
+        png = _png(figures.demo_figure(runs))
+    write_atomically(folder / "demo.png", png)
+    pictures = [(f"Reconstructions, and the error over the steps. {credit}", _base64(png))]
+    section = _section("A miscalibrated scan, recovered", runs, pictures)
+    _write_page(folder / "report.html", "demo", [section], [])
+    return folder / "demo.png", folder / "report.html"
+
+
+def _figures(runs: Sequence[Run]) -> Iterator[tuple[str, str, Figure]]:
+    """(kind, caption, figure). Two settings vary inside a figure; the rest make more figures."""
+    keys = varying_keys(runs)
+    numeric = [key for key in keys if all(is_number(run.settings.get(key)) for run in runs)]
+    x_keys = numeric[:1]
+    others = [key for key in keys if key not in x_keys]
+    line_keys = [MEASUREMENT_SNR] if MEASUREMENT_SNR in others else others[:1]
+    inner = [*line_keys, *x_keys]
+    outer = [key for key in keys if key not in inner]
+    for values, members in group(runs, outer).items():
+        where = f" {caption(outer, values)}." if outer else ""
+        if x_keys:
+            figure = figures.gain_figure(members, x_keys[0], line_keys)
+            yield "gain", f"Mean gain over the baseline.{where}", figure
+        for metric in figures.curve_metrics(members):
+            figure = figures.curve_figure(members, inner, metric)
+            yield metric, f"The first scan's error over the steps.{where}", figure
+        figure = figures.image_figure(members, inner)
+        yield "images", f"The first scan's reconstructions, with their SNRs.{where}", figure
+
+
+def _section(name: str, runs: Sequence[Run], pictures: list[tuple[str, str]]) -> Section:
+    common = {
+        key: show(value)
+        for key, value in runs[0].settings.items()
+        if all(key in run.settings and run.settings[key] == value for run in runs)
+    }
+    return Section(name, pictures, tables(runs, varying_keys(runs)[::-1]), common)
+
+
+def _write_page(path: Path, name: str, sections: list[Section], notes: list[str]) -> None:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True
+    )
+    template = environment.get_template("page.html.jinja")
+    html = template.render(name=name, sections=sections, notes=notes, version=__version__)
+    write_atomically(path, html.encode(errors="replace"))
+
+
+def _is_report(page: Path) -> bool:
+    return page.is_file() and _SIGNATURE in page.read_bytes()[:500]
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()
+
+
+def _base64(png: bytes) -> str:
+    return base64.b64encode(png).decode()

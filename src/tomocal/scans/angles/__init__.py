@@ -1,0 +1,1 @@
+"""The view angles: their files, their unit and their order."""

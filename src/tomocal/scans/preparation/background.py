@@ -1,0 +1,89 @@
+"""The level of the empty beam in each view, measured beside the object."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from tomocal.scans.preparation.overview import binned
+
+Values = NDArray[np.float32]
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """Per view: the level beside the object and its variance, NaN where no empty beam is seen.
+
+    `cut` is the share of views in which the object reaches an edge of the detector.
+    """
+
+    level: NDArray[np.float64]
+    variance: NDArray[np.float64]
+    cut: float
+    contrast: float
+
+
+def measure_margins(values: Values, used: Mask) -> Margins:
+    """An edge band is empty where it is flat, and as low as anything else in its view."""
+    sample = values[used]
+    half = max(1, sample.shape[-1] // 64)
+    coarse = binned(sample, 1, half)
+    floor, top = np.percentile(coarse, [2, 99.5], axis=(1, 2))
+    contrast = float(np.median(top - floor))
+    # (view, row, side, pixel), with the pixels running inwards.
+    bands = np.stack([sample[..., : 2 * half], sample[..., : -2 * half - 1 : -1]], axis=2)
+    # Differences across the band and between views cancel both drift and stripes.
+    changes = np.diff(bands[..., 0] - bands[..., -1], axis=0)
+    noise = 1.4826 * float(np.median(np.abs(changes))) / 2
+    level = bands.mean(axis=-1, dtype=np.float64)
+    slope = bands[..., half:].mean(axis=-1) - bands[..., :half].mean(axis=-1)
+    slope_noise = noise * np.sqrt(2 / half)
+    flat = np.abs(slope) <= 4 * slope_noise + 0.004 * contrast
+    flat &= np.abs(np.median(slope, axis=0)) <= 0.004 * contrast + 4 * slope_noise / np.sqrt(
+        len(sample)
+    )
+    low = level - floor[:, None, None] <= 5 * noise / np.sqrt(half) + 0.05 * contrast
+    empty = flat & low
+    lowest = np.where(empty, level, np.inf).min(axis=(1, 2), keepdims=True)
+    empty &= level <= lowest + 7 * noise / np.sqrt(2 * half) + 0.01 * contrast
+
+    count = empty.sum(axis=(1, 2))
+    per_view, variance = np.full((2, len(values)), np.nan)
+    with np.errstate(all="ignore"):
+        per_view[used] = (level * empty).sum(axis=(1, 2)) / count
+        variance[used] = noise**2 / (2 * half * count)
+    if np.mean(count > 0) < 0.5:
+        return Margins(np.full(len(values), np.nan), variance, 1.0, contrast)
+    raised = level - np.nanmedian(per_view) > 5 * noise / np.sqrt(half) + 0.05 * contrast
+    cut = float(((raised & ~empty).mean(axis=1) > 0.1).any(axis=1).mean())
+    return Margins(per_view, variance, cut, contrast)
+
+
+def background(margins: Margins, mode: str) -> NDArray[np.float64]:
+    """What to subtract from each view. In `auto`, only what stands clear of the noise."""
+    known = np.flatnonzero(np.isfinite(margins.level))
+    views = margins.level.size
+    if mode == "none" or known.size == 0:
+        return np.zeros(views)
+    level = np.interp(np.arange(views), known, margins.level[known])
+    constant = float(np.median(level[known]))
+    if mode != "auto":
+        return level if mode == "per_view" else np.full(views, constant)
+    noise = float(np.mean(margins.variance[known]))
+
+    def stands_out(change: NDArray[np.float64], variance: float) -> bool:
+        """In most views, or grossly in some: a corner of the object may brush both margins."""
+        sd = np.sqrt(variance)
+        common = np.median(np.abs(change)) > 1.2 * sd + 1e-3 * margins.contrast
+        return bool(common or np.abs(change).max() > 6 * sd + 0.04 * margins.contrast)
+
+    width = max(1.0, views / 30)
+    drift = ndimage.gaussian_filter1d(level, width, mode="nearest")
+    if stands_out(level - drift, noise):
+        return level
+    if stands_out(drift - constant, noise / width):
+        return drift
+    offset = stands_out(np.array([constant]), 16 * noise / known.size)
+    return np.full(views, constant if offset else 0.0)

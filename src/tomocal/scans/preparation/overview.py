@@ -1,0 +1,56 @@
+"""A few binned views of a scan, from which its signal and axis are guessed."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomocal.errors import InputError
+from tomocal.scans.frames import Frames, is_measured, spread
+from tomocal.scans.preparation.defects import fill_invalid
+
+_VIEWS = 16
+_SIDE = 256
+
+
+def overview(frames: Frames) -> NDArray[np.float32]:
+    """(view, row, column) with at most about 256 pixels a side, finite everywhere."""
+    views, rows, columns = frames.shape
+    images = []
+    for view in spread(views, _VIEWS if rows > 16 else 4 * _VIEWS):
+        image = frames.read(np.array([view]))
+        finite = is_measured(image)
+        if finite.any():
+            image[~finite] = np.median(image[finite])
+            fill_invalid(image, finite)
+            images.append(binned(image[0], -(-rows // _SIDE), -(-columns // _SIDE)))
+    if not images:
+        raise InputError(f"{frames.name} holds only NaN or infinite values. Export it again.")
+    return np.stack(images)
+
+
+def binned(images: NDArray[np.float32], down: int, across: int) -> NDArray[np.float32]:
+    """Means over blocks of the last two axes."""
+    *leading, rows, columns = images.shape
+    rows, columns = rows // down, columns // across
+    blocks = images[..., : rows * down, : columns * across]
+    return blocks.reshape(*leading, rows, down, columns, across).mean(axis=(-3, -1))
+
+
+def shows_two_directions(images: NDArray[np.float32]) -> bool:
+    """Whether the views are images rather than strips, so that the axis could lie either way."""
+    rows, columns = images.shape[1:]
+    return min(rows, columns) >= 16 and columns <= 4 * rows
+
+
+def borders(images: NDArray[np.float32]) -> NDArray[np.float32]:
+    """The pixels along the left and right edges, as (view, pixel)."""
+    width = max(1, images.shape[-1] // 32)
+    sides = np.concatenate([images[..., :width], images[..., -width:]], axis=-1)
+    return sides.reshape(len(images), -1)
+
+
+def vacuum_level(images: NDArray[np.float32]) -> float:
+    """The level along whichever pair of opposite edges is the more uniform."""
+    pairs = [borders(images)]
+    if shows_two_directions(images):
+        pairs.append(borders(images.swapaxes(1, 2)))
+    return float(np.median(min(pairs, key=lambda pair: float(np.median(pair.std(axis=1))))))

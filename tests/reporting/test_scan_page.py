@@ -1,0 +1,89 @@
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+
+import pytest
+from known_results import known_result, misaligned, record_of
+from scan_phantoms import half_turn
+
+from tomocal.reporting.scan.words import findings, verdict_words
+
+MARKUP = "<img src=x onerror=\"document.title='ran'\"> $x^2$ {{ 7 * 7 }}"
+PROBE = """<script>addEventListener("load", () => {
+  const clip = () => getComputedStyle(document.getElementById("before")).clipPath;
+  const box = id => JSON.stringify(document.getElementById(id).getBoundingClientRect());
+  const first = clip(), control = document.getElementById("slider");
+  control.value = 80;
+  control.dispatchEvent(new Event("input"));
+  document.body.textContent = JSON.stringify({
+    clips: [first, clip()],
+    boxes: ["before", "after", "slider"].map(box),
+    widths: [...document.images].map(image => image.naturalWidth),
+    overflows: document.documentElement.scrollWidth > innerWidth,
+    requests: performance.getEntriesByType("resource").length,
+    text: document.body.innerText,
+  });
+});</script>"""
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    result = replace(
+        known_result(misaligned(40, 48, 30), exclude_views=[3]), scan=MARKUP, warnings=(MARKUP,)
+    )
+    return result.save(tmp_path_factory.mktemp("report")) / "report.html"
+
+
+def test_the_page_is_self_contained_and_keeps_users_text_as_text(report):
+    page = report.read_text("utf-8")
+    assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
+    assert "<img src=x" not in page and html.unescape(page).count(MARKUP) == 3
+
+
+def test_the_page_works_in_a_browser(report, tmp_path):
+    browser = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
+    if browser is None:
+        pytest.skip("no Chromium on PATH")
+    probed = tmp_path / "probed.html"
+    probed.write_text(report.read_text("utf-8").replace("</body>", PROBE + "</body>"), "utf-8")
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-sync",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--window-size=500,900",
+        f"--user-data-dir={tmp_path / 'profile'}",
+    ]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")
+    command = [browser, *flags, "--dump-dom", probed.as_uri()]
+    dom = subprocess.run(
+        command, capture_output=True, encoding="utf-8", timeout=120, check=True
+    ).stdout
+    seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.S)[1]))
+    assert "50%" in seen["clips"][0] and "20%" in seen["clips"][1]
+    assert len(set(seen["boxes"])) == 1
+    # Two slices, two residuals, and plots of the angles and both shifts.
+    assert len(seen["widths"]) == 7 and min(seen["widths"]) > 0
+    assert not seen["overflows"] and seen["requests"] == 0
+    for words in ("Improved", "Column 26.00 ± 0.12", "39 of 40", "Signal: line integrals", MARKUP):
+        assert words in seen["text"]
+
+
+def test_only_what_was_estimated_is_reported():
+    record = record_of(half_turn(4, 64, centre_px=30.25, shift_u_px=[3, -3, 3, -3]))
+    assert findings(record) == {
+        "Rotation axis": "Column 30.25 (nominal 31.5)",
+        "Shifts across the axis": "3 px RMS, at most 3 px",
+        "Views used": "4 of 4",
+    }
+    assert "Do not trust" in verdict_words(replace(record, verdict="unreliable"))[1]
