@@ -11,7 +11,8 @@ from scan_phantoms import DARK, OPEN_BEAM, counts, half_turn, mentions, noisy, p
 
 from tomocal.errors import InputError
 from tomocal.geometry import FanBeam, ScanGeometry
-from tomocal.scans import open_scan, prepare, scan_from_arrays
+from tomocal.scans import open_scan, scan_from_arrays
+from tomocal.scans.preparation import prepare
 
 GEOMETRY = half_turn(90, 128)
 TRUTH, DEGREES = project(GEOMETRY), GEOMETRY.angles_deg

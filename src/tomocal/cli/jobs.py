@@ -11,6 +11,7 @@ from omegaconf import DictConfig
 
 from tomocal.cli.app import build, in_sweep, output_dir, plain
 from tomocal.errors import InputError
+from tomocal.geometry import checks
 
 if TYPE_CHECKING:
     from tomocal.tracking.tracker import Tracker
@@ -19,12 +20,9 @@ if TYPE_CHECKING:
 def checked_settings(config: DictConfig) -> dict[str, Any]:
     """The plain settings, after the checks that need no slow import."""
     settings = plain(config)
-    seed = settings["seed"]
-    if isinstance(seed, bool) or not isinstance(seed, int) or seed < 0:
-        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.")
+    checks.seed("seed", settings["seed"])
     for key in ("overwrite", "progress", "disc"):
-        if not isinstance(settings.get(key, False), bool):
-            raise InputError(f"{key} must be true or false, not {settings[key]!r}.")
+        checks.flag(key, settings.get(key, False))
     root = settings.get("data", {}).get("root")
     if root is not None and not Path(str(root)).expanduser().is_dir():
         raise InputError(f"There is no folder {root}. Name the data with data.root=DIR.")

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from tomocal.cli.app import output_dir, run_command
 from tomocal.errors import InputError
+from tomocal.geometry import checks
 from tomocal.reporting.scan.words import findings, verdict_words
 from tomocal.results import Result
 from tomocal.results.folder import SUMMARY, check_destination
@@ -54,8 +55,7 @@ def scan_arguments(values: dict[str, Any]) -> dict[str, Any]:
     """The keywords of `open_scan`, after every check that needs no file."""
     suffix_of(values["format"])
     for key in ("overwrite", "corrected", "progress", "unet"):
-        if not isinstance(values.get(key, True), bool):
-            raise InputError(f"{key} must be true or false, not {values[key]!r}.")
+        checks.flag(key, values.get(key, True))
     if values["scan"] in ("", None):
         raise InputError("scan is required: add scan=FILE to the command.")
     names = ["angles", "flat", "dark", "mask", *(field.name for field in fields(ScanSettings))]

@@ -45,8 +45,7 @@ class Noise:
         if self.angle_model not in ANGLE_MODELS:
             choices = " or ".join(ANGLE_MODELS)
             raise InputError(f"noise.angle_model must be {choices}, not {self.angle_model!r}.")
-        if not isinstance(self.sort_angles, bool):
-            raise InputError(f"noise.sort_angles must be true or false, not {self.sort_angles!r}.")
+        checks.flag("noise.sort_angles", self.sort_angles)
 
     @property
     def unknowns(self) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Validation shared by the geometry values."""
+"""Checks of the values that users give."""
 
 import math
 from numbers import Integral, Real
@@ -13,6 +13,18 @@ def count(name: str, value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
     return int(value)
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
+    return value
+
+
+def seed(name: str, value: object) -> int:
+    if isinstance(value, bool) or not isinstance(value, int) or value < 0:
+        raise InputError(f"{name} must be a whole number of at least 0, not {value!r}.")
+    return value
 
 
 def finite(name: str, value: object) -> float:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.geometry.odl_form import odl_space_and_scanner
 from tomocal.geometry.vectors import plane_vectors
 from tomocal.operators.base import Operator
 from tomocal.operators.filtering import RampFilter
@@ -69,15 +70,9 @@ def _over_slices(slice_map: SliceMap) -> LinearMap:
 
 
 def _odl_maps(geometry: ScanGeometry, grid: ImageGrid) -> tuple[SliceMap, SliceMap]:
-    import odl
     from odl.applications import tomo
 
-    half, reach = grid.width / 2, geometry.columns * geometry.pixel_size / 2
-    space = odl.uniform_discr([-half] * 2, [half] * 2, (grid.size,) * 2, dtype="float32")
-    scanner = tomo.Parallel2dGeometry(
-        odl.nonuniform_partition(np.deg2rad(geometry.angles_deg)),
-        odl.uniform_partition(-reach, reach, geometry.columns),
-    )
+    space, scanner = odl_space_and_scanner(geometry, grid)
     transform = tomo.RayTransform(space, scanner, impl="astra_cpu")
     # ODL's adjoint is the transpose under cell-weighted sums.
     unweight = np.float32(space.weighting.const / transform.range.weighting.const)

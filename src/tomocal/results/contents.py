@@ -57,8 +57,6 @@ class Computed:
     def reconstruction(self, record: Record) -> Iterator[Slab]:
         from tomocal.workflow import reconstruct_slabs
 
-        if record.geometry.rows is None:
-            return iter([self.fit.calibration.image[None]])
         return reconstruct_slabs(self.scan, self.fit.calibration)
 
     def corrected(self, record: Record) -> Iterator[Slab]:

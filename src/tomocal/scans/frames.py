@@ -98,10 +98,5 @@ def is_measured(values: NDArray[np.float32]) -> NDArray[np.bool_]:
     return np.abs(values) < 1e15
 
 
-def spread(count: int, most: int) -> Views:
-    """At most `most` of `count` indices, evenly spread and including both ends."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
-
-
 def _is_permutation(layout: Sequence[str], axes: Sequence[str]) -> bool:
     return sorted(map(str, layout)) == sorted(axes)

@@ -65,8 +65,7 @@ class ScanSettings:
             if (value := getattr(self, name)) not in choices:
                 raise InputError(f"{name} cannot be {value!r}. Choose from: {', '.join(choices)}.")
         for name in ("stripes", "blank_views"):
-            if not isinstance(value := getattr(self, name), bool):
-                raise InputError(f"{name} must be true or false, not {value!r}.")
+            checks.flag(name, getattr(self, name))
         for name in ("pixel_size", "source_origin", "source_detector"):
             if (value := getattr(self, name)) is not None:
                 checks.positive(name, value)

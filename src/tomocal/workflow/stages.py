@@ -9,11 +9,11 @@ from tomocal.calibration.direct.fit import fit_geometry
 from tomocal.calibration.direct.judge.support import BLIND
 from tomocal.calibration.direct.model.parameters import FEWEST_ROWS
 from tomocal.calibration.direct.settings import DirectSettings
-from tomocal.calibration.direct.start.trials import spread_views
 from tomocal.calibration.method import Observer
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry
+from tomocal.geometry.sampling import spread_views
 from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
 from tomocal.workflow.reading import (
@@ -70,7 +70,9 @@ def _fit_rows(
     views = np.arange(geometry.views)
     if not per_view:
         views = spread_views(
-            geometry, scan.used, max(_SHARED_VIEWS, int(_SHARED_SAMPLES / geometry.columns**2))
+            geometry.angles_deg,
+            scan.used,
+            max(_SHARED_VIEWS, int(_SHARED_SAMPLES / geometry.columns**2)),
         )
     found = fit_geometry(
         read_rows(scan, geometry, rows).select_views(views),

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tomocal.calibration.consistency.diagnosis import doubts
-from tomocal.calibration.consistency.inputs import SUPPORTED, checked_scans
+from tomocal.calibration.consistency.inputs import SUPPORTED, nonzero_scans
 from tomocal.calibration.consistency.presets import Preset
 from tomocal.calibration.consistency.settings import FitSettings
 from tomocal.calibration.method import Observer
@@ -81,7 +81,7 @@ class ConsistencyMethod:
     ) -> Calibration:
         """Fit `angles`, `detector` or both, from `start` or else `nominal`, then reconstruct."""
         unknowns = check_unknowns(estimate, SUPPORTED)
-        scans = checked_scans(projections, nominal)
+        scans = nonzero_scans(projections, nominal)
         if isinstance(self.representation, Preset):
             build, settings = self.representation.select(nominal, reconstructor, unknowns)
         else:

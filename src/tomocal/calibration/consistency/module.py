@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from tomocal.calibration.consistency.coordinates import Coordinates
 from tomocal.calibration.consistency.diagnosis import for_consistency
-from tomocal.calibration.consistency.inputs import SUPPORTED, checked_scans, checked_start
+from tomocal.calibration.consistency.inputs import SUPPORTED, checked_start, nonzero_scans
 from tomocal.calibration.consistency.layout import Layout
 from tomocal.calibration.consistency.lbfgs import GuardedLbfgs
 from tomocal.calibration.consistency.scaling import scaled_groups
@@ -57,7 +57,7 @@ class CalibrationModule(LightningModule):
         super().__init__()
         self.settings = settings
         self._unknowns = check_unknowns(estimate, SUPPORTED)
-        scans = checked_scans(projections, nominal)
+        scans = nonzero_scans(projections, nominal)
         self._batched = scans.ndim == projections.ndim
         self._start = checked_start(start, nominal)
         self._layout = Layout(nominal, settings.wrap_around)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from tomocal.calibration.likeness import squared_distances
 from tomocal.representations import Representation, Samples
 
 _REACH_DEG = 25.0
@@ -29,9 +30,7 @@ def angle_jumps(representation: Representation, samples: Samples, current: list[
     measured = _by_view(samples.values)
     misfit = (measured - _by_view(representation(current))).norm(dim=1)
     candidates = _by_view(representation([grid, *detector]))
-    # Without their common part, the distances survive float32 rounding.
-    common = measured.mean(dim=0)
-    distances = torch.cdist(measured - common, candidates - common)
+    distances = squared_distances(measured, candidates).sqrt()
     distances[(grid - axis.nodes[:, None]).abs() > _REACH_DEG] = torch.inf
     lowest, best = distances.min(dim=1)
     jumps = grid[best] - angles

@@ -49,8 +49,7 @@ class FitSettings:
             if checks.finite(name, getattr(self, name)) < 0:
                 raise InputError(f"{name} cannot be negative, as {getattr(self, name)} is.")
         for name in ("wrap_around", "refit", "pin_rotation"):
-            if not isinstance(getattr(self, name), bool):
-                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
+            checks.flag(name, getattr(self, name))
         degree = self.detector_degree
         if degree is not None and (type(degree) is not int or degree < 0):
             raise InputError(f"detector_degree must be a whole number from 0, not {degree!r}.")

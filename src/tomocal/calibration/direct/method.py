@@ -14,9 +14,9 @@ from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.method import Observer, Progress
+from tomocal.calibration.projections import checked_scans
 from tomocal.calibration.result import Calibration
 from tomocal.calibration.unknowns import check_unknowns
-from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.reconstructors import Reconstructor
 
@@ -41,18 +41,9 @@ class DirectMethod(DirectSettings):
         observer: Observer | None = None,
     ) -> Calibration:
         """See `Method.calibrate`. The reconstructor's grid must hold the whole object."""
-        batch = projections.shape[: projections.ndim - len(nominal.shape)]
-        if len(batch) > 1 or projections.shape[len(batch) :] != nominal.shape:
-            raise InputError(
-                f"Expected projections of shape {nominal.shape}, or a batch of them, "
-                f"not {tuple(projections.shape)}."
-            )
-        if not projections.isfinite().all():
-            raise InputError(
-                "The projections hold NaN or infinite values; tomocal.calibrate masks them."
-            )
-        projections = projections.float()
-        values = projections.reshape(-1, nominal.views, nominal.rows or 1, nominal.columns)
+        scans = checked_scans(projections, nominal)
+        batch, projections = projections.shape[: -len(nominal.shape)], projections.float()
+        values = scans.reshape(-1, nominal.views, nominal.rows or 1, nominal.columns)
         operator = reconstructor.operator
 
         def picture(solver: Solver, scale: float) -> Tensor:

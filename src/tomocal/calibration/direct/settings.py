@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from tomocal.errors import InputError
 from tomocal.geometry import checks
 
 
@@ -25,7 +24,5 @@ class DirectSettings:
         for name in ("smoothing", "effort", "angle_prior_deg"):
             checks.positive(f"method.{name}", getattr(self, name))
         for name in ("nonnegative", "mirrors"):
-            if not isinstance(value := getattr(self, name), bool):
-                raise InputError(f"method.{name} must be true or false, not {value!r}.")
-        if isinstance(self.seed, bool) or not isinstance(self.seed, int) or self.seed < 0:
-            raise InputError(f"method.seed must be a whole number from 0 up, not {self.seed!r}.")
+            checks.flag(f"method.{name}", getattr(self, name))
+        checks.seed("method.seed", self.seed)

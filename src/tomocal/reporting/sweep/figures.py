@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from tomocal.experiments.records import first_fit, load_images
+from tomocal.geometry.sampling import spread
 from tomocal.reporting.sweep.runs import Run, caption, group, group_by_method, title
 
 STYLE: Any = {
@@ -156,5 +157,4 @@ def _flat(image: NDArray) -> NDArray:
 
 def _spread(items: list[Any], most: int) -> list[Any]:
     """At most `most` of `items`, evenly chosen."""
-    chosen = np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
-    return [items[index] for index in chosen]
+    return [items[index] for index in spread(len(items), most)]

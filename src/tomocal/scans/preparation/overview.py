@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.errors import InputError
-from tomocal.scans.frames import Frames, is_measured, spread
+from tomocal.geometry.sampling import spread
+from tomocal.scans.frames import Frames, is_measured
 from tomocal.scans.preparation.defects import fill_invalid
 
 _VIEWS = 16

@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.errors import InputError
-from tomocal.geometry import ScanGeometry
 from tomocal.scans import limits
 from tomocal.scans.angles.degrees import complete_angles, stated_angles
 from tomocal.scans.frames import Frames
@@ -14,7 +13,7 @@ from tomocal.scans.preparation.defects import fill_invalid
 from tomocal.scans.preparation.orientation import choose_axis
 from tomocal.scans.preparation.overview import binned, overview, vacuum_level
 from tomocal.scans.preparation.rows import Mask, RowReader, Values, as_slice
-from tomocal.scans.preparation.scanner import describe_scanner
+from tomocal.scans.preparation.scanner import describe_scanner, nominal_geometry
 from tomocal.scans.preparation.signal import Conversion, build_conversion, choose_signal
 from tomocal.scans.prepared import PreparedScan, count_masked, listed
 from tomocal.scans.raw import RawScan
@@ -68,14 +67,8 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         )
 
     has_rows = frames.has_rows and not isinstance(settings.rows, int)
-    geometry = ScanGeometry(
-        degrees,
-        columns,
-        len(rows) if has_rows else None,
-        pixel_size=pixel_size,
-        centre_px=settings.centre,
-        fan=fan,
-    )
+    detector = (len(rows) if has_rows else None, columns)
+    geometry = nominal_geometry(raw, settings, degrees, detector, pixel_size, fan)
     if settings.rows is not None:
         raw.notes.append(f"Rows: {rows[0]} to {rows[-1]} of {input_rows}, as set.")
     return PreparedScan(

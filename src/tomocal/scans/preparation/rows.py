@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.scans.frames import ALL, Frames, Views, spread
+from tomocal.geometry.sampling import spread
+from tomocal.scans.frames import ALL, Frames, Views
 from tomocal.scans.preparation.defects import Defects, fill_invalid, find_defects
 from tomocal.scans.preparation.signal import Conversion
 

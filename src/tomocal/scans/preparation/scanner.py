@@ -1,7 +1,10 @@
 """The beam and pixel size of a scan, from its file and the settings."""
 
+import numpy as np
+from numpy.typing import NDArray
+
 from tomocal.errors import InputError
-from tomocal.geometry import FanBeam
+from tomocal.geometry import FanBeam, ScanGeometry
 from tomocal.scans import units
 from tomocal.scans.raw import RawScan
 from tomocal.scans.settings import ScanSettings
@@ -47,6 +50,21 @@ def describe_scanner(
         return 1.0, None, None
     raw.notes.append(f"Pixel size: {pixel_size:g} {unit}.")
     return pixel_size, unit, fan
+
+
+def nominal_geometry(
+    raw: RawScan,
+    settings: ScanSettings,
+    degrees: NDArray[np.float64],
+    detector: tuple[int | None, int],
+    pixel_size: float,
+    fan: FanBeam | None,
+) -> ScanGeometry:
+    """The geometry that the scanner reports, for a `detector` of (rows, columns)."""
+    rows, columns = detector
+    return ScanGeometry(
+        degrees, columns, rows, pixel_size=pixel_size, centre_px=settings.centre, fan=fan
+    )
 
 
 def _unit(settings: ScanSettings) -> str | None:

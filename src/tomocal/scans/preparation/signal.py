@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.errors import InputError
-from tomocal.scans.frames import Frames, is_measured, spread
+from tomocal.geometry.sampling import spread
+from tomocal.scans.frames import Frames, is_measured
 from tomocal.scans.preparation.overview import vacuum_level
 from tomocal.scans.raw import RawScan
 

@@ -5,6 +5,7 @@ import torch
 
 from tomocal.calibration.direct.model.parameters import INDEX
 from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.calibration.likeness import squared_distances
 from tomocal.geometry import ScanGeometry
 from tomocal.operators import NativeOperator
 from tomocal.operators.resampling import sample_axis
@@ -33,7 +34,7 @@ def match_views(solver: Solver) -> None:
     views = NativeOperator(library, solver.grid)(solver.image).flatten(1).double()
     positions = np.arange(flat.columns) + flat.shift_u_px[:, None, None]
     values, weights = sample_axis(torch.stack([values, weights]), positions, -1).flatten(2).double()
-    misfit = weights.clamp(0, 1) @ views.square().T - 2 * (weights.clamp(0, 1) * values) @ views.T
+    misfit = squared_distances(values, views, weights.clamp(0, 1))
 
     errors = (candidates - nominal[:, None] + 180) % 360 - 180
     spread = _DEGREES_OF_FREEDOM * np.sqrt(np.mean(solver.widths[:, INDEX["angle"]] ** 4))

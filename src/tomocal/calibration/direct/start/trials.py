@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tomocal.calibration.direct.model.noise import weighted_rms
 from tomocal.calibration.direct.model.parameters import Parameters, Table
@@ -12,6 +11,7 @@ from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.sampling import spread_views
 
 _CLEARLY_BETTER = 0.6
 # Fewer distinct directions always fit better, so halving is tried only on a near-full turn.
@@ -41,20 +41,13 @@ def trial(
     level: Level, geometry: ScanGeometry, free_centre: bool, settings: DirectSettings
 ) -> Solver:
     """A short fit that moves the centre at most, on no more views than the level can use."""
-    views = spread_views(geometry, level.data.used_views(), 3 * level.grid.size)
+    views = spread_views(geometry.angles_deg, level.data.used_views(), 3 * level.grid.size)
     parameters = Parameters(geometry.select_views(views), ("centre",) if free_centre else ())
     level = replace(level, data=level.data.select_views(views))
     solver = fresh_solver(level, parameters, parameters.zeros(), settings)
     for _ in range(2 if free_centre else 0):
         solver.step(8)
     return solver
-
-
-def spread_views(geometry: ScanGeometry, used: NDArray[np.bool_], most: int) -> NDArray[np.intp]:
-    """Up to `most` of the used views, evenly spread, with both ends of the range."""
-    order = np.argsort(geometry.angles_deg, kind="stable")
-    order = order[used[order]]
-    return order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(int)]
 
 
 def mislabelling(level: Level, fit: Solver) -> str | None:
