@@ -1,5 +1,5 @@
 # How `calibrate` and `apply` read a scan and save the result. See docs/scans.md.
-scan: ???  # a file, a folder of TIFF files, or a pattern such as FOLDER/proj_*.tif
+scan: ???  # a file, a folder of images, or a pattern such as FOLDER/proj_*.tif
 angles: null  # a file or a list, if the scan has none
 flat: null
 dark: null
@@ -11,6 +11,7 @@ angles_key: null
 flat_key: null
 dark_key: null
 layout: null  # the stored order of the axes, such as [row,view,column]
+channel: null  # of a hyperstack or a colour image, from 0
 rows: null  # one row, or [START,STOP]
 axis: auto  # vertical, horizontal
 

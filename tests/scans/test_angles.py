@@ -83,3 +83,29 @@ def test_an_mdoc_in_acquisition_order_is_matched_to_its_stack(tmp_path, stack_is
     assert (scan.geometry.pixel_size, scan.length_unit) == (0.54, "nm")
     forced = open_scan(tmp_path / "series.mrc", angle_order="descending")
     np.testing.assert_array_equal(forced.geometry.angles_deg, np.sort(acquired)[::-1])
+
+
+@pytest.mark.parametrize("jitter", [0, 1])
+@pytest.mark.parametrize("returns", [[], [0], [90, 0], [0, 0]], ids=str)
+@pytest.mark.parametrize(("last", "closed"), [(180, 0), (180, 1), (360, 0), (360, 1)])
+def test_frames_that_return_take_the_angle_they_repeat(last, closed, returns, jitter):
+    angles = np.r_[np.arange(0, last + closed, 3), returns]
+    shifts = np.random.default_rng(0).normal(0, jitter, angles.size)
+    sinogram = noisy(project(ScanGeometry(angles, 96, centre_px=50, shift_u_px=shifts)))
+    scan = scan_from_arrays(sinogram, None)
+    np.testing.assert_allclose((scan.geometry.angles_deg - angles + 180) % 360, 180)
+    if last == 180:
+        assert mentions(scan.warnings, "repeats view 0") == bool(returns)
+
+
+def test_a_spoilt_last_view_is_no_return():
+    sinogram = SINOGRAM.copy()
+    sinogram[-1] = np.roll(sinogram[-1], 5)
+    sinogram[-4, 20:30] += 0.3
+    np.testing.assert_allclose(scan_from_arrays(sinogram, None).geometry.angles_deg, DEGREES)
+
+
+def test_a_measured_turn_that_has_drifted_still_ends_where_it_began(real_data):
+    with np.load(real_data / "walnut/walnut.npz") as walnut:
+        scan = scan_from_arrays(walnut["sinogram"], None)
+    np.testing.assert_allclose(scan.geometry.angles_deg, np.linspace(0, 360, 241))

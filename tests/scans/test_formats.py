@@ -93,7 +93,7 @@ def test_arrays_that_are_no_scan_are_refused(tmp_path, array, message):
 
 def test_missing_and_foreign_files_are_refused(tmp_path):
     (tmp_path / "photo.jpg").write_bytes(b"\xff\xd8 not a scan")
-    tifffile.imwrite(tmp_path / "colour.tif", np.zeros((9, 9, 3), "u1"))
+    tifffile.imwrite(tmp_path / "colour.tif", np.arange(243, dtype="u1").reshape(9, 9, 3))
     (tmp_path / "empty").mkdir()
     messages = {
         "no.h5": "not exist",

@@ -2,9 +2,11 @@ import h5py
 import hdf5plugin
 import numpy as np
 import pytest
+import scipy.io
 from scan_phantoms import DARK, OPEN_BEAM, counts, half_turn, mentions, project, values_of
 
 from tomocal.errors import InputError
+from tomocal.geometry import FanBeam
 from tomocal.scans import open_scan
 
 GEOMETRY = half_turn(30, 48, 3)
@@ -13,14 +15,18 @@ COUNTS = counts(TRUTH)
 FLATS, DARKS = (np.full((2, 3, 48), level, np.uint16) for level in (OPEN_BEAM, DARK))
 
 
+def fill(group, contents):
+    for name, value in contents.items():
+        name, _, attribute = name.partition("@")
+        if attribute:
+            group[name].attrs[attribute] = value
+        else:
+            group[name] = value
+
+
 def write(path, contents):
     with h5py.File(path, "w") as file:
-        for name, value in contents.items():
-            name, _, attribute = name.partition("@")
-            if attribute:
-                file[name].attrs[attribute] = value
-            else:
-                file[name] = value
+        fill(file, contents)
     return path
 
 
@@ -178,3 +184,118 @@ def test_a_data_set_with_only_a_header_is_refused(tmp_path, shape, message):
         file.create_dataset("exchange/data", shape, "u2", chunks=(1, 3, 48))
     with pytest.raises(InputError, match=message):
         open_scan(tmp_path / "scan.h5")
+
+
+DETECTOR = "instrument/detector"
+
+
+def nxtomo_with(path, more, frames=FRAMES):
+    with h5py.File(nxtomo(path, frames, "scan"), "a") as file:
+        fill(file["scan"], more)
+    return path
+
+
+def half_turn_about(axis, angle=180, unit="deg"):
+    name = f"{DETECTOR}/transformations/r{axis}"
+    return {
+        name: angle,
+        f"{name}@transformation_type": "rotation",
+        f"{name}@units": unit,
+        f"{name}@vector": [int(axis == other) for other in "xyz"],
+    }
+
+
+MCSTAS, ESRF = {".@NeXus_Coordinate_System": "McStas"}, {".@version": 1.4}
+
+
+@pytest.mark.parametrize(
+    ("more", "axes"),
+    [
+        ({f"{DETECTOR}/x_flipped": True, f"{DETECTOR}/y_flipped": False}, (2,)),
+        ({f"{DETECTOR}/y_flipped": "True"}, (1,)),
+        (MCSTAS | half_turn_about("y"), (2,)),
+        (MCSTAS | half_turn_about("x", np.pi, "rad") | half_turn_about("y", 0), (1,)),
+        (MCSTAS | half_turn_about("x") | half_turn_about("y"), (1, 2)),
+        (MCSTAS | half_turn_about("z"), (1, 2)),
+        (ESRF | half_turn_about("z"), (2,)),
+        (ESRF | half_turn_about("y"), (1,)),
+    ],
+)
+def test_nxtomo_flips_are_undone(tmp_path, more, axes):
+    path = nxtomo_with(tmp_path / "scan.nx", more, np.flip(FRAMES, axes))
+    assert_is_the_scan(open_scan(path))
+    np.testing.assert_allclose(open_scan(path).read(slice(0, 2))[0], TRUTH[:, :2], atol=1e-3)
+    mask = np.zeros((3, 48))
+    mask[0, 5] = 1
+    valid = open_scan(path, mask=np.flip(mask, np.subtract(axes, 1))).read()[1]
+    assert np.argwhere(~valid[0]).tolist() == [[0, 5]]
+
+
+def test_nxtomo_warns_of_a_turn_that_is_no_flip(tmp_path):
+    scan = open_scan(nxtomo_with(tmp_path / "scan.nx", half_turn_about("z", 90)))
+    assert mentions(scan.warnings, "90°", "not applied")
+
+
+def test_nxtomo_prefers_the_pixel_size_at_the_sample(tmp_path):
+    more = {"sample/x_pixel_size": 0.1, "sample/x_pixel_size@units": np.bytes_(b"\xb5m")}
+    scan = open_scan(path := nxtomo_with(tmp_path / "scan.nx", more))
+    assert (scan.geometry.pixel_size, scan.length_unit) == (0.1, "um")
+    fan = open_scan(path, source_origin=10, source_detector=30).geometry
+    assert fan.pixel_size == pytest.approx(3e-4)
+
+
+@pytest.mark.parametrize("flipped", [False, True])
+@pytest.mark.parametrize("origin", [0, 23.5], ids=["from the edge", "from the middle"])
+@pytest.mark.parametrize("centre", [9.0, 20.0, 23.5, 28.0, 39.0])
+def test_nxtomo_starts_from_its_axis_however_it_is_counted(tmp_path, centre, origin, flipped):
+    views = counts(project(half_turn(30, 48, 3, centre_px=centre), 0.6))
+    frames = np.concatenate([FRAMES[:4], views[:9], FRAMES[:1], views[9:], views[:2]])
+    more = {
+        f"{DETECTOR}/x_rotation_axis_pixel_position": centre - origin,
+        f"{DETECTOR}/x_flipped": flipped,
+    }
+    path = nxtomo_with(tmp_path / "scan.nx", more, frames[..., :: -1 if flipped else 1])
+    assert open_scan(path).geometry.centre_px == centre
+    assert open_scan(path, centre=25).geometry.centre_px == 25
+
+
+def test_nxtomo_warns_of_a_sample_that_moves_between_projections(tmp_path):
+    more = {
+        "sample/x_translation": np.r_[[5.0] * 4, np.zeros(33)],
+        "sample/y_translation": np.arange(37) * 0.0065,
+        "sample/y_translation@units": "mm",
+    }
+    (warning,) = open_scan(nxtomo_with(tmp_path / "scan.nx", more)).warnings
+    assert "y_translation" in warning and "30.0 pixels" in warning
+
+
+def test_data_exchange_gives_the_resolution_of_its_objective(tmp_path):
+    name = "measurement/instrument/detection_system/objective/resolution"
+    contents = {"exchange/data": TRUTH, name: [0.69], f"{name}@units": "μm"}
+    scan = open_scan(write(tmp_path / "scan.h5", contents))
+    assert (scan.geometry.pixel_size, scan.length_unit) == (0.69, "um")
+
+
+@pytest.mark.parametrize("hdf5", [False, True])
+@pytest.mark.parametrize("columns", [48, 30])
+def test_heltomo_stores_a_cone_beam_as_column_view_row(tmp_path, hdf5, columns):
+    stack = project(half_turn(30, columns, 3))
+    sinogram = stack.transpose(2, 0, 1)
+    parameters = {
+        "angles": DEGREES,
+        "distanceSourceOrigin": 400.0,
+        "distanceSourceDetector": 550.0,
+        "pixelSizePost": 0.2,
+    }
+    path = tmp_path / "scan.mat"
+    if hdf5:
+        with h5py.File(path, "w", userblock_size=512) as file:
+            file["CtData/sinogram"] = sinogram.T
+            fill(file.create_group("CtData/parameters"), parameters)
+        with path.open("r+b") as file:
+            file.write(b"MATLAB 7.3 MAT-file")
+    else:
+        scipy.io.savemat(path, {"CtData": {"sinogram": sinogram, "parameters": parameters}})
+    scan = open_scan(path)
+    np.testing.assert_allclose(values_of(scan), stack, atol=1e-6)
+    assert (scan.geometry.fan, scan.geometry.pixel_size) == (FanBeam(400, 550), 0.2)

@@ -1,5 +1,8 @@
 """Finding a user's file, and turning a library's failure to read it into an InputError."""
 
+import bz2
+import gzip
+import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +11,8 @@ from pathlib import Path
 from tomocal.errors import InputError, TomocalError
 
 PathLike = str | os.PathLike[str]
+
+_GZIP, _BZIP2 = b"\x1f\x8b\x08", b"BZh"
 
 
 def existing_file(name: PathLike) -> Path:
@@ -20,6 +25,26 @@ def existing_file(name: PathLike) -> Path:
         if path.stat().st_size == 0:
             raise InputError(f"{path} is empty. Copy or export it again.")
     return path
+
+
+def is_compressed(path: Path) -> bool:
+    return _mark(path) in (_GZIP, _BZIP2)
+
+
+def unpacked(path: Path) -> io.BufferedIOBase:
+    """Open a file, through gzip or bzip2 if it needs them."""
+    if not is_compressed(path):
+        return path.open("rb")
+    return gzip.open(path) if _mark(path) == _GZIP else bz2.open(path)
+
+
+def unpacked_name(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2") else path
+
+
+def _mark(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(3)
 
 
 @contextmanager

@@ -30,12 +30,16 @@ class Stored(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """`layout` names the stored axes; `picked` lists the stored views that count, ascending."""
+    """`layout` names the stored axes; `picked` lists the stored views that count, in their order.
+
+    The image axes named in `flipped` are read backwards.
+    """
 
     name: str
     stored: Stored
     layout: tuple[str, ...]
     picked: Views | None = None
+    flipped: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, name: str, stored: Stored, layout: Sequence[str] | None = None) -> "Frames":
@@ -67,19 +71,28 @@ class Frames:
     def has_rows(self) -> bool:
         return "row" in self.layout
 
+    @property
+    def stored_views(self) -> Views:
+        return np.arange(self.shape[0]) if self.picked is None else self.picked
+
     def pick(self, views: Views) -> "Frames":
         return replace(self, picked=views if self.picked is None else self.picked[views])
 
     def transposed(self) -> "Frames":
         swap = {"row": "column", "column": "row"}
-        return replace(self, layout=tuple(swap.get(axis, axis) for axis in self.layout))
+        layout = tuple(swap.get(axis, axis) for axis in self.layout)
+        return replace(self, layout=layout, flipped=frozenset(swap[a] for a in self.flipped))
 
     def read(self, views: Views | slice = ALL, rows: slice = ALL) -> NDArray[np.float32]:
         """A new (view, row, column) array."""
-        indices = (np.arange(self.shape[0]) if self.picked is None else self.picked)[views]
+        indices = self.stored_views[views]
         values = np.empty((indices.size, len(range(self.shape[1])[rows]), self.shape[2]), "f4")
         if values.size == 0:
             return values
+        down, across = (-1 if axis in self.flipped else 1 for axis in ("row", "column"))
+        if down < 0:
+            mirrored = range(self.shape[1])[::-1][rows][::-1]
+            rows = slice(mirrored.start, mirrored.stop, mirrored.step)
         present = [axis for axis in AXES if axis in self.layout]
         order = [self.layout.index(axis) for axis in present]
         starts = np.flatnonzero(np.diff(indices, prepend=-2) != 1)
@@ -89,7 +102,8 @@ class Frames:
             with reading(self.name):
                 block = np.asarray(self.stored[tuple(key[axis] for axis in self.layout)])
             with np.errstate(over="ignore", invalid="ignore"):
-                values[start:stop] = block.transpose(order).reshape(values[start:stop].shape)
+                block = block.transpose(order).reshape(values[start:stop].shape)
+                values[start:stop] = block[:, ::down, ::across]
         return values
 
 

@@ -32,12 +32,13 @@ def check_shape(name: str, shape: tuple[int, int, int]) -> None:
         raise InputError(f"{name} is empty: its shape is {describe(shape)}.")
 
 
-def check_loadable(name: str, size_bytes: int) -> None:
+def check_loadable(
+    name: str, size_bytes: int, remedy: str = "Save it as HDF5, .npy or MATLAB v7.3."
+) -> None:
     if size_bytes > MAX_LOADED_BYTES:
         raise InputError(
             f"{name} claims {size_bytes / 2**30:,.1f} GiB, past the limit of "
-            f"{MAX_LOADED_BYTES // 2**30} GiB for formats that must be loaded whole. "
-            "Save it as HDF5, .npy or MATLAB v7.3."
+            f"{MAX_LOADED_BYTES // 2**30} GiB for formats that must be loaded whole. {remedy}"
         )
 
 

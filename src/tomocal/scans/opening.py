@@ -1,12 +1,14 @@
 """The two ways in: a scan's files, or arrays in memory."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.errors import InputError
+from tomocal.scans.angles.file_order import settle_file_order
 from tomocal.scans.angles.files import angles_from_array, companion_angle_file, read_angles
 from tomocal.scans.files import PathLike, existing_file
 from tomocal.scans.frames import Frames
@@ -14,7 +16,9 @@ from tomocal.scans.preparation.prepare import prepare
 from tomocal.scans.prepared import PreparedScan
 from tomocal.scans.raw import RawScan
 from tomocal.scans.readers import read_scan
+from tomocal.scans.readers.images import check_channel
 from tomocal.scans.readers.named import frames_like
+from tomocal.scans.readers.unnamed_fields import separate_fields
 from tomocal.scans.settings import ScanSettings
 
 
@@ -28,7 +32,7 @@ def open_scan(
     default_angles: Any = None,
     **settings: Any,
 ) -> PreparedScan:
-    """Open a scan's file, or its folder of TIFF files, reading only a sample of the data.
+    """Open a scan's file, or its folder of images, reading only a sample of the data.
 
     `angles`, `flat`, `dark` and `mask` are files or arrays, and replace what the scan's file
     holds. `mask` is non-zero at bad detector pixels. `default_angles`, in degrees, serve if
@@ -64,6 +68,7 @@ def scan_from_arrays(
     (4, 32)
     """
     options = ScanSettings.from_keywords(settings)
+    check_channel("an array", options.channel, 1)
     frames = Frames.of("the projections", _as_array("projections", projections), options.layout)
     return _prepare(
         RawScan(frames, "array", signal="line_integrals"), options, angles, flat, dark, mask
@@ -80,16 +85,19 @@ def _prepare(
         raw.inputs.append(existing_file(angles))
     elif angles is not None:
         raw.angles = angles_from_array(_as_array("angles", angles), "the list given")
-    raw.flat = _field("flat", flat, raw, settings.flat_key) or raw.flat
-    raw.dark = _field("dark", dark, raw, settings.dark_key) or raw.dark
-    return prepare(raw, settings, _field("mask", mask, raw))
+    fields = ScanSettings(channel=settings.channel)
+    raw.flat = _field("flat", flat, raw, replace(fields, data_key=settings.flat_key)) or raw.flat
+    raw.dark = _field("dark", dark, raw, replace(fields, data_key=settings.dark_key)) or raw.dark
+    separate_fields(raw, settings)
+    settle_file_order(raw, settings)
+    return prepare(raw, settings, _field("mask", mask, raw, fields))
 
 
-def _field(role: str, source: Any, raw: RawScan, key: str | None = None) -> Frames | None:
+def _field(role: str, source: Any, raw: RawScan, settings: ScanSettings) -> Frames | None:
     if source is None:
         return None
     if isinstance(source, str | os.PathLike):
-        found = read_scan(source, ScanSettings(data_key=key), is_scan=False)
+        found = read_scan(source, settings, is_scan=False)
         raw.inputs += found.inputs
         stored = found.frames.stored
         if found.frames.layout[0] != "view":

@@ -22,11 +22,25 @@ class Angles:
     axis_hint: str | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Naming:
+    """What the file names of a series say, with one value for each stored frame.
+
+    `sort_keys` are the orders that they allow, by description; the frames are in the first.
+    `doubt` is the warning to give if their `angles` are used.
+    """
+
+    sort_keys: dict[str, NDArray[np.float64]]
+    angles: Angles | None = None
+    doubt: str | None = None
+
+
 @dataclass(eq=False)
 class RawScan:
     """`signal` and `axis` are set where the format fixes them.
 
     `angles_problem` is the error to raise unless the user supplies the angles.
+    `centres` are the columns that the file's axis position could mean, likeliest first.
     """
 
     frames: Frames
@@ -42,6 +56,10 @@ class RawScan:
     pixel_size: float | None = None
     length_unit: str | None = None
     fan: FanBeam | None = None
+    pixel_is_at_axis: bool = False
+    centres: list[float] = field(default_factory=list)
+    naming: Naming | None = None
+    channels: int = 1
     inputs: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

@@ -51,6 +51,8 @@ class ScanSettings:
     source_origin: float | None = None
     source_detector: float | None = None
 
+    channel: int | None = None
+
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "ScanSettings":
         known = [field.name for field in fields(cls)]
@@ -74,6 +76,8 @@ class ScanSettings:
                 object.__setattr__(self, name, str(value))
         if self.centre is not None:
             checks.finite("centre", self.centre)
+        if self.channel is not None:
+            object.__setattr__(self, "channel", _indices("channel", [self.channel])[0])
         if self.angle_range is not None:
             checks.frozen_vector("angle_range=[FIRST,LAST]", np.atleast_1d(self.angle_range), 2)
         object.__setattr__(self, "exclude_views", _indices("exclude_views", self.exclude_views))

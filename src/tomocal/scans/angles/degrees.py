@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.errors import InputError
+from tomocal.scans.angles.assumed import assumed_angles
+from tomocal.scans.angles.likeness import CLEARLY_SMOOTHER, roughness
 from tomocal.scans.raw import Angles, RawScan
 from tomocal.scans.settings import ScanSettings
 
@@ -33,7 +35,7 @@ def stated_angles(raw: RawScan, settings: ScanSettings) -> Degrees | None:
         return None
     values, picked = raw.angles.values, raw.frames.picked
     stored_views = raw.frames.stored.shape[raw.frames.layout.index("view")]
-    if picked is not None and values.size == stored_views:
+    if picked is not None and values.size == stored_views != views:
         values = values[picked]
     if values.size != views:
         raise InputError(_count_mismatch(raw, raw.angles))
@@ -55,7 +57,7 @@ def complete_angles(
 ) -> Degrees:
     """Settle what takes the data to decide. `sample` is a few prepared rows of every view."""
     if degrees is None or raw.angles is None:
-        degrees, source = _default_angles(sample, raw), "assumed"
+        degrees, source = assumed_angles(sample, used, raw), "assumed"
     else:
         degrees = _in_stack_order(degrees, raw, settings.angle_order, sample, used)
         source = f"from {raw.angles.source}"
@@ -72,6 +74,8 @@ def _count_mismatch(raw: RawScan, angles: Angles) -> str:
             others = iter(name for name in ("row", "column") if name in sizes)
             layout = ",".join("view" if name == axis else next(others) for name in frames.layout)
             remedy = f"It has {count} {axis}s, so its axes may be mixed up: try layout=[{layout}]."
+            if frames.has_rows:
+                remedy += " Swap row and column in it if the rows run across the axis."
     return (
         f"There are {count} angles in {angles.source}, "
         f"but {frames.shape[0]} views in {frames.name}. {remedy}"
@@ -112,32 +116,6 @@ def _in_degrees(values: Degrees, angles: Angles, setting: str, raw: RawScan) -> 
     return values
 
 
-def _default_angles(sample: NDArray[np.float32], raw: RawScan) -> Degrees:
-    """A half turn, unless the last view leads back into the first."""
-    views = len(sample)
-
-    def distance(first: int, second: int) -> float:
-        return float(np.square(sample[first] - sample[second], dtype=np.float64).sum())
-
-    step, closing = (distance(0, 1) + distance(-2, -1)) / 2, distance(0, -1)
-    closes = closing < 2 * step and 4 * closing < distance(0, views // 4)
-    mirrored = sample[views // 2, :, ::-1]
-    full_turn = closes and (
-        _mismatch(sample[:1], mirrored[None]) < _mismatch(sample[:1], sample[views // 4][None])
-    )
-    if full_turn:
-        two_steps = (distance(1, -1) + distance(0, -2)) / 2
-        degrees = np.linspace(0, 360, views, endpoint=two_steps - step < step - closing)
-    else:
-        degrees = np.linspace(0, 180, views, endpoint=False)
-    reason = "a full turn, as the last view resembles the first" if full_turn else "a half turn"
-    raw.warnings.append(
-        f"No angles were given, so the views were spread evenly from 0° to {degrees[-1]:.6g}° "
-        f"({reason}). Give angles=FILE or angle_range=[FIRST,LAST] if that is wrong."
-    )
-    return degrees
-
-
 def _in_stack_order(
     degrees: Degrees, raw: RawScan, order: str, sample: NDArray[np.float32], used: NDArray[np.bool_]
 ) -> Degrees:
@@ -147,29 +125,13 @@ def _in_stack_order(
     monotonic = (degrees == ascending).all() or (degrees == ascending[::-1]).all()
     if order == "file" or monotonic or not (raw.angles and raw.angles.may_be_reordered):
         return degrees
-
-    def roughness(angles: Degrees) -> float:
-        path = sample[used][np.argsort(angles[used], kind="stable")]
-        return _mismatch(path[:-1], path[1:])
-
-    as_listed, as_sorted = roughness(degrees), roughness(ascending)
+    as_listed, as_sorted = (roughness(sample[used], each[used]) for each in (degrees, ascending))
     was_sorted = as_sorted < as_listed
     finding = "was sorted by ascending angle" if was_sorted else "is in the same order"
-    clear = min(as_listed, as_sorted) < 0.8 * max(as_listed, as_sorted)
+    clear = min(as_listed, as_sorted) < CLEARLY_SMOOTHER * max(as_listed, as_sorted)
     (raw.notes if clear else raw.warnings).append(
         f"The .mdoc lists the views as acquired. Judging by which views look alike, the stack "
         f"{'' if clear else 'probably '}{finding} (override: angle_order=file, ascending or "
         "descending)."
     )
     return ascending if was_sorted else degrees
-
-
-def _mismatch(first: NDArray[np.float32], second: NDArray[np.float32]) -> float:
-    """Summed squared difference of pairs of views, each pair at its best sideways shift."""
-    a, b = (np.fft.rfft(views.astype(np.float64), axis=-1) for views in (first, second))
-    # Fine detail is mostly noise, and changes with sub-pixel shifts.
-    keep = max(4, a.shape[-1] // 4)
-    a, b = a[..., :keep], b[..., :keep]
-    size = 32 * keep
-    overlap = np.fft.ifft((a * b.conj()).sum(axis=1), size).real.max(axis=-1) * size
-    return float((np.abs(a) ** 2 + np.abs(b) ** 2).sum() - 2 * overlap.sum())

@@ -8,7 +8,7 @@ import numpy as np
 from tomocal.errors import InputError
 from tomocal.scans.angles.mdoc import read_mdoc
 from tomocal.scans.angles.table import read_angle_table
-from tomocal.scans.files import PathLike, existing_file, reading
+from tomocal.scans.files import PathLike, existing_file, reading, unpacked_name
 from tomocal.scans.limits import MAX_VIEWS
 from tomocal.scans.raw import Angles
 
@@ -40,7 +40,9 @@ def angles_from_array(values: Any, source: str, unit: str | None = None) -> Angl
 
 def companion_angle_file(stack: Path) -> Path | None:
     """The angle file that IMOD or SerialEM would keep beside a tilt series."""
+    packed, stack = stack, unpacked_name(stack)
     lists = (".tlt", ".rawtlt") if stack.suffix.lower() == ".ali" else (".rawtlt", ".tlt")
     candidates = [stack.with_suffix(suffix) for suffix in lists]
-    candidates += [stack.with_name(stack.name + ".mdoc"), stack.with_suffix(".mdoc")]
+    candidates += [path.with_name(path.name + ".mdoc") for path in (stack, packed)]
+    candidates += [stack.with_suffix(".mdoc")]
     return next((path for path in candidates if path.is_file()), None)

@@ -7,6 +7,7 @@ from tomocal.errors import InputError
 from tomocal.geometry import FanBeam, ScanGeometry
 from tomocal.scans import units
 from tomocal.scans.raw import RawScan
+from tomocal.scans.readers.stated_axis import stated_centre
 from tomocal.scans.settings import ScanSettings
 
 
@@ -40,6 +41,8 @@ def describe_scanner(
                 "operator.pixel_size=MM."
             )
         fan = FanBeam(origin, detector)
+        if raw.pixel_is_at_axis and settings.pixel_size is None:
+            pixel_size *= fan.magnification
         raw.notes.append(
             f"Beam: fan, {origin:g} {unit} from source to axis and {detector:g} {unit} to detector."
         )
@@ -62,9 +65,11 @@ def nominal_geometry(
 ) -> ScanGeometry:
     """The geometry that the scanner reports, for a `detector` of (rows, columns)."""
     rows, columns = detector
-    return ScanGeometry(
-        degrees, columns, rows, pixel_size=pixel_size, centre_px=settings.centre, fan=fan
-    )
+    centre = settings.centre
+    if centre is None and raw.centres and settings.axis != "horizontal":
+        centre = stated_centre(raw, degrees)
+        raw.notes.append(f"Nominal axis: column {centre:g}, from the file (override: centre).")
+    return ScanGeometry(degrees, columns, rows, pixel_size=pixel_size, centre_px=centre, fan=fan)
 
 
 def _unit(settings: ScanSettings) -> str | None:

@@ -3,11 +3,19 @@
 from pathlib import Path
 
 from tomocal.errors import InputError
-from tomocal.scans.files import PathLike, existing_file, reading
+from tomocal.scans.files import (
+    PathLike,
+    existing_file,
+    is_compressed,
+    reading,
+    unpacked,
+    unpacked_name,
+)
 from tomocal.scans.raw import RawScan
+from tomocal.scans.readers.images import TIFF_MARKS, check_channel
 from tomocal.scans.settings import ScanSettings
 
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_PICTURE_MARKS = (b"\x89PNG", b"\xff\xd8\xff")
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nx5")
 _MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali", ".rec")
 
@@ -17,18 +25,25 @@ def read_scan(name: PathLike, settings: ScanSettings, *, is_scan: bool = True) -
     path = Path(name).expanduser().absolute()
     with reading(path):
         if path.is_dir() or (not path.exists() and set("*?[") & set(path.name)):
-            from tomocal.scans.readers.tiff import read_tiff_series
+            from tomocal.scans.readers.series import read_series
 
-            return read_tiff_series(path, settings, is_scan)
-        raw = _read_file(existing_file(path), settings, is_scan)
-    raw.inputs.insert(0, path)
+            raw = read_series(path, settings, is_scan)
+        else:
+            raw = _read_file(existing_file(path), settings, is_scan)
+            raw.inputs.insert(0, path)
+    if is_scan and settings.channel is not None:
+        check_channel(path, settings.channel, raw.channels)
+        raw.notes.append(f"Channel: {settings.channel} of 0 to {raw.channels - 1}, as set.")
     return raw
 
 
 def _read_file(path: Path, settings: ScanSettings, is_scan: bool) -> RawScan:
-    with path.open("rb") as file:
+    with unpacked(path) as file:
         start = file.read(520)
-    suffix = path.suffix.lower()
+    suffix = unpacked_name(path).suffix.lower()
+    is_mrc = suffix in _MRC_SUFFIXES or start[208:211] == b"MAP"
+    if is_compressed(path) and not is_mrc:
+        raise InputError(f"{path} is compressed, and only MRC is read that way. Unpack it first.")
     if b"\x89HDF" in (start[:4], start[512:516]) or suffix in _HDF5_SUFFIXES:
         from tomocal.scans.readers.hdf5 import read_hdf5
 
@@ -48,15 +63,15 @@ def _read_file(path: Path, settings: ScanSettings, is_scan: bool) -> RawScan:
         from tomocal.scans.readers.numpy import read_npy
 
         return read_npy(path, settings, is_scan)
-    if start.startswith(_TIFF_MARKS):
-        from tomocal.scans.readers.tiff import read_tiff
+    if start.startswith((*TIFF_MARKS, *_PICTURE_MARKS)) or (suffix == ".bmp" and not is_mrc):
+        from tomocal.scans.readers.image_files import read_images
 
-        return read_tiff(path, settings)
-    if suffix in _MRC_SUFFIXES or start[208:211] == b"MAP":
+        return read_images(str(path), [path], settings, is_scan)
+    if is_mrc:
         from tomocal.scans.readers.mrc import read_mrc
 
         return read_mrc(path, settings)
     raise InputError(
         f"{path} is damaged, or not in a format that tomocal reads: HDF5, NeXus, TIFF, MRC, "
-        ".mat, .npy or .npz. Export it as one of those."
+        "PNG, JPEG, BMP, .mat, .npy or .npz. Export it as one of those."
     )

@@ -4,15 +4,19 @@ from pathlib import Path
 from posixpath import basename, dirname, join
 
 from tomocal.errors import InputError
-from tomocal.scans import units
 from tomocal.scans.frames import Frames
 from tomocal.scans.raw import RawScan
-from tomocal.scans.readers import named
+from tomocal.scans.readers import named, nxtomo
+from tomocal.scans.readers.catalogue import Catalogue
 from tomocal.scans.readers.hdf5_catalogue import Hdf5Array, catalogue_hdf5
-from tomocal.scans.readers.named import Catalogue
 from tomocal.scans.settings import ScanSettings
 
 _DETECTOR_DATA = "instrument/detector/data"
+_EXCHANGE_PIXEL_SIZES = [
+    "measurement/instrument/detection_system/objective/resolution",
+    "measurement/instrument/objective/resolution",
+    "measurement/instrument/detector/actual_pixel_size_x",
+]
 
 
 def read_hdf5(path: Path, settings: ScanSettings, is_scan: bool, matlab: bool) -> RawScan:
@@ -63,7 +67,7 @@ def _read_nxtomo(catalogue: Catalogue, entry: str, settings: ScanSettings) -> Ra
     else:
         raw.warnings.append("The file has no image_key, so every frame was taken as a projection.")
     _complete(raw, catalogue, settings, join(entry, "sample/rotation_angle"))
-    _read_pixel_size(raw, catalogue, join(detector, "x_pixel_size"))
+    nxtomo.read_geometry(raw, catalogue, entry)
     return raw
 
 
@@ -81,7 +85,7 @@ def _read_exchange(catalogue: Catalogue, group: str, settings: ScanSettings) -> 
                 fits = like is not None and like.shape[1:] == frames.shape[1:]
                 setattr(raw, role, like if fits else named.field_frames(catalogue, field, frames))
     _complete(raw, catalogue, settings, join(group, "theta"))
-    _read_pixel_size(raw, catalogue, "measurement/instrument/detector/actual_pixel_size_x")
+    catalogue.read_pixel_size(raw, _EXCHANGE_PIXEL_SIZES, at_detector=[])
     return raw
 
 
@@ -108,9 +112,3 @@ def _complete(raw: RawScan, catalogue: Catalogue, settings: ScanSettings, angles
     elif angles in catalogue.arrays:
         raw.angles = catalogue.angles(angles)
     named.apply_field_keys(raw, catalogue, settings)
-
-
-def _read_pixel_size(raw: RawScan, catalogue: Catalogue, name: str) -> None:
-    size, unit = catalogue.number(name), units.length_unit(catalogue.attribute(name, "units"))
-    if size and unit:
-        raw.pixel_size, raw.length_unit = units.readable(size, unit)

@@ -13,9 +13,19 @@ from numpy.typing import NDArray
 from tomocal.errors import InputError
 from tomocal.scans import limits
 from tomocal.scans.files import reading
-from tomocal.scans.readers.named import Catalogue
+from tomocal.scans.readers.catalogue import Catalogue
 
-_ATTRIBUTES = ("units", "unit", "axes", "definition", "default")
+_ATTRIBUTES = (
+    "units",
+    "unit",
+    "axes",
+    "definition",
+    "default",
+    "version",
+    "vector",
+    "transformation_type",
+    "NeXus_Coordinate_System",
+)
 _MAX_NAMES = 200_000
 _MAX_VIRTUAL_DEPTH = 8
 
@@ -97,8 +107,16 @@ def _target(group: h5py.Group, link: Any) -> str:
 
 
 def _text(value: Any) -> str:
-    parts = np.ravel(value).tolist()
-    return ":".join(p.decode(errors="replace") if isinstance(p, bytes) else str(p) for p in parts)
+    return ":".join(map(_decoded, np.ravel(value).tolist()))
+
+
+def _decoded(part: object) -> str:
+    """Older writers store the µ of a unit in Latin-1."""
+    content = part if isinstance(part, bytes) else str(part).encode(errors="surrogateescape")
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
 
 
 def _stored_text(dataset: h5py.Dataset) -> str | None:

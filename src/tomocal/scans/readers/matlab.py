@@ -9,7 +9,8 @@ import scipy.io
 
 from tomocal.scans import limits
 from tomocal.scans.raw import RawScan
-from tomocal.scans.readers.named import Catalogue, scan_from_catalogue
+from tomocal.scans.readers.catalogue import Catalogue
+from tomocal.scans.readers.named import scan_from_catalogue
 from tomocal.scans.settings import ScanSettings
 
 _ITEM_BYTES = {"single": 4, "int32": 4, "uint32": 4, "int16": 2, "uint16": 2, "int8": 1, "uint8": 1}

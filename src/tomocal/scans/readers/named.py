@@ -1,78 +1,21 @@
 """Files of named arrays with no fixed layout: take the only fit, or list the candidates."""
 
 import re
-from dataclasses import dataclass, field
-from pathlib import Path
 from posixpath import basename, dirname, join
 
 import numpy as np
 
 from tomocal.errors import InputError
-from tomocal.geometry import FanBeam
-from tomocal.scans import limits, units
-from tomocal.scans.angles.files import angles_from_array
+from tomocal.scans import limits
 from tomocal.scans.frames import Frames, Stored
 from tomocal.scans.raw import Angles, RawScan
+from tomocal.scans.readers import helsinki
+from tomocal.scans.readers.catalogue import Catalogue
 from tomocal.scans.settings import ScanSettings
 
 _FLAT = re.compile(r"flat|white|open_?beam", re.I)
 _DARK = re.compile(r"dark", re.I)
 _ANGLE = re.compile(r"angle|theta|tilt|omega|(?<![a-z])(phi|rot(ation)?|ang)(?![a-z])", re.I)
-
-
-@dataclass
-class Catalogue:
-    """The contents of a file by name. Names that link to one array share the object."""
-
-    path: Path
-    arrays: dict[str, Stored] = field(default_factory=dict)
-    texts: dict[str, str] = field(default_factory=dict)
-    attributes: dict[str, dict[str, str]] = field(default_factory=dict)
-    broken_links: dict[str, str] = field(default_factory=dict)
-
-    def resolve(self, key: str) -> str:
-        """The name of the array that a user means; MATLAB's dots may stand for slashes."""
-        for name in (key.strip("/"), key.replace(".", "/").strip("/")):
-            if name in self.arrays:
-                return name
-            for link, target in self.broken_links.items():
-                if f"{name}/".startswith(f"{link}/"):
-                    raise InputError(
-                        f"{link} in {self.path} links to {target}, which is missing or "
-                        "unreadable. Copy the linked file to where the link points."
-                    )
-        numeric = [name for name, array in self.arrays.items() if np.prod(array.shape) > 1]
-        raise InputError(f"{self.path} has no data set {key!r}. It has: {self.listing(numeric)}.")
-
-    def has(self, name: str) -> bool:
-        return name in self.arrays or name in self.broken_links
-
-    def label(self, name: str) -> str:
-        return f"{self.path} ({name})"
-
-    def attribute(self, name: str, attribute: str) -> str | None:
-        return self.attributes.get(name, {}).get(attribute)
-
-    def number(self, name: str) -> float | None:
-        """A positive scalar, if `name` holds one."""
-        array = self.arrays.get(name)
-        if array is None or np.prod(array.shape) != 1 or array.dtype.kind not in "iuf":
-            return None
-        value = float(np.ravel(array[tuple(slice(None) for _ in array.shape)])[0])
-        return value if 0 < value < np.inf else None
-
-    def distinct(self, names: list[str]) -> list[str]:
-        """One name, the shortest, for each array."""
-        longest_first = sorted(names, key=len, reverse=True)
-        return sorted({id(self.arrays[name]): name for name in longest_first}.values())
-
-    def listing(self, names: list[str]) -> str:
-        shown = [f"{n} ({limits.describe(self.arrays[n].shape)})" for n in self.distinct(names)]
-        return ", ".join(shown[:12]) + (", …" if len(shown) > 12 else "") or "no arrays"
-
-    def angles(self, name: str) -> Angles:
-        unit = self.attribute(name, "units") or self.attribute(name, "unit")
-        return angles_from_array(self.arrays[name], self.label(name), unit)
 
 
 def scan_from_catalogue(
@@ -86,7 +29,8 @@ def scan_from_catalogue(
     stored = catalogue.arrays[name]
     if len(stored.shape) == 1 and not is_scan:
         stored = np.asarray(stored[(slice(None),)])[None]
-    raw = RawScan(Frames.of(catalogue.label(name), stored, settings.layout), format)
+    layout = settings.layout or helsinki.cone_layout(catalogue, name)
+    raw = RawScan(Frames.of(catalogue.label(name), stored, layout), format)
     if not is_scan:
         return raw
     raw.angles = _find_angles(catalogue, raw, settings)
@@ -114,7 +58,7 @@ def scan_from_catalogue(
                 )
             setattr(raw, role, field_frames(catalogue, matches[0], raw.frames))
     apply_field_keys(raw, catalogue, settings)
-    _read_helsinki_parameters(raw, catalogue, join(dirname(name), "parameters"))
+    helsinki.read_scanner(raw, catalogue, name)
     return raw
 
 
@@ -134,7 +78,7 @@ def frames_like(name: str, stored: Stored, scan: Frames) -> Frames:
     _, rows, columns = scan.shape
     for layout in (frame_layout, scan.layout, ("view", "row", "column"), ("view", "column")):
         if len(layout) == len(stored.shape) and stored.dtype.kind in "biuf":
-            frames = Frames(name, stored, layout)
+            frames = Frames(name, stored, layout, flipped=scan.flipped)
             if frames.shape[1:] == (rows, columns):
                 limits.check_shape(name, frames.shape)
                 return frames
@@ -232,16 +176,3 @@ def missing_angles(catalogue: Catalogue, link: str) -> str:
         f"The angles of {catalogue.path} link to {catalogue.broken_links[link]}, which is "
         "missing. Copy that file too, or give angles=FILE."
     )
-
-
-def _read_helsinki_parameters(raw: RawScan, catalogue: Catalogue, group: str) -> None:
-    """The struct that the HelTomo toolbox and the Finnish open X-ray data sets share."""
-    origin, detector, binned, pixel = (
-        catalogue.number(join(group, name))
-        for name in ("distanceSourceOrigin", "distanceSourceDetector", "pixelSizePost", "pixelSize")
-    )
-    if origin and detector and (binned or pixel):
-        binning = catalogue.number(join(group, "binningPost")) or 1.0
-        raw.fan = FanBeam(origin, detector)
-        raw.pixel_size = binned or binning * (pixel or 1.0)
-        raw.length_unit = units.length_unit(catalogue.texts.get(join(group, "distanceUnit"), "mm"))

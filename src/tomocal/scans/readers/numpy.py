@@ -15,7 +15,8 @@ from tomocal.scans import limits
 from tomocal.scans.frames import Frames
 from tomocal.scans.mapped import MappedArray
 from tomocal.scans.raw import RawScan
-from tomocal.scans.readers.named import Catalogue, scan_from_catalogue
+from tomocal.scans.readers.catalogue import Catalogue
+from tomocal.scans.readers.named import scan_from_catalogue
 from tomocal.scans.settings import ScanSettings
 
 
