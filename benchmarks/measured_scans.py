@@ -1,8 +1,9 @@
 """Accuracy on measured scans, beside algotom (centre) and cross-correlation (shifts).
 
-python benchmarks/measured_scans.py DATA [centres] [tooth] [fan] [needle]
+python benchmarks/measured_scans.py DATA [centres] [agreement] [exact] [tooth] [fan] [needle]
 """
 
+import itertools
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -13,15 +14,15 @@ from scipy import ndimage
 from skimage.registration import phase_cross_correlation
 from timing import timed
 
-from tomocal.calibration.direct.judge.comparison import compare
-from tomocal.calibration.direct.judge.holdout import Holdout
+from tomocal.calibration.direct import Holdout, compare, read_binned
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry
 from tomocal.scans import open_scan, scan_from_arrays
 from tomocal.workflow import calibrate_scan, corrected_slabs
-from tomocal.workflow.reading import read_overview
+from tomocal.workflow.source import ScanSource
 
 FAN = {"source_origin": 410.66, "source_detector": 553.74, "pixel_size": 0.2}
+DISCS = ("ta", "tb", "solid_disc")
 
 
 def calibrate(scan, *estimate):
@@ -30,18 +31,25 @@ def calibrate(scan, *estimate):
 
 def held_out(scan, geometries, factor=1):
     """Two geometries' RMS errors on the same held-out pixels, each with its own best image."""
-    holdout = Holdout.draw(read_overview(scan, factor), np.random.default_rng(0))
+    holdout = Holdout.draw(read_binned(ScanSource(scan), factor), np.random.default_rng(0))
     evidence = compare(holdout, *(bin_geometry(one, factor) for one in geometries)).evidence
     return evidence.nominal_rms, evidence.calibrated_rms
 
 
-def centres(data):
-    scans = {
+def synchrotron_and_neutron(data):
+    neutron = data / "neutron/sinogram_360_neutron_image.tif"
+    return {
         "tooth": open_scan(data / "tooth/tooth.h5"),
-        "neutron": open_scan(
-            data / "neutron/sinogram_360_neutron_image.tif", np.linspace(0, 360, 459)
-        ),
+        "neutron": open_scan(neutron, np.linspace(0, 360, 459)),
     }
+
+
+def disc(data, name):
+    return open_scan(data / f"htc2022/htc2022_{name}_full.mat", np.arange(721) / 2, **FAN)
+
+
+def centres(data):
+    scans = synchrotron_and_neutron(data)
     warm_up = scans["tooth"].read()[0][::8, 0, ::8]
     find_center_vo(warm_up)
     calibrate(scan_from_arrays(warm_up, scans["tooth"].geometry.angles_deg[::8]), "centre")
@@ -63,6 +71,47 @@ def compare_centres(name, scan):
         f"with every unknown {calibrate(scan).geometry.centre_px:.2f}",
         flush=True,
     )
+
+
+def agreement(data):
+    """Centres from disjoint views, disjoint rows and other unknowns, against their error bars."""
+    for name, scan in (synchrotron_and_neutron(data) | {n: disc(data, n) for n in DISCS}).items():
+        values, valid = scan.read()
+        values, angles = np.where(valid, values, np.nan), scan.geometry.angles_deg
+        beam, step = (FAN, 4) if name in DISCS else ({}, 2)
+
+        def part(views=slice(None), rows=slice(None), values=values, angles=angles, beam=beam):
+            return scan_from_arrays(values[views, rows], angles[views], **beam)
+
+        whole = part(slice(None, None, step // 2))
+        estimates = [(), ("centre",), ("centre", "shifts"), ("centre", "angles")]
+        groups = {
+            "views": [calibrate(part(slice(first, None, step))) for first in range(step)],
+            "unknowns": [calibrate(whole, *estimate) for estimate in estimates],
+        }
+        if values.shape[1] > 1:
+            groups["rows"] = [calibrate(part(rows=slice(row, row + 1))) for row in range(2)]
+        for group, fits in groups.items():
+            found = [(fit.geometry.centre_px, fit.uncertainty.centre_sd_px) for fit in fits]
+            pairs = itertools.combinations(found, 2)
+            worst = max(abs(a - b) / np.hypot(sd_a, sd_b) for (a, sd_a), (b, sd_b) in pairs)
+            listed = ", ".join(f"{centre:.2f} ± {sd:.3f}" for centre, sd in found)
+            print(f"{name}, {group}: {listed}; at most {worst:.1f} σ apart", flush=True)
+
+
+def exact(data):
+    """Every fourth view of each disc, with the right angles, which should stay."""
+    for name in DISCS:
+        scan = disc(data, name)
+        values, angles = scan.read()[0], scan.geometry.angles_deg
+        fits = [calibrate(scan_from_arrays(values[k::4], angles[k::4], **FAN)) for k in range(4)]
+        moves = [
+            np.sqrt(np.mean((f.geometry.angles_deg - f.nominal.angles_deg) ** 2)) for f in fits
+        ]
+        listed = ", ".join(
+            f"{move:.3f}° ({f.verdict})" for move, f in zip(moves, fits, strict=True)
+        )
+        print(f"{name}: the angles move by {listed}", flush=True)
 
 
 def irregular_views(angles, count, error_deg, seed):
@@ -107,8 +156,8 @@ def tooth(data):
 
 
 def fan(data):
-    for name, seeds in (("ta", 3), ("solid_disc", 1)):
-        scan = open_scan(data / f"htc2022/htc2022_{name}_full.mat", np.arange(721) / 2, **FAN)
+    for name, seeds in (("ta", 6), ("tb", 3), ("solid_disc", 1)):
+        scan = disc(data, name)
         relabelled(name, scan, 180, 1.0, {"the truth": scan.geometry.angles_deg}, seeds, **FAN)
 
 
@@ -163,6 +212,6 @@ def needle(data):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (centres, tooth, fan, needle)}
+    parts = {part.__name__: part for part in (centres, agreement, exact, tooth, fan, needle)}
     for part in sys.argv[2:] or parts:
         parts[part](Path(sys.argv[1]))

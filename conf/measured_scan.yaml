@@ -23,6 +23,8 @@ angle_column: null  # a heading, or a position from 0
 signal: auto  # counts, transmission, line_integrals, emission, inverted
 background: auto  # per_view, constant, none
 stripes: true
+zingers: true
+saturation: true
 blank_views: true
 exclude_views: []
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scan_phantoms import half_turn, project
 
-from tomocal.calibration.result import Evidence, Uncertainty
+from tomocal.calibration.result import Decision, Evidence, Uncertainty
 from tomocal.geometry import ImageGrid
 from tomocal.record import Record
 from tomocal.results import Result
@@ -41,6 +41,7 @@ def known_result(geometry, axis="vertical", projections=None, **settings):
         ),
         verdict="improved",
         evidence=Evidence(0.1, 0.02, 0.01),
+        decisions=(Decision("angles", True, "They help."), Decision("tilt", False, "It does not.")),
     )
     return Result.from_fit(scan, replace(fit, calibration=calibration), {"estimate": ["centre"]})
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.calibration.result import Evidence, Uncertainty, Verdict
+from tomocal.calibration.result import Cause, Decision, Evidence, Uncertainty, Verdict
 from tomocal.geometry import ImageGrid, ScanGeometry
 
 
@@ -29,3 +29,10 @@ class Record:
     axis: str
     first_row: int = field(repr=False)
     input_rows: int = field(repr=False)
+    decisions: tuple[Decision, ...] = field(default=(), repr=False)
+    cause: Cause | None = None
+
+    @property
+    def kept(self) -> tuple[str, ...]:
+        """The groups of unknowns whose corrections were kept."""
+        return tuple(decision.unknown for decision in self.decisions if decision.kept)

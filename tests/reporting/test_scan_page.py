@@ -77,6 +77,7 @@ def test_the_page_works_in_a_browser(report, tmp_path):
     assert not seen["overflows"] and seen["requests"] == 0
     for words in ("Improved", "Column 26.00 ± 0.12", "39 of 40", "Signal: line integrals", MARKUP):
         assert words in seen["text"]
+    assert re.search(r"Tilt\sNominal\sIt does not.\sAngles\sKept\sThey help.", seen["text"])
 
 
 def test_only_what_was_estimated_is_reported():

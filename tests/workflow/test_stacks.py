@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from closed_forms import beyond_translation, noisy, relative
 
-from tomocal.calibration.direct.judge.comparison import compare
-from tomocal.calibration.direct.judge.holdout import Holdout
+from tomocal.calibration.direct import Holdout, compare, read_binned, stages
+from tomocal.calibration.direct.model import source
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.scans import scan_from_arrays
@@ -12,10 +12,10 @@ from tomocal.workflow import (
     apply_geometry,
     calibrate_scan,
     corrected_slabs,
-    reading,
     reconstruct_slabs,
     slabs,
 )
+from tomocal.workflow.source import ScanSource
 
 ANGLES = np.arange(30) * 6.0
 MOVES = np.random.default_rng(0).normal(0, 1.5, (2, 30))
@@ -38,8 +38,8 @@ def stack():
 @pytest.mark.parametrize("binned", [False, True])
 def test_shifts_in_both_directions_and_tilt(stack, binned, monkeypatch):
     if binned:
-        monkeypatch.setattr(reading, "_OVERVIEW_PIXELS", 30_000)
-        monkeypatch.setattr(reading, "_OVERVIEW_COLUMNS", 32)
+        monkeypatch.setattr(stages, "_OVERVIEW_PIXELS", 30_000)
+        monkeypatch.setattr(stages, "_OVERVIEW_COLUMNS", 32)
     found = calibrate_scan(stack).calibration
     assert found.verdict == "improved"
     assert found.geometry.axis_tilt_deg == pytest.approx(4, abs=0.3)
@@ -52,7 +52,7 @@ def test_slabs_join_into_the_whole(stack, monkeypatch):
     calibration = apply_geometry(stack, TRUE).calibration
     whole = np.concatenate(list(reconstruct_slabs(stack, calibration)))
     monkeypatch.setattr(slabs, "PIXELS_AT_ONCE", 1)
-    monkeypatch.setattr(reading, "PIXELS_AT_ONCE", 5000)
+    monkeypatch.setattr(source, "PIXELS_AT_ONCE", 5000)
     pieces = list(reconstruct_slabs(stack, calibration))
     assert len(pieces) > 3
     np.testing.assert_allclose(np.concatenate(pieces), whole, atol=1e-4)
@@ -79,11 +79,11 @@ def test_the_centre_alone_reads_few_rows(monkeypatch):
 
 
 def test_held_out_pixels_rank_geometries(stack):
-    holdout = Holdout.draw(reading.read_overview(stack, 1), np.random.default_rng(0))
+    holdout = Holdout.draw(read_binned(ScanSource(stack), 1), np.random.default_rng(0))
     hidden = holdout.hidden
     assert (holdout.seen.values[hidden] != holdout.data.values[hidden]).all()
     assert not holdout.seen.weights[hidden].any()
-    assert compare(holdout, stack.geometry, TRUE).verdict == "improved"
+    assert compare(holdout, stack.geometry, TRUE).is_better
 
 
 def test_a_geometry_of_another_shape_is_refused(stack):

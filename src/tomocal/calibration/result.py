@@ -9,6 +9,15 @@ from numpy.typing import NDArray
 from tomocal.geometry import ImageGrid, ScanGeometry
 
 Verdict = Literal["improved", "unchanged", "unreliable"]
+Cause = Literal[
+    "no_object",
+    "angle_range",
+    "rotation_sense",
+    "view_order",
+    "not_line_integrals",
+    "axis_uncertain",
+    "unexplained",
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +46,22 @@ class Evidence:
     noise_rms: float
 
 
+@dataclass(frozen=True)
+class Decision:
+    """Whether a group of unknowns was kept or stays nominal, and why, in plain words."""
+
+    unknown: str
+    kept: bool
+    reason: str
+
+
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """A recovered geometry and the image reconstructed with it.
 
     Per-view arrays are in input order, and `used` is false for views left out of the fit.
-    `verdict` and `evidence` are None if no data were held out to judge the fit.
+    `verdict` and `evidence` are None if no data were held out to judge the fit. `cause` says why a
+    fit is unreliable.
     """
 
     image: NDArray[np.float32]
@@ -55,3 +74,5 @@ class Calibration:
     evidence: Evidence | None = None
     warnings: tuple[str, ...] = field(default=())
     steps: int = 0
+    decisions: tuple[Decision, ...] = ()
+    cause: Cause | None = None

@@ -14,7 +14,7 @@ from tqdm import tqdm
 from tomocal.cli.app import output_dir, run_command
 from tomocal.errors import InputError
 from tomocal.geometry import checks
-from tomocal.reporting.scan.words import findings, verdict_words
+from tomocal.reporting.scan.words import decisions, findings, verdict_words
 from tomocal.results import Result
 from tomocal.results.folder import SUMMARY, check_destination
 from tomocal.results.stacks import suffix_of
@@ -96,6 +96,8 @@ def save_and_summarise(result: Result, config: DictConfig, already_shown: tuple[
     _warn(tuple(warning for warning in result.warnings if warning not in already_shown))
     title, meaning = verdict_words(result)
     _say(f"{title}. {meaning}", *(f"  {label}: {text}" for label, text in findings(result).items()))
+    if kept := [name.lower() for name, is_kept, _ in decisions(result) if is_kept]:
+        _say(f"  Kept: {', '.join(kept)}")
     hidden = None if config.progress else True
     with tqdm(desc="Saving", total=100, leave=False, unit="%", disable=hidden) as bar:
 

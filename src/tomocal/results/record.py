@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tomocal import __version__
-from tomocal.calibration.result import Evidence, Uncertainty
+from tomocal.calibration.result import Decision, Evidence, Uncertainty
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.record import Record
 
@@ -22,6 +22,9 @@ def summary_json(record: Record, files: dict[str, str]) -> str:
         "package_version": __version__,
         "scan": record.scan,
         "verdict": record.verdict,
+        "cause": record.cause,
+        "kept": record.kept,
+        "decisions": [asdict(decision) for decision in record.decisions],
         "centre_px": geometry.centre_px,
         "centre_sd_px": record.uncertainty.centre_sd_px,
         "axis_tilt_deg": geometry.axis_tilt_deg,
@@ -65,6 +68,8 @@ def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
         evidence=Evidence(**_numbers(summary["evidence"])) if summary["evidence"] else None,
         warnings=tuple(summary["warnings"]),
         notes=tuple(summary["notes"]),
+        decisions=tuple(Decision(**one) for one in summary.get("decisions", ())),
+        cause=summary.get("cause"),
         first_row=int(summary["first_row"]),
         input_rows=int(summary["input_rows"]),
         **{key: summary[key] for key in ("verdict", "settings", "scan", "length_unit", "axis")},

@@ -48,6 +48,8 @@ class Result(Record):
             verdict=calibration.verdict,
             evidence=calibration.evidence,
             warnings=tuple(dict.fromkeys((*scan.warnings, *calibration.warnings))),
+            decisions=calibration.decisions,
+            cause=calibration.cause,
             notes=scan.notes,
             settings=dict(settings or {}),
             scan=scan.name,

@@ -8,10 +8,19 @@ from numpy.typing import NDArray
 
 from tomocal.geometry import ScanGeometry
 from tomocal.scans.frames import ALL, Views
-from tomocal.scans.preparation.rows import Mask, RowReader, Values, as_slice
+from tomocal.scans.preparation.rows import Block, Mask, RowReader, Values, as_slice
 
 # How far to look for a valid row when a whole row is dead.
 _ROW_REACH = 4
+_MASKED = (
+    ("measurement", "NaN, counts at or below the dark field, or bad detector pixels."),
+    ("zinger", "spikes that the neighbouring views do not show (override: zingers=false)."),
+    (
+        "saturated measurement",
+        "the detector was at the top of its range, so grey levels are off (override: "
+        "saturation=false).",
+    ),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +45,12 @@ class PreparedScan:
     _warnings: tuple[str, ...] = field(repr=False)
     _reader: RowReader = field(repr=False)
     _background: Values = field(repr=False)
-    _masked: dict[int, int] = field(repr=False)
+    _masked: dict[int, NDArray[np.intp]] = field(repr=False)
 
     def read(self, rows: slice = ALL, views: slice = ALL) -> tuple[Values, Mask]:
         """Line integrals and their validity, both (view, row, column) even for one sinogram.
 
-        Invalid pixels are interpolated, unused views are zero, and vacuum is at zero.
+        Invalid pixels are interpolated unless saturated, unused views are zero, and vacuum is at zero.
         """
         wanted = range(self.first_row, self.first_row + (self.geometry.rows or 1))[rows]
         chosen = np.arange(self.geometry.views)[views]
@@ -51,12 +60,12 @@ class PreparedScan:
             )
             flip = tuple(slice(None, None, -1 if (s.step or 1) < 0 else 1) for s in (views, rows))
             return values[flip].copy(), valid[flip].copy()
-        values, valid = self._reader.read(as_slice(wanted), chosen)
-        used = self.used[chosen]
+        block, used = self._reader.read(as_slice(wanted), chosen), self.used[chosen]
+        values, valid = block.values, block.valid
         if chosen.size == self.geometry.views:
-            self._masked.update(count_masked(valid, used, wanted))
+            self._masked.update(count_masked(block, used, wanted))
         values -= self._background[chosen, None, None]
-        empty = ~valid.any(axis=-1) & used[:, None]
+        empty = ~block.measured.any(axis=-1) & used[:, None]
         for index in np.flatnonzero(empty.any(axis=0)):
             values[empty[:, index], index] = self._between_rows(
                 wanted[index], chosen[empty[:, index]]
@@ -72,12 +81,12 @@ class PreparedScan:
         scope = "" if len(rows) == total else f" in the {len(rows)} of {total} rows examined"
         defects = self._reader.defects
         found = []
-        if masked := sum(self._masked.values()):
-            share = masked / (len(rows) * self.used.sum() * self.geometry.columns)
-            found.append(
-                f"Masked {masked:,} measurement{'s' * (masked > 1)}{scope} ({100 * share:.2g}%): "
-                "NaN, counts at or below the dark field, or bad detector pixels."
-            )
+        examined = len(rows) * self.used.sum() * self.geometry.columns
+        counts = np.sum(list(self._masked.values()), axis=0).tolist()
+        for masked, (noun, why) in zip(counts, _MASKED, strict=True):
+            if masked:
+                amount = f"{masked:,} {noun}{'s' * (masked > 1)}{scope}"
+                found.append(f"Masked {amount} ({100 * masked / examined:.2g}%): {why}")
         for action, pixels in (
             ("Masked {} dead or erratic detector pixel{}", defects.dead[rows]),
             ("Corrected {} gain stripe{}", defects.striped[rows]),
@@ -94,17 +103,19 @@ class PreparedScan:
     def _between_rows(self, row: int, views: Views) -> Values:
         """The mean of the nearest valid rows, or vacuum."""
         near = range(max(0, row - _ROW_REACH), min(self.input_rows, row + _ROW_REACH + 1))
-        values, valid = self._reader.read(as_slice(near), views)
-        values -= self._background[views, None, None]
+        block = self._reader.read(as_slice(near), views)
+        values, valid = block.values - self._background[views, None, None], block.measured
         distance = np.where(valid.any(axis=-1), np.abs(np.array(near) - row), np.inf)
         nearest = np.isfinite(distance) & (distance == distance.min(axis=1, keepdims=True))
         count = np.maximum(nearest.sum(axis=1, keepdims=True), 1)
         return ((values * nearest[..., None]).sum(axis=1) / count).astype("f4")
 
 
-def count_masked(valid: Mask, used: Mask, rows: range) -> dict[int, int]:
-    counts = valid.shape[-1] - valid.sum(axis=-1)
-    return dict(zip(rows, counts[used].sum(axis=0).tolist(), strict=True))
+def count_masked(block: Block, used: Mask, rows: range) -> dict[int, NDArray[np.intp]]:
+    """For each row, how many pixels were not measured, are zingers and are saturated."""
+    masks = ~block.measured, block.zingers, block.saturated
+    counts = np.stack([mask.sum(axis=-1)[used].sum(axis=0) for mask in masks], axis=1)
+    return dict(zip(rows, counts, strict=True))
 
 
 def listed(noun: str, indices: NDArray[np.intp]) -> str:

@@ -52,6 +52,8 @@ class ScanSettings:
     source_detector: float | None = None
 
     channel: int | None = None
+    zingers: bool = True
+    saturation: bool = True
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "ScanSettings":
@@ -66,7 +68,7 @@ class ScanSettings:
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in choices:
                 raise InputError(f"{name} cannot be {value!r}. Choose from: {', '.join(choices)}.")
-        for name in ("stripes", "blank_views"):
+        for name in ("stripes", "blank_views", "zingers", "saturation"):
             checks.flag(name, getattr(self, name))
         for name in ("pixel_size", "source_origin", "source_detector"):
             if (value := getattr(self, name)) is not None:

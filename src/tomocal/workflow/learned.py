@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import torch
 
-from tomocal.calibration.direct import DirectMethod
-from tomocal.calibration.direct.model.noise import weighted_rms
+from tomocal.calibration.direct import (
+    DirectMethod,
+)
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ImageGrid
 from tomocal.operators import NativeOperator
@@ -23,7 +24,7 @@ def with_unet(
 ) -> Calibration | None:
     """The fit redone on a Unet's grid, or None unless that grid and its image suit the data."""
     nominal = scan.geometry
-    if nominal.rows is not None or found.verdict == "unreliable" or not scan.used.all():
+    if nominal.rows is not None or found.verdict == "unreliable" or not found.used.all():
         return None
     width = nominal.columns * nominal.pixel_size / math.sqrt(2)
     size = max(2, 2 * math.floor((nominal.columns - 1) / math.sqrt(8)))
@@ -38,7 +39,7 @@ def with_unet(
     if (
         redone.verdict == "unreliable"
         or redone.evidence.calibrated_rms > _GRID_TOLERANCE * unexplained
-        or weighted_rms(values - explained, valid.float()) > _UNET_TOLERANCE * unexplained
+        or (values - explained)[valid].square().mean().sqrt() > _UNET_TOLERANCE * unexplained
     ):
         return None
     note = (

@@ -6,19 +6,22 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from tomocal.calibration.direct import DirectMethod
-from tomocal.calibration.direct.judge.comparison import compare
-from tomocal.calibration.direct.judge.holdout import Holdout
-from tomocal.calibration.direct.model.extent import covering_grid
+from tomocal.calibration.direct import (
+    DirectMethod,
+    Holdout,
+    compare,
+    covering_grid,
+    read_bands,
+    telling_rows,
+)
 from tomocal.calibration.method import Method, Observer
-from tomocal.calibration.result import Calibration
+from tomocal.calibration.result import Calibration, Decision
 from tomocal.geometry.binning import bin_geometry
 from tomocal.operators import NativeOperator, align_projections
 from tomocal.operators.resampling import levelled
 from tomocal.reconstructors import Fbp
 from tomocal.scans import PreparedScan
-from tomocal.workflow.reading import read_rows, telling_rows
-from tomocal.workflow.stages import fit_scan
+from tomocal.workflow.source import ScanSource, fit_scan
 
 _OWN_UNKNOWNS = {"angles", "detector"}
 _MOST_COLUMNS = 256
@@ -34,10 +37,11 @@ def fit_scan_with(
     if not own or direct.verdict == "unreliable":
         return direct
     start = replace(direct.geometry, angles_deg=scan.geometry.angles_deg)
-    factor, used = -(-start.columns // _MOST_COLUMNS), torch.from_numpy(np.array(scan.used))
-    data = read_rows(scan, start, telling_rows(scan, start, 1)).binned(factor)
+    factor, used = -(-start.columns // _MOST_COLUMNS), torch.from_numpy(direct.used)
+    row = telling_rows(scan.row_signal, start, 1)[0]
+    data = read_bands(ScanSource(scan), start, [slice(row, row + 1)]).binned(factor)
     data = replace(data, values=data.values[:, used], weights=data.weights[:, used], factor=1)
-    binned = bin_geometry(levelled(start, None), factor).select_views(scan.used)
+    binned = bin_geometry(levelled(start, None), factor).select_views(direct.used)
     holdout = Holdout.draw(data, np.random.default_rng(0))
     projections, ideal = align_projections(holdout.seen.values[0, :, 0], binned)
     reconstructor = Fbp(NativeOperator(ideal, covering_grid(data, binned)))
@@ -52,11 +56,11 @@ def fit_scan_with(
         column_offsets_px=np.interp(binned.detector_coordinates().mean(0), from_axis, offsets)
         / binned.pixel_size,
     )
-    judgement = compare(holdout, binned, proposed)
+    comparison = compare(holdout, binned, proposed)
     geometry, sd = start, direct.uncertainty
-    if judgement.keep_fit:
+    if comparison.is_better:
         angles = start.angles_deg.copy()
-        angles[scan.used] = proposed.angles_deg
+        angles[direct.used] = proposed.angles_deg
         columns = (
             np.interp(start.detector_coordinates().mean(0), from_axis, offsets) / start.pixel_size
         )
@@ -66,13 +70,19 @@ def fit_scan_with(
         angle_sd_deg=np.full(start.views, np.nan if "angles" in own else 0.0),
         column_sd_px=np.full(start.columns, np.nan if "detector" in own else 0.0),
     )
-    aligned_only = judgement.verdict == "unchanged" and start != scan.geometry
+    better, doubt = comparison.is_better, comparison.doubt
+    reason = f"Held-out data are predicted {'better with' if better else 'as well without'} them."
+    decisions = [one for one in direct.decisions if one.unknown not in own]
+    decisions += [Decision(name, better, reason) for name in sorted(own)]
+    moved = any(one.kept for one in decisions)
     return replace(
         direct,
         geometry=geometry,
         uncertainty=sd,
-        verdict=direct.verdict if aligned_only else judgement.verdict,
-        evidence=None if aligned_only else judgement.evidence,
-        warnings=(*direct.warnings, *found.warnings, *judgement.warnings),
+        verdict="unreliable" if doubt else "improved" if moved else "unchanged",
+        evidence=None if moved and not better else comparison.evidence,
+        warnings=(*direct.warnings, *found.warnings, *([doubt.message] if doubt else [])),
         steps=found.steps,
+        decisions=tuple(decisions),
+        cause=doubt.cause if doubt else None,
     )

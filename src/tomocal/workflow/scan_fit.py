@@ -7,10 +7,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.calibration.direct import DirectMethod
-from tomocal.calibration.direct.judge.comparison import residual_sinogram
-from tomocal.calibration.direct.model.extent import covering_grid
-from tomocal.calibration.direct.model.parameters import FEWEST_ROWS
+from tomocal.calibration.direct import (
+    FEWEST_ROWS,
+    DirectMethod,
+    covering_grid,
+    read_bands,
+    residual_sinogram,
+    telling_rows,
+)
 from tomocal.calibration.method import Method, Observer
 from tomocal.calibration.result import Calibration, Uncertainty
 from tomocal.calibration.unknowns import check_unknowns
@@ -20,9 +24,8 @@ from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
 from tomocal.workflow.learned import with_unet
 from tomocal.workflow.other_methods import fit_scan_with
-from tomocal.workflow.reading import read_rows, telling_rows
 from tomocal.workflow.slabs import output_grid, reconstruct_rows
-from tomocal.workflow.stages import fit_scan
+from tomocal.workflow.source import ScanSource, fit_scan
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +38,8 @@ class ScanFit:
 
     @cached_property
     def before(self) -> NDArray[np.float32]:
-        rows = slice(self.row, self.row + 1)
-        return reconstruct_rows(self.scan, self.scan.geometry, self.calibration.grid, rows)[0]
+        nominal = replace(self.calibration, geometry=self.scan.geometry)
+        return reconstruct_rows(self.scan, nominal, slice(self.row, self.row + 1))[0]
 
     @property
     def residual_before(self) -> NDArray[np.float32]:
@@ -49,7 +52,15 @@ class ScanFit:
     @cached_property
     def _residuals(self) -> list[NDArray[np.float32]]:
         geometries = (self.scan.geometry, self.calibration.geometry)
-        cases = [(read_rows(self.scan, one, [self.row]), levelled(one, 1)) for one in geometries]
+        source, row, out = (
+            ScanSource(self.scan),
+            slice(self.row, self.row + 1),
+            ~self.calibration.used,
+        )
+        cases = [
+            (read_bands(source, one, [row]).without_views(out), levelled(one, 1))
+            for one in geometries
+        ]
         grid = max((covering_grid(*case) for case in cases), key=lambda grid: grid.size)
         return [residual_sinogram(*case, grid).numpy() for case in cases]
 
@@ -88,7 +99,8 @@ def apply_geometry(scan: PreparedScan, geometry: ScanGeometry) -> ScanFit:
 
 
 def _with_image(scan: PreparedScan, found: Calibration) -> ScanFit:
-    grid, rows = output_grid(found.geometry), telling_rows(scan, found.geometry, 9)
+    grid, rows = output_grid(found.geometry), telling_rows(scan.row_signal, found.geometry, 9)
     row = max(rows, key=lambda row: scan.row_signal[row])
-    image = reconstruct_rows(scan, found.geometry, grid, slice(row, row + 1))[0]
-    return ScanFit(scan, replace(found, image=image, grid=grid, used=np.array(scan.used)), row)
+    found = replace(found, grid=grid, used=found.used & scan.used)
+    image = reconstruct_rows(scan, found, slice(row, row + 1))[0]
+    return ScanFit(scan, replace(found, image=image), row)

@@ -9,13 +9,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from tomocal.calibration.direct import (
+    PIXELS_AT_ONCE,
+    read_levelled,
+)
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.operators import NativeOperator, align_projections
 from tomocal.operators.resampling import levelled, source_rows
 from tomocal.scans import PreparedScan
-from tomocal.workflow.reading import PIXELS_AT_ONCE, read_levelled
+from tomocal.workflow.source import ScanSource
 
 _FAR_OFF_CENTRE = 0.1
 _EDGE_COLUMNS = 4
@@ -37,23 +41,24 @@ def reconstruct_slabs(
         yield calibration.image[None]
         return
     for rows in _slabs(calibration.geometry, calibration.grid.size**2):
-        yield reconstruct_rows(scan, calibration.geometry, calibration.grid, rows)
+        yield reconstruct_rows(scan, calibration, rows)
 
 
 def corrected_slabs(scan: PreparedScan, calibration: Calibration) -> Iterator[NDArray[np.float32]]:
     """(view, rows, column) slabs of line integrals whose axis is the upright middle column."""
     for rows in _slabs(calibration.geometry, 0):
-        values = read_levelled(scan, calibration.geometry, rows)[0]
+        values = read_levelled(ScanSource(scan), calibration.geometry, rows).values[0]
         yield align_projections(values, levelled(calibration.geometry, values.shape[1]))[0].numpy()
 
 
 def reconstruct_rows(
-    scan: PreparedScan, geometry: ScanGeometry, grid: ImageGrid, rows: slice
+    scan: PreparedScan, calibration: Calibration, rows: slice
 ) -> NDArray[np.float32]:
     """Filtered backprojection of `rows` from the usable views."""
-    values = read_levelled(scan, geometry, rows)[0][torch.from_numpy(np.array(scan.used))]
-    values, wide = _faded_out(values, levelled(geometry, values.shape[1]).select_views(scan.used))
-    return NativeOperator(wide, grid).fbp(values).numpy()
+    geometry, used = calibration.geometry, calibration.used & scan.used
+    values = read_levelled(ScanSource(scan), geometry, rows).values[0, torch.from_numpy(used)]
+    values, wide = _faded_out(values, levelled(geometry, values.shape[1]).select_views(used))
+    return NativeOperator(wide, calibration.grid).fbp(values).numpy()
 
 
 def _faded_out(values: Tensor, geometry: ScanGeometry) -> tuple[Tensor, ScanGeometry]:

@@ -1,5 +1,36 @@
 """Calibration by fitting the geometry and the image together."""
 
+from tomocal.calibration.direct.fit import Task
+from tomocal.calibration.direct.judge.comparison import compare, residual_sinogram
+from tomocal.calibration.direct.judge.holdout import Holdout
 from tomocal.calibration.direct.method import DirectMethod
+from tomocal.calibration.direct.model.extent import covering_grid
+from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.model.parameters import FEWEST_ROWS
+from tomocal.calibration.direct.model.row_choice import telling_rows
+from tomocal.calibration.direct.model.source import (
+    PIXELS_AT_ONCE,
+    Source,
+    read_bands,
+    read_binned,
+    read_levelled,
+)
+from tomocal.calibration.direct.stages import fit_source
 
-__all__ = ["DirectMethod"]
+__all__ = [
+    "FEWEST_ROWS",
+    "PIXELS_AT_ONCE",
+    "DirectMethod",
+    "Holdout",
+    "Measurements",
+    "Source",
+    "Task",
+    "compare",
+    "covering_grid",
+    "fit_source",
+    "read_bands",
+    "read_binned",
+    "read_levelled",
+    "residual_sinogram",
+    "telling_rows",
+]

@@ -1,156 +1,185 @@
-"""A whole direct fit: start, descend, judge, and put error bars on the result."""
+"""A whole direct fit of data in memory: start, descend, and judge."""
 
-from collections.abc import Callable, Collection
-from dataclasses import replace
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from tomocal.calibration.direct.judge.error_bars import as_uncertainty, table_variances
 from tomocal.calibration.direct.judge.holdout import Holdout
-from tomocal.calibration.direct.judge.support import supported_table
-from tomocal.calibration.direct.judge.verdict import Judgement, judge
+from tomocal.calibration.direct.judge.strays import stray_views
+from tomocal.calibration.direct.judge.verdict import Case, hear, judge
 from tomocal.calibration.direct.model.extent import covering_grid
+from tomocal.calibration.direct.model.fringes import is_signed, tamed
 from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.noise import noise_level, weighted_rms
-from tomocal.calibration.direct.model.parameters import INDEX, Parameters, Table, free_planes
+from tomocal.calibration.direct.model.noise import NoiseLaw, weighted_rms
+from tomocal.calibration.direct.model.parameters import Parameters, Table, free_unknowns
+from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.descent import Descent
 from tomocal.calibration.direct.solve.pyramid import Level, pyramid
 from tomocal.calibration.direct.solve.solver import Solver
-from tomocal.calibration.direct.start.centre import best_start, centre_doubts
+from tomocal.calibration.direct.start.centre import best_start
 from tomocal.calibration.direct.start.guesses import starting_tables
-from tomocal.calibration.direct.start.trials import fresh_solver, mislabelling
+from tomocal.calibration.direct.start.trials import fresh_solver
 from tomocal.calibration.method import Observer, Progress
-from tomocal.calibration.result import Calibration, Evidence
+from tomocal.calibration.result import Calibration
 from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
 
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 4, 12
-_SAMPLED_LEVEL_COST = 2e6
-_SAMPLES = 16
+_MOST_RESTARTS = 4
+# Beyond each of these costs, the ladder is climbed one level further from the finest.
+_LADDER_COSTS = 6e6, 4e8
 _POLISHED_LEVEL_COST = 4e7
+
+
+@dataclass(frozen=True)
+class Task:
+    """What holds for every stage of a fit.
+
+    A given `grid` is taken to hold the whole object; otherwise one is laid around it. A `measured`
+    scan gets the nuisances of real detectors. `picture` makes the observer's image.
+    """
+
+    settings: DirectSettings
+    measured: bool
+    grid: ImageGrid | None = None
+    observer: Observer | None = None
+    picture: Callable[[Solver, float], Tensor] = lambda solver, scale: solver.image * scale
+
+
+@dataclass(frozen=True)
+class Head:
+    """A head start: a geometry known to be close, and narrower priors by unknown."""
+
+    geometry: ScanGeometry
+    widths: Mapping[str, float] = field(default_factory=dict)
 
 
 def fit_geometry(
     data: Measurements,
     nominal: ScanGeometry,
     estimate: Collection[str],
-    settings: DirectSettings,
-    *,
-    grid: ImageGrid | None = None,
-    search: bool = True,
-    drift: bool = False,
-    observer: Observer | None = None,
-    picture: Callable[[Solver, float], Tensor] = lambda solver, scale: solver.image * scale,
+    task: Task,
+    head: Head | None = None,
+    numbers: NDArray[np.intp] | None = None,
 ) -> Calibration:
-    """Fit the unknowns named in `estimate`.
+    """Fit the unknowns named in `estimate`. The image is the solver's own, (slice, size, size).
 
-    The result's image is the solver's own, (slice, size, size).
-
-    A given `grid` is taken to hold the whole object; otherwise one is laid around it. Without
-    `search` the nominal geometry is known to be close. `drift` allows each view its own gain and
-    background. `picture` makes the observer's image.
+    `numbers` are the views' places in the scan, if they are only some of them.
     """
-    used = data.used_views()
-    if used.sum() < _FEWEST_VIEWS or nominal.columns < _FEWEST_COLUMNS:
+    given, watch = data.used_views(), _Watch(task)
+    if given.sum() < _FEWEST_VIEWS or nominal.columns < _FEWEST_COLUMNS:
         raise InputError(
             f"Calibration needs at least {_FEWEST_VIEWS} usable views of {_FEWEST_COLUMNS} "
-            f"columns; this scan has {used.sum()} of {nominal.columns}."
+            f"columns; this scan has {given.sum()} of {nominal.columns}."
         )
-    scale = weighted_rms(data.values.double(), data.weights) or 1.0
-    data = replace(data, values=data.values / scale)
-    generator = np.random.default_rng(settings.seed)
-    holdout = Holdout.draw(data, generator)
-    noise = noise_level(data.values, data.weights)
-    parameters = Parameters(nominal, free_planes(estimate, data, drift))
-    tables = starting_tables(holdout.seen, parameters) if search else [parameters.zeros()]
+    for restarts_left in reversed(range(_MOST_RESTARTS + 1)):
+        # Stray views spoil the first guesses, the grid and the scale, so all is done again.
+        solver, descent, case = _begun(data, nominal, estimate, task, head, watch)
+        ladder = max(1, len(case.levels) - sum(case.levels[-1].samples > c for c in _LADDER_COSTS))
+        for depth in range(ladder):
+            solver = descent.onwards(solver, case.levels[depth : depth + 1]) if depth else solver
+            strays = stray_views(solver, finished=depth == ladder - 1)
+            left = (data.used_views() & ~strays).sum()
+            if (
+                again := restarts_left
+                and strays.any()
+                and left >= max(_FEWEST_VIEWS, 0.6 * given.sum())
+            ):
+                break
+        if not again:
+            break
+        data = data.without_views(strays)
 
-    def levels_for(table: Table) -> list[Level]:
-        chosen = grid or covering_grid(holdout.seen, parameters.geometry(table))
-        return pyramid(holdout.seen, chosen, noise)
+    case = replace(case, wanted=descent.wanted)
+    solver, hearing = hear(solver, case)
+    descent.wanted = descent.wanted.without(hearing.dropped)
+    solver = descent.onwards(solver, case.levels[ladder:])
+    unseen = replace(solver)
+    solver.level, finest = case.holdout.data, case.levels[-1]
+    if finest.samples <= _POLISHED_LEVEL_COST:
+        descent.refine(solver, 2, finest.schedule(1.0)[1])
+    found = judge(solver, unseen, case, hearing, wants_image=task.grid is not None)
+    numbers = np.arange(nominal.views) if numbers is None else numbers
+    notes = _stray_notes(numbers[given & ~found.used])
+    return replace(found, warnings=(*found.warnings, *notes), steps=watch.steps)
 
-    table, doubts = best_start(tables, levels_for, parameters, settings)
-    levels, steps = levels_for(table), 0
-    most_steps = sum(level.schedule(settings.effort)[0] for level in [levels[0], *levels]) + 4
 
-    def on_step(solver: Solver, misfit: float) -> None:
-        nonlocal steps
-        steps += 1
-        if observer:
-            losses = {"residual_rms": misfit * scale}
-            observer(
+@dataclass
+class _Watch:
+    """Counts the steps, and tells the observer of them."""
+
+    task: Task
+    steps: int = 0
+    most_steps: int = 0
+    scale: float = 1.0
+
+    def __call__(self, solver: Solver, misfit: float) -> None:
+        self.steps += 1
+        if self.task.observer:
+            most, losses = max(self.steps, self.most_steps), {"residual_rms": misfit * self.scale}
+            self.task.observer(
                 Progress(
-                    steps,
-                    max(steps, most_steps),
+                    self.steps,
+                    most,
                     solver.geometry,
                     losses,
-                    lambda: picture(solver, scale),
+                    lambda: self.task.picture(solver, self.scale),
                 )
             )
 
-    descent = Descent(parameters, grid is not None, on_step)
-    solver = descent.run(fresh_solver(levels[0], parameters, table, settings), levels)
-    judgement, unmoved = _judged(solver, levels, holdout)
-    at_noise = judgement.evidence.calibrated_rms < 1.1 * noise
-    if search and not at_noise and (mislabelled := mislabelling(levels[0], solver)):
-        judgement = Judgement("unreliable", judgement.evidence, False, (mislabelled,))
 
-    solver.level, iterations = data, levels[-1].schedule(settings.effort)[1]
-    affordable = levels[-1].samples <= _POLISHED_LEVEL_COST
-    if affordable and judgement.keep_fit:
-        descent.refine(solver, 2, iterations)
-    variances = _variances(solver, levels, generator)
-    table, variances, notes = supported_table(solver, variances, descent, judgement)
-    dropped = [name for name in solver.parameters.free if not table[:, INDEX[name]].any()]
-    solver.table = table
-    if not judgement.keep_fit:
-        solver = replace(unmoved, level=data)
-    elif dropped and affordable:
-        # The other unknowns had adapted to the corrections that were just withdrawn.
-        solver.parameters = solver.parameters.without(dropped)
-        descent.refine(solver, 2, iterations, learn=False)
-    if grid and (solver.relief < 1 or not judgement.keep_fit):
-        solver.relief = 1.0
-        solver.settle_image(2, iterations)
+def _begun(
+    data: Measurements,
+    nominal: ScanGeometry,
+    estimate: Collection[str],
+    task: Task,
+    head: Head | None,
+    watch: _Watch,
+) -> tuple[Solver, Descent, Case]:
+    """The fit at the end of its coarsest level."""
+    signed = is_signed(data)
+    data = tamed(data) if signed and task.measured else data
+    scale = watch.scale = weighted_rms(data.values.double(), data.weights) or 1.0
+    data = replace(data, values=data.values / scale)
+    settings = replace(task.settings, nonnegative=task.settings.nonnegative and not signed)
+    generator = np.random.default_rng(settings.seed)
+    holdout = Holdout.draw(data, generator)
+    law = NoiseLaw.measure(data.values, data.weights) if task.measured else NoiseLaw()
+    peak = float(torch.quantile(data.values.amax((0, 2, 3)), 0.9)) or 1.0
+    parameters = Parameters(nominal, free_unknowns(estimate, data, task.measured), peak=peak)
 
-    geometry = solver.geometry
-    if "centre" in estimate and judgement.verdict != "unreliable":
-        doubts += centre_doubts(data, geometry, variances)
-    evidence = judgement.evidence
-    return Calibration(
-        image=(solver.image * scale).cpu().numpy(),
-        grid=solver.grid,
-        geometry=geometry,
-        nominal=nominal,
-        uncertainty=as_uncertainty(parameters, variances),
-        used=used,
-        verdict="unreliable" if doubts else judgement.verdict,
-        evidence=Evidence(*(scale * value for value in vars(evidence).values())),
-        warnings=(*judgement.warnings, *doubts, *notes),
-        steps=steps,
+    def levels_for(table: Table) -> list[Level]:
+        grid = task.grid or covering_grid(holdout.seen, parameters.geometry(table))
+        return pyramid(holdout.seen, grid, holdout.noise, law)
+
+    tables = (
+        [parameters.table_of(head.geometry)] if head else starting_tables(holdout.seen, parameters)
     )
-
-
-def _judged(solver: Solver, levels: list[Level], holdout: Holdout) -> tuple[Judgement, Solver]:
-    """The verdict, and the best that the nominal geometry can do with the same prior."""
-    drift = solver.parameters.drift_only()
-    unmoved = replace(
-        solver, parameters=drift, table=drift.only_free(solver.table), hold_noise=True, dual=None
+    table, rival_px = best_start(tables, levels_for, parameters, settings)
+    levels = levels_for(table)
+    watch.most_steps = (
+        watch.steps + 4 + sum(one.schedule(settings.effort)[0] for one in [levels[0], *levels])
     )
-    steps, iterations = levels[-1].schedule(1.0)
-    unmoved.settle_image(min(steps, 2), iterations)
-    errors = holdout.errors(unmoved), holdout.errors(solver), holdout.spread()
-    return judge(*errors, levels[-1].white_noise), unmoved
+    solver = fresh_solver(levels[0], parameters, table, settings)
+    for name, width in (head.widths if head else {}).items():
+        solver.widths[:, INDEX[name]] = width
+    descent = Descent(parameters, task.grid is not None, watch)
+    case = Case(
+        parameters, holdout, levels, scale, generator, None if head else levels[0], rival_px
+    )
+    return descent.begin(solver, levels[0]), descent, case
 
 
-def _variances(solver: Solver, levels: list[Level], generator: np.random.Generator) -> Table:
-    if not solver.parameters.free:
-        return np.zeros_like(solver.table)
-    budget = max(_SAMPLED_LEVEL_COST, levels[-1].samples / 100)
-    level = ([levels[0]] + [level for level in levels[:-1] if level.samples <= budget])[-1]
-    coarse = solver.on_level(level.data, level.grid, level.white_noise)
-    coarse.settle_image(3, 8)
-    coarse.measure_excess()
-    samples = int(np.clip(_SAMPLES * budget / level.samples, 2, _SAMPLES))
-    return table_variances(solver, coarse, samples, generator)
+def _stray_notes(views: NDArray[np.intp]) -> list[str]:
+    if not views.size:
+        return []
+    shown = ", ".join(map(str, views[:10])) + ", …" * (views.size > 10)
+    return [
+        f"Left out {views.size} view{'s' * (views.size > 1)} that no image shared with the others "
+        f"explains (blocked in part, or taken at another angle): {shown}."
+    ]

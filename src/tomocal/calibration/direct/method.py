@@ -8,19 +8,18 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from tomocal.calibration.direct.finishing import finish
-from tomocal.calibration.direct.fit import fit_geometry
+from tomocal.calibration.direct.fit import Task
 from tomocal.calibration.direct.judge.comparison import fit_image
-from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.model.source import InMemory
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.calibration.direct.stages import fit_source
 from tomocal.calibration.method import Observer, Progress
 from tomocal.calibration.projections import checked_scans
 from tomocal.calibration.result import Calibration
 from tomocal.calibration.unknowns import check_unknowns
 from tomocal.geometry import ScanGeometry
 from tomocal.reconstructors import Reconstructor
-
-_MOST_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -59,29 +58,12 @@ class DirectMethod(DirectSettings):
             assert observer is not None
             observer(replace(progress, geometry=replace(progress.geometry, rows=nominal.rows)))
 
-        unknowns, data = check_unknowns(estimate), Measurements(values, torch.ones_like(values))
-        thick, rows = data, nominal.rows
-        if (
-            rows
-            and rows > _MOST_ROWS
-            and not nominal.mixes_rows
-            and not {"shifts", "tilt"} & unknowns
-        ):
-            # Noise in many thin slices gives slowly varying errors a false anchor.
-            bands = torch.stack([band.mean(2) for band in values.tensor_split(_MOST_ROWS, 2)], 2)
-            thick, rows = Measurements(bands, torch.ones_like(bands)), _MOST_ROWS
-        found = fit_geometry(
-            thick,
-            replace(nominal, rows=rows),
-            unknowns,
-            self,
-            grid=operator.grid,
-            observer=watch if observer else None,
-            picture=picture,
-        )
-        geometry = replace(found.geometry, rows=nominal.rows)
-        image = projections.new_tensor(found.image)
-        if thick is not data:
+        source = InMemory(values, nominal)
+        task = Task(self, False, operator.grid, watch if observer else None, picture)
+        found = fit_source(source, check_unknowns(estimate), task)
+        geometry, image = found.geometry, projections.new_tensor(found.image)
+        if not len(image):
+            data = source.read(slice(None), slice(None)).without_views(~found.used)
             image = fit_image(data, geometry, self, operator.grid).image
         image = finish(
             image.reshape(*batch, *operator.image_shape),

@@ -9,7 +9,7 @@ import numpy as np
 from tomocal import __version__
 from tomocal.record import Record
 from tomocal.reporting.scan import figures
-from tomocal.reporting.scan.words import corrections, findings, rounded, verdict_words
+from tomocal.reporting.scan.words import corrections, decisions, findings, rounded, verdict_words
 
 if TYPE_CHECKING:
     from tomocal.workflow import ScanFit
@@ -27,6 +27,7 @@ def scan_report(record: Record, fit: "ScanFit") -> str:
         verdict_title=title,
         verdict_meaning=meaning,
         findings=findings(record),
+        decisions=decisions(record),
         row=None if record.geometry.rows is None else record.first_row + fit.row,
         slices=figures.slice_pictures(fit.before, fit.calibration.image),
         residuals=residual_pictures,
@@ -35,5 +36,6 @@ def scan_report(record: Record, fit: "ScanFit") -> str:
         plots={
             label: figures.correction_plot(label, correction)
             for label, correction in corrections(record).items()
+            if correction[0].any()
         },
     )

@@ -10,18 +10,18 @@ from tomocal.record import Record
 _VERDICTS = {
     "improved": (
         "Improved",
-        "The calibrated geometry predicts measurements that the fit never saw better than the "
-        "nominal geometry does. Use the calibrated reconstruction.",
+        "The fit explains the data, and the corrections that were kept stand clear of their "
+        "errors. Use the calibrated reconstruction.",
     ),
     "unchanged": (
         "Unchanged",
-        "Calibration did not clearly improve on the nominal geometry. Either the scan was already "
-        "well aligned, or its data cannot show what is wrong.",
+        "No correction stands clear of its error, so the geometry stays nominal. Either the scan "
+        "was already well aligned, or its data cannot show what is wrong.",
     ),
     "unreliable": (
         "Unreliable",
         "The data do not support any geometry that was found. Do not trust these corrections. "
-        "Read the warnings, and check that the angles and the signal were understood correctly.",
+        "The warnings give the likely cause and what to do about it.",
     ),
     None: (
         "Not judged",
@@ -29,11 +29,26 @@ _VERDICTS = {
         "images and residuals yourself.",
     ),
 }
+_UNKNOWNS = {
+    "centre": "Centre",
+    "tilt": "Tilt",
+    "detector": "Detector",
+    "shifts_across": "Shifts across",
+    "shifts_along": "Shifts along",
+    "angles": "Angles",
+}
 
 
 def verdict_words(record: Record) -> tuple[str, str]:
     """A title and its meaning."""
     return _VERDICTS[record.verdict]
+
+
+def decisions(record: Record) -> list[tuple[str, bool, str]]:
+    """For each group of unknowns: its name, whether it was kept, and why."""
+    rank = {name: index for index, name in enumerate(_UNKNOWNS)}
+    ordered = sorted(record.decisions, key=lambda one: rank.get(one.unknown, len(rank)))
+    return [(_UNKNOWNS.get(one.unknown, one.unknown), one.kept, one.reason) for one in ordered]
 
 
 def findings(record: Record) -> dict[str, str]:
@@ -47,6 +62,8 @@ def findings(record: Record) -> dict[str, str]:
     for label, (changes, errors, unit, kept) in corrections(record).items():
         size = np.sqrt(np.mean(changes[kept] ** 2))
         found[label] = f"{size:.3g}{unit} RMS, at most {np.abs(changes[kept]).max():.3g}{unit}"
+        if not size:
+            found[label] = "None kept"
         if (known := errors[kept][np.isfinite(errors[kept])]).any():
             found[label] += f"; each ± {np.median(known):.2g}{unit}"
     found["Views used"] = f"{int(record.used.sum())} of {geometry.views}"

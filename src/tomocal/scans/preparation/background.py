@@ -11,6 +11,9 @@ from tomocal.scans.preparation.overview import binned
 Values = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 
+_BOTH_SIDES, _ONE_SIDE = 0.3, 0.75
+_RAISED, _STEADY_SUM = 0.25, 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class Margins:
@@ -25,7 +28,7 @@ class Margins:
     contrast: float
 
 
-def measure_margins(values: Values, used: Mask) -> Margins:
+def measure_margins(values: Values, used: Mask, zero_is_known: bool) -> Margins:
     """An edge band is empty where it is flat, and as low as anything else in its view."""
     sample = values[used]
     half = max(1, sample.shape[-1] // 64)
@@ -44,7 +47,12 @@ def measure_margins(values: Values, used: Mask) -> Margins:
     flat &= np.abs(np.median(slope, axis=0)) <= 0.004 * contrast + 4 * slope_noise / np.sqrt(
         len(sample)
     )
-    low = level - floor[:, None, None] <= 5 * noise / np.sqrt(half) + 0.05 * contrast
+    tolerance = 5 * noise / np.sqrt(half) + 0.05 * contrast
+    # Fringes dip below the empty beam on both sides, but only narrowly.
+    wide = ndimage.uniform_filter1d(sample, max(1, sample.shape[-1] // 8), mode="nearest")
+    fringed = np.median(level.min(axis=(1, 2)) - floor) > tolerance
+    floor = np.maximum(floor, wide.min(axis=(1, 2))) if fringed else floor
+    low = level - floor[:, None, None] <= tolerance
     empty = flat & low
     lowest = np.where(empty, level, np.inf).min(axis=(1, 2), keepdims=True)
     empty &= level <= lowest + 7 * noise / np.sqrt(2 * half) + 0.01 * contrast
@@ -54,11 +62,28 @@ def measure_margins(values: Values, used: Mask) -> Margins:
     with np.errstate(all="ignore"):
         per_view[used] = (level * empty).sum(axis=(1, 2)) / count
         variance[used] = noise**2 / (2 * half * count)
-    if np.mean(count > 0) < 0.5:
+    if not _is_empty_beam(empty, per_view[used], sample, zero_is_known):
         return Margins(np.full(len(values), np.nan), variance, 1.0, contrast)
-    raised = level - np.nanmedian(per_view) > 5 * noise / np.sqrt(half) + 0.05 * contrast
+    raised = level - np.nanmedian(per_view) > tolerance
     cut = float(((raised & ~empty).mean(axis=1) > 0.1).any(axis=1).mean())
     return Margins(per_view, variance, cut, contrast)
+
+
+def _is_empty_beam(
+    empty: Mask, level: NDArray[np.float64], sample: Values, zero_is_known: bool
+) -> bool:
+    """Whether the flat, low margins lie beside the object rather than inside a smooth one.
+
+    Inside an object, a view is lowest now on one side and now on the other. And where zero is
+    known, a level well above it must leave a whole object, whose sum is the same in every view.
+    """
+    sides = empty.max(axis=1)
+    if sides.all(axis=1).mean() < _BOTH_SIDES and sides.mean(axis=0).max() < _ONE_SIDE:
+        return False
+    sums = (sample.mean(axis=(1, 2), dtype=np.float64) - level)[np.isfinite(level)]
+    low, middle, high = np.percentile(sums, [15, 50, 85])
+    raised = np.nanpercentile(level, 10) > _RAISED * middle
+    return not (zero_is_known and raised and high - low > _STEADY_SUM * middle)
 
 
 def background(margins: Margins, mode: str) -> NDArray[np.float64]:

@@ -26,7 +26,11 @@ def blank_views(values: Values, valid: Mask, logarithm: bool) -> Mask:
     chance = (variance - structure) / np.sqrt(centred[0].size)
     usual = np.median(structure[~blank])
     if usual > 12 * np.median(chance[~blank]):
-        blank |= structure <= 0.02 * usual + 3 * chance
+        flat = structure <= 0.02 * usual + 3 * chance
+        # A view through the inside of an object can be flat too, but it is as dense as the rest.
+        means = values.mean(axis=(1, 2))
+        low, high = np.percentile(means[~flat & ~blank], [5, 95])
+        blank |= flat & (np.abs(means - (low + high) / 2) > high - low)
     elif np.median(variance) > 0:
         blank |= variance == 0
     return blank

@@ -7,11 +7,13 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from tomocal.scans.preparation.stripes import find_stripes
+from tomocal.scans.preparation.zingers import angular_neighbours, find_zingers
 
 Values = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 
 _LEAST_VIEWS = 16
+_FLICKERS, _FLICKER_SHARE = 4, 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ def find_defects(values: Values, valid: Mask) -> Defects:
     fill_invalid(values, valid & ~dead)
     contrast = np.ptp(values.mean(axis=0), axis=-1, keepdims=True)
     offset, striped = find_stripes(values, contrast)
-    dead |= _erratic(values - offset, contrast)
+    dead |= _erratic(values - offset, contrast) | _flickering(values - offset)
     return Defects(offset, striped & ~dead, dead)
 
 
@@ -70,6 +72,14 @@ def _stuck(values: Values) -> Mask:
                 changing = np.diff(values[:, row, sides], axis=0) != 0
                 stuck[row, run] = changing.mean(axis=0).min() > 0.5
     return stuck
+
+
+def _flickering(values: Values) -> Mask:
+    """Hot pixels: columns with far more zingers than chance puts into one."""
+    views = np.arange(len(values))
+    neighbours = angular_neighbours(views.astype(float), np.ones(len(views), bool))
+    counts = find_zingers(values, views, neighbours).sum(0)
+    return counts > max(_FLICKERS, _FLICKER_SHARE * len(views)) + 3 * counts.mean()
 
 
 def _erratic(values: Values, contrast: Values) -> Mask:

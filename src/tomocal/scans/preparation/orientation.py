@@ -1,9 +1,12 @@
 """Whether the rotation axis is vertical or horizontal in the stored images."""
 
+from pathlib import Path
+
 import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.errors import InputError
+from tomocal.scans.files import unpacked_name
 from tomocal.scans.preparation.overview import borders, shows_two_directions, vacuum_level
 from tomocal.scans.raw import RawScan
 
@@ -34,7 +37,7 @@ def _choose_for_images(raw: RawScan, images: Images) -> tuple[str, str]:
     if axis := _guess(images - vacuum_level(images)):
         return axis, "guessed from the data"
     # An aligned stack keeps the raw one's title, although IMOD has turned its axis upright.
-    aligned = raw.frames.name.lower().endswith((".ali", "_ali.mrc"))
+    aligned = unpacked_name(Path(raw.frames.name)).name.lower().endswith((".ali", "_ali.mrc"))
     if not aligned and (axis := raw.axis_hint or (raw.angles.axis_hint if raw.angles else None)):
         return axis, "from SerialEM's tilt axis angle"
     if raw.is_tilt_series and not aligned:

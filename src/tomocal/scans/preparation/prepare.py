@@ -13,8 +13,10 @@ from tomocal.scans.preparation.defects import fill_invalid
 from tomocal.scans.preparation.orientation import choose_axis
 from tomocal.scans.preparation.overview import binned, overview, vacuum_level
 from tomocal.scans.preparation.rows import Mask, RowReader, Values, as_slice
+from tomocal.scans.preparation.saturation import find_ceiling
 from tomocal.scans.preparation.scanner import describe_scanner, nominal_geometry
 from tomocal.scans.preparation.signal import Conversion, build_conversion, choose_signal
+from tomocal.scans.preparation.zingers import angular_neighbours
 from tomocal.scans.prepared import PreparedScan, count_masked, listed
 from tomocal.scans.raw import RawScan
 from tomocal.scans.settings import ScanSettings
@@ -47,13 +49,20 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
     _check_detector(raw, settings, columns, len(rows) if fan else 1)
 
     sampled = _sample_rows(rows, views * columns)
-    values, valid = conversion(frames.read(rows=as_slice(sampled)), as_slice(sampled))
+    stored = frames.read(rows=as_slice(sampled))
+    ceiling = find_ceiling(stored) if settings.saturation else np.inf
+    values, valid = conversion(stored, as_slice(sampled))
     _check_content(raw, values, valid, signal)
     fill_invalid(values, valid)
     blank = blank_views(values, valid, conversion.logarithm) & settings.blank_views
     used = _leave_out(raw, used, blank | ~valid.any(axis=(1, 2)), "blank or blocked")
     reader = RowReader(frames, conversion, used, settings.stripes)
-    reader.correct(values, valid, as_slice(sampled))
+    reader.ceiling = ceiling
+    if settings.zingers:
+        order = np.arange(views, dtype=np.float64) if degrees is None else degrees
+        reader.neighbours = angular_neighbours(order, used)
+    block = reader.read(as_slice(sampled))
+    values, valid = block.values, block.measured
     if reader.defects.offset[~reader.defects.striped].any():
         raw.notes.append("Evened out a faint offset in every column (override: stripes=false).")
     live = valid.any(axis=(0, 2))
@@ -85,7 +94,7 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         _warnings=tuple(raw.warnings),
         _reader=reader,
         _background=level,
-        _masked=count_masked(valid, used, sampled),
+        _masked=count_masked(block, used, sampled),
     )
 
 
@@ -188,9 +197,10 @@ def _row_signal(images: Values, rows: int) -> NDArray[np.float64]:
 def _background(
     raw: RawScan, settings: ScanSettings, signal: str, sample: Values, used: Mask
 ) -> Values:
-    mode, margins = settings.background, measure_margins(sample, used)
-    level = background(margins, mode)
     zero_is_known = signal in ("line_integrals", "transmission") or raw.flat is not None
+    mode = settings.background
+    margins = measure_margins(sample, used, zero_is_known and mode == "auto")
+    level = background(margins, mode)
     if margins.cut > 0.05:
         raw.warnings.append(
             "The object is wider than the detector, or reaches its edge. Grey levels near the rim "

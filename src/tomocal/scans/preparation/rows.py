@@ -1,5 +1,7 @@
 """Detector rows of a scan as line integrals, with each row's defects found on first use."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,6 +9,7 @@ from tomocal.geometry.sampling import spread
 from tomocal.scans.frames import ALL, Frames, Views
 from tomocal.scans.preparation.defects import Defects, fill_invalid, find_defects
 from tomocal.scans.preparation.signal import Conversion
+from tomocal.scans.preparation.zingers import find_zingers
 
 Values = NDArray[np.float32]
 Mask = NDArray[np.bool_]
@@ -15,34 +18,72 @@ _DEFECT_VIEWS = 192
 _DEFECT_BLOCK_VALUES = 2**21
 
 
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Line integrals, (view, row, column), filled in where they are not `measured` or are zingers.
+
+    A `saturated` pixel keeps its value, which is only a bound.
+    """
+
+    values: Values
+    measured: Mask
+    zingers: Mask
+    saturated: Mask
+
+    @property
+    def valid(self) -> Mask:
+        return self.measured & ~self.zingers & ~self.saturated
+
+
 class RowReader:
-    """Defects always come from the same sample of views, whichever views are asked for."""
+    """A pixel's fate does not depend on which views are asked for.
+
+    Defects always come from the same sample of views, and zingers from each view's `neighbours`.
+    Without those, zingers stay.
+    """
 
     def __init__(self, frames: Frames, conversion: Conversion, used: Mask, stripes: bool) -> None:
+        self.neighbours: Views | None = None
+        self.ceiling = np.inf
         self.frames = frames
         self._conversion = conversion
         self._sample = np.flatnonzero(used)[spread(int(used.sum()), _DEFECT_VIEWS)]
         self.defects = Defects.none(frames.shape[1:])
         self._judged = np.full(frames.shape[1], not stripes)
 
-    def read(self, rows: slice, views: Views | slice = ALL) -> tuple[Values, Mask]:
-        values, valid = self._conversion(self.frames.read(views, rows), rows)
+    def read(self, rows: slice, views: Views | slice = ALL) -> Block:
+        wanted = needed = np.arange(self.frames.shape[0])[views]
+        if self.neighbours is not None:
+            needed = np.union1d(wanted, self.neighbours[wanted])
+        raw = self.frames.read(needed, rows)
+        saturated = raw >= self.ceiling
+        values, valid = self._conversion(raw, rows)
         if len(values) == self.frames.shape[0]:
-            return self.correct(values, valid, rows)
+            self._judge(values, valid, rows, self._sample)
+        else:
+            self._judge_from_file(rows)
+        values -= self.defects.offset[rows]
+        valid &= ~self.defects.dead[rows]
+        fill_invalid(values, valid)
+        if self.neighbours is None:
+            return Block(values, valid, np.zeros_like(valid), saturated & valid)
+        places = np.searchsorted(needed, wanted)
+        zingers = find_zingers(values, places, np.searchsorted(needed, self.neighbours[wanted]))
+        values, valid, saturated = values[places], valid[places], saturated[places]
+        zingers &= valid
+        if zingers.any():
+            fill_invalid(values, valid & ~zingers)
+        return Block(values, valid, zingers, saturated & valid & ~zingers)
+
+    def _judge_from_file(self, rows: slice) -> None:
         if not self._judged[rows].all():
             wanted = range(self.frames.shape[1])[rows]
-            count = max(1, 16 * _DEFECT_BLOCK_VALUES // (self._sample.size * values.shape[-1]))
+            count = max(1, 16 * _DEFECT_BLOCK_VALUES // (self._sample.size * self.frames.shape[2]))
             for first in range(0, len(wanted), count):
                 part = as_slice(wanted[first : first + count])
                 self._judge(
                     *self._conversion(self.frames.read(self._sample, part), part), part, ALL
                 )
-        return self._apply(values, valid, rows)
-
-    def correct(self, values: Values, valid: Mask, rows: slice) -> tuple[Values, Mask]:
-        """Correct, in place, converted `rows` of every view."""
-        self._judge(values, valid, rows, self._sample)
-        return self._apply(values, valid, rows)
 
     def _judge(self, values: Values, valid: Mask, rows: slice, sample: Views | slice) -> None:
         indices = np.arange(self.frames.shape[1])[rows]
@@ -55,12 +96,6 @@ class RowReader:
             self.defects.striped[indices[part]] = found.striped
             self.defects.dead[indices[part]] = found.dead
         self._judged[rows] = True
-
-    def _apply(self, values: Values, valid: Mask, rows: slice) -> tuple[Values, Mask]:
-        values -= self.defects.offset[rows]
-        valid &= ~self.defects.dead[rows]
-        fill_invalid(values, valid)
-        return values, valid
 
 
 def as_slice(indices: range) -> slice:

@@ -1,18 +1,30 @@
 """How well a given geometry explains a scan, whoever proposed it."""
 
+from dataclasses import dataclass, replace
+
 from torch import Tensor
 
-from tomocal.calibration.direct.judge.holdout import Holdout
-from tomocal.calibration.direct.judge.verdict import Judgement, judge
+from tomocal.calibration.direct.judge.adequacy import blankness, unexplained
+from tomocal.calibration.direct.judge.doubt import Doubt
+from tomocal.calibration.direct.judge.holdout import Holdout, gain, rms
 from tomocal.calibration.direct.model.extent import covering_grid
+from tomocal.calibration.direct.model.fringes import is_signed
 from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.noise import noise_level
+from tomocal.calibration.direct.model.noise import NoiseLaw, noise_level
 from tomocal.calibration.direct.model.parameters import Parameters
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.pyramid import pyramid
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.trials import fresh_solver
+from tomocal.calibration.result import Evidence
 from tomocal.geometry import ImageGrid, ScanGeometry
+
+
+@dataclass(frozen=True)
+class Comparison:
+    evidence: Evidence
+    is_better: bool
+    doubt: Doubt | None
 
 
 def fit_image(
@@ -24,7 +36,8 @@ def fit_image(
 ) -> Solver:
     """The regularised image for a fixed geometry, at the finest level within `most_samples`."""
     noise = noise_level(data.values, data.weights)
-    first, *finer = pyramid(data, grid or covering_grid(data, geometry), noise)
+    first, *finer = pyramid(data, grid or covering_grid(data, geometry), noise, NoiseLaw())
+    settings = replace(settings, nonnegative=settings.nonnegative and not is_signed(data))
     fixed = Parameters(geometry, ())
     solver = fresh_solver(first, fixed, fixed.zeros(), settings)
     for level in finer:
@@ -37,18 +50,20 @@ def fit_image(
 def residual_sinogram(data: Measurements, geometry: ScanGeometry, grid: ImageGrid) -> Tensor:
     """(view, column): what no image explains in the first row. Large scans come back binned."""
     solver = fit_image(data, geometry, DirectSettings(), grid, most_samples=2e7)
-    values, weights, operator = solver.sinograms()
-    return ((values - operator(solver.image)) * (weights > 0))[:, 0]
+    residual, weights = solver.residual()
+    return (residual * (weights > 0))[:, 0]
 
 
-def compare(holdout: Holdout, nominal: ScanGeometry, proposed: ScanGeometry) -> Judgement:
-    """The verdict on `proposed`, which must not have seen the held-out pixels."""
+def compare(holdout: Holdout, nominal: ScanGeometry, proposed: ScanGeometry) -> Comparison:
+    """`proposed` must not have seen the held-out pixels."""
     grids = [covering_grid(holdout.seen, geometry) for geometry in (nominal, proposed)]
     grid = max(grids, key=lambda grid: grid.size)
     before, after = [
         holdout.errors(fit_image(holdout.seen, geometry, DirectSettings(), grid))
         for geometry in (nominal, proposed)
     ]
-    return judge(
-        before, after, holdout.spread(), noise_level(holdout.data.values, holdout.data.weights)
-    )
+    noise, blank = holdout.noise, holdout.spread()
+    better = gain(after, before).is_clear
+    best = after if better else before
+    doubt = blankness(best, blank) or unexplained(best, blank, noise)
+    return Comparison(Evidence(rms(before), rms(after), noise), better, doubt)

@@ -1,6 +1,7 @@
 """Pixels kept from the fit, and how well a fit predicts them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -8,10 +9,15 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.model.noise import noise_level
 from tomocal.calibration.direct.solve.solver import Solver
-from tomocal.operators.resampling import sample_axis
+from tomocal.geometry import ImageGrid
+from tomocal.operators import NativeOperator
+from tomocal.operators.resampling import levelled, sample_axis
 
 _ONE_IN = 12
+_SIGNIFICANT = 3.0
+_WORST_ERROR = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +41,16 @@ class Holdout:
         )
         return cls(data, seen, hidden)
 
+    @cached_property
+    def noise(self) -> float:
+        return noise_level(self.data.values, self.data.weights)
+
     def errors(self, solver: Solver) -> Tensor:
         """Measured less predicted at the hidden pixels; NaN where the image does not reach."""
+        if solver.level.factor > 1:
+            finer = ImageGrid(round(solver.grid.size * solver.level.factor), 1.0)
+            finer = replace(finer, pixel_size=solver.grid.width / finer.size)
+            solver = solver.on_level(self.seen, finer, solver.white_noise)
         return (self.data.values - on_detector(solver))[self.hidden]
 
     def spread(self) -> Tensor:
@@ -46,11 +60,41 @@ class Holdout:
         return (self.data.values - means)[self.hidden]
 
 
+@dataclass(frozen=True)
+class Gain:
+    """The share of a rival's squared error that a prediction removes, and how much is luck."""
+
+    share: float
+    luck: float
+
+    @property
+    def is_clear(self) -> bool:
+        return self.share > _SIGNIFICANT * self.luck
+
+
+def gain(errors: Tensor, rivals: Tensor) -> Gain:
+    both = errors.isfinite() & rivals.isfinite()
+    errors, rivals = errors[both].double(), rivals[both].double()
+    if not len(errors):
+        return Gain(0.0, 0.0)
+    # One spike must not decide the contest.
+    limit = _WORST_ERROR * float(torch.maximum(errors.abs(), rivals.abs()).mean())
+    errors, rivals = errors.clamp(-limit, limit), rivals.clamp(-limit, limit)
+    total = max(float(rivals.square().sum()), 1e-30)
+    # The gain is Σ d² + 2 d·e for the predictions' difference d; only the second term is luck.
+    luck = 2 * float(((rivals - errors) * errors).norm())
+    return Gain(float((rivals.square() - errors.square()).sum()) / total, luck / total)
+
+
+def rms(errors: Tensor) -> float:
+    return float(errors.double().square().nanmean().sqrt())
+
+
 def on_detector(solver: Solver) -> Tensor:
     """The prediction of the measured pixels themselves, which no interpolation has smoothed."""
     level, geometry = solver.level, solver.level.on_detector(solver.geometry)
-    gain, background = solver.drift()
-    predicted = level.by_scan(solver.sinograms()[2](solver.image) * gain + background)
+    flat = levelled(geometry, len(solver.image))
+    predicted = level.by_scan(solver.predicted(NativeOperator(flat, solver.grid))[1])
     if not geometry.mixes_rows:
         return predicted
     columns = np.arange(geometry.columns)

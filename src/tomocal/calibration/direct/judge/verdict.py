@@ -1,56 +1,138 @@
-"""The verdict on a fit, from errors on held-out pixels."""
+"""From a finished fit to what is reported: corrections, error bars, a verdict and its reasons."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from torch import Tensor
+import numpy as np
 
-from tomocal.calibration.result import Evidence, Verdict
+from tomocal.calibration.direct.judge import adequacy
+from tomocal.calibration.direct.judge.decisions import BLIND, FIXED_PITCH, decide
+from tomocal.calibration.direct.judge.doubt import Doubt
+from tomocal.calibration.direct.judge.error_bars import Estimate, Scatter, as_uncertainty, estimate
+from tomocal.calibration.direct.judge.holdout import Holdout, rms
+from tomocal.calibration.direct.judge.labels import disorder, mislabelling
+from tomocal.calibration.direct.judge.ladder import Ladder, Rung
+from tomocal.calibration.direct.model.parameters import Parameters
+from tomocal.calibration.direct.model.unknowns import INDEX, MOVES
+from tomocal.calibration.direct.model.widths import first_widths
+from tomocal.calibration.direct.solve.pyramid import Level
+from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.calibration.result import Calibration, Decision, Evidence
 
-_SIGNIFICANT = 3.0
-# A gain smaller than this share of the squared error is not worth a changed geometry.
-_WORTHWHILE = 0.01
-_MOST_UNEXPLAINED = 0.04
-
-
-@dataclass(frozen=True)
-class Judgement:
-    verdict: Verdict
-    evidence: Evidence
-    keep_fit: bool
-    warnings: tuple[str, ...] = ()
-
-
-def judge(nominal: Tensor, calibrated: Tensor, spread: Tensor, noise: float) -> Judgement:
-    """Compare the errors of the two geometries, and of a featureless prediction (`spread`)."""
-    both = nominal.isfinite() & calibrated.isfinite()
-    before, after, blank = (errors[both].double() for errors in (nominal, calibrated, spread))
-    evidence = Evidence(_rms(before), _rms(after), noise)
-    if not _clearly_lower(after, blank):
-        reason = (
-            "No object stands out: the reconstruction predicts unseen measurements no better "
-            "than a blank image does. The geometry was left as it was."
-        )
-        return Judgement("unreliable", evidence, False, (reason,))
-    better = _clearly_lower(after, before)
-    left = _rms(after if better else before) ** 2
-    unexplained = (left - noise**2) / max(_rms(blank) ** 2 - noise**2, 1e-30)
-    if left > 2 * noise**2 and unexplained > _MOST_UNEXPLAINED:
-        reason = (
-            f"No geometry was found that makes the views agree: {math.sqrt(unexplained):.0%} of "
-            "the signal stays unexplained. Check the angles, the kind of signal and the direction "
-            "of the axis; the object may also have moved or changed."
-        )
-        return Judgement("unreliable", evidence, better, (reason,))
-    return Judgement("improved" if better else "unchanged", evidence, better)
+# With these causes the fit is no estimate of anything, so the geometry stays as it was.
+_VOID = "no_object", "angle_range", "rotation_sense", "view_order"
 
 
-def _rms(errors: Tensor) -> float:
-    return math.sqrt(errors.square().mean())
+@dataclass(frozen=True, eq=False)
+class Case:
+    """The circumstances of a fit. Its data were divided by `scale`.
+
+    The labels are tried on `rough`, unless an earlier stage has vouched for them. `rival_px` is another centre that
+    fitted as well at the start.
+    """
+
+    wanted: Parameters
+    holdout: Holdout
+    levels: list[Level]
+    scale: float
+    generator: np.random.Generator
+    rough: Level | None
+    rival_px: float | None
 
 
-def _clearly_lower(errors: Tensor, rivals: Tensor) -> bool:
-    gain = float((rivals.square() - errors.square()).sum())
-    # The gain is Σ d² + 2 d·e for the predictions' difference d; only the second term is luck.
-    luck = 2 * float(((rivals - errors) * errors).norm())
-    return gain > max(_SIGNIFICANT * luck, _WORTHWHILE * float(rivals.square().sum()))
+@dataclass(frozen=True, eq=False)
+class Hearing:
+    """What the ladder and the replicates showed. There is no `scatter` if nothing was to be fitted."""
+
+    ladder: Ladder
+    rungs: dict[str, Rung]
+    scatter: Scatter | None
+
+    def weigh(self, solver: Solver) -> Estimate:
+        if self.scatter is None:
+            return Estimate(solver.table.copy(), 0 * solver.table, set(), {}, {})
+        return estimate(solver, self.scatter, self.rungs, self.ladder)
+
+    @property
+    def dropped(self) -> list[str]:
+        return [name for name, rung in self.rungs.items() if not rung.holds]
+
+
+def hear(solver: Solver, case: Case) -> tuple[Solver, Hearing]:
+    """The fit without the per-view groups that fail on the ladder or do not replicate."""
+    levels = [level for level in case.levels if level.data.factor >= solver.level.factor]
+    ladder = Ladder(replace(solver), levels, case.holdout)
+    solver, rungs = ladder.climb_down()
+    moves = case.wanted.without([] if case.wanted.anchored else ["detector_1"]).moves
+    scatter = Scatter.measure(solver, moves, rungs, case.levels, case.generator) if moves else None
+    hearing = Hearing(ladder, rungs, scatter)
+    kept = hearing.weigh(solver).kept
+    for name in [name for name, rung in rungs.items() if rung.holds and name not in kept]:
+        simpler = replace(ladder.without(solver, name), hold_noise=False)
+        rungs[name] = replace(rungs[name], replicates=False, withheld=solver.table - simpler.table)
+        solver = simpler
+    return solver, hearing
+
+
+def judge(
+    solver: Solver, unseen: Solver, case: Case, hearing: Hearing, wants_image: bool
+) -> Calibration:
+    """`solver` is the final fit, and `unseen` its state before it saw the held-out pixels."""
+    pitch_fixed = "detector_1" in case.wanted.free and not case.wanted.anchored
+    moves = case.wanted.without(["detector_1"] * pitch_fixed).moves
+    found = hearing.weigh(solver)
+    iterations, noise = case.levels[-1].schedule(1.0)[1], case.levels[-1].white_noise
+    errors, blank = case.holdout.errors(unseen), case.holdout.spread()
+    doubts = _doubts(solver, found, case, adequacy.blankness(errors, blank))
+    doubts += filter(None, [adequacy.unexplained(errors, blank, noise)] * (not doubts))
+
+    if case.rough and doubts and doubts[0].cause == "unexplained":
+        doubts[:0] = filter(None, [disorder(case.rough.data, case.wanted.nominal.angles_deg)])
+
+    first = first_widths(case.wanted, solver.settings.angle_prior_deg)
+    decisions = {
+        move.rung: decide(move, found, hearing.rungs.get(move.name), first[0, INDEX[move.name]])
+        for move in moves
+    }
+    if doubts and doubts[0].cause in _VOID:
+        columns = [INDEX[move.name] for move in moves]
+        found.table[:, columns], found.variances[:, columns] = 0, first[:, columns] ** 2
+        decisions = {rung: Decision(rung, False, "The fit is unreliable.") for rung in decisions}
+    kept = any(decision.kept for decision in decisions.values())
+
+    unmoved = replace(unseen, table=unseen.table.copy(), hold_noise=True, dual=None)
+    unmoved.table[:, [INDEX[move.name] for move in MOVES]] = 0
+    unmoved.settle_image(1 + (case.levels[-1].schedule(1.0)[0] > 2), iterations)
+    evidence = Evidence(
+        *(case.scale * e for e in (rms(case.holdout.errors(unmoved)), rms(errors), noise))
+    )
+
+    solver = replace(solver, table=found.table)
+    if wants_image:
+        solver.relief = 1.0
+        solver.settle_image(2, iterations)
+    notes = [one.reason for one in decisions.values() if one.reason in BLIND.values()]
+    return Calibration(
+        image=(solver.image * case.scale).cpu().numpy(),
+        grid=solver.grid,
+        geometry=solver.geometry,
+        nominal=case.wanted.nominal,
+        uncertainty=as_uncertainty(case.wanted, found.variances),
+        used=solver.level.used_views(),
+        verdict="unreliable" if doubts else "improved" if kept else "unchanged",
+        evidence=evidence,
+        warnings=(*(doubt.message for doubt in doubts), *notes, *[FIXED_PITCH] * pitch_fixed),
+        decisions=tuple(decisions.values()),
+        cause=doubts[0].cause if doubts else None,
+    )
+
+
+def _doubts(solver: Solver, found: Estimate, case: Case, blank: Doubt | None) -> list[Doubt]:
+    """The most specific first."""
+    if case.rough and (mislabelled := mislabelling(case.rough, solver)):
+        return [mislabelled]
+    if blank:
+        return [blank]
+    doubts = list(adequacy.implausible(solver, found.drift.get("angle", 0.0)))
+    if "centre" in case.wanted.free and not doubts:
+        doubts += adequacy.axis_doubts(solver, found.variances, case.rival_px)
+    return doubts

@@ -13,7 +13,7 @@ from tomocal.geometry import ImageGrid, ScanGeometry
 
 _FAINT = 0.03
 _EDGE = 0.08
-_TRUNCATED_REACH = 1.5
+_TRUNCATED_REACH, _WIDEST_GRID = (1.5, 3.0), 768
 
 
 def is_contained(data: Measurements) -> bool:
@@ -38,7 +38,12 @@ def covering_grid(data: Measurements, geometry: ScanGeometry) -> ImageGrid:
     if data.heights is None:
         radius += abs(math.tan(math.radians(geometry.axis_tilt_deg))) * data.values.shape[2] / 2
     if not _ends_are_empty(profiles, peak, noise):
-        radius = max(radius, _TRUNCATED_REACH * max(reaches.max(), geometry.columns / 2))
+        # The higher the object stands at both edges of the detector, the further it goes on.
+        height = float((profiles[:, [0, -1]].amin(1) / profiles.amax(1).clamp(min=1e-30)).median())
+        least, most = _TRUNCATED_REACH
+        most = np.clip(_WIDEST_GRID / geometry.columns, least, most)
+        further = np.clip(least / (1 - min(height, 0.9)), least, most)
+        radius = max(radius, further * max(reaches.max(), geometry.columns / 2))
     if geometry.fan:
         radius = min(radius, 0.65 * geometry.fan.source_origin / geometry.pixel_size_at_axis)
     return ImageGrid(8 * max(2, math.ceil(radius / 4)), geometry.pixel_size_at_axis)

@@ -1,5 +1,6 @@
 """The data of a fit, at full resolution or binned."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +18,8 @@ from tomocal.operators.resampling import (
     row_positions,
     sample_axis,
 )
+
+_BLUR_PX = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,27 @@ class Measurements:
             for tensor in (self.values, self.weights)
         )
         return replace(self, values=values, weights=weights * (weights >= 0.5), factor=factor)
+
+    def softened(self, factor: int) -> "Measurements":
+        """Binned, and blurred across the axis so that an image of such pixels can explain it.
+
+        A thin wall that stays sharper than the pixels fits some angles better than others.
+        """
+        values, reach = self.values, math.ceil(3 * _BLUR_PX * factor)
+        before = 2 * values[..., :1] - values[..., 1 : reach + 1].flip(-1)
+        after = 2 * values[..., -1:] - values[..., -reach - 1 : -1].flip(-1)
+        taps = np.exp(-((np.arange(-reach, reach + 1) / (_BLUR_PX * factor)) ** 2) / 2)
+        kernel = values.new_tensor(np.convolve(taps, np.ones(factor)) / (factor * taps.sum()))
+        blurred = torch.cat([before, values, after], -1).unfold(-1, len(kernel), factor) @ kernel
+        binned = self.binned(factor)
+        if self.heights is None:
+            rows, height = binned_rows(values.shape[2], factor)
+            blurred = avg_pool2d(blurred[:, :, rows], (height, 1))
+        return replace(binned, values=blurred)
+
+    def without_views(self, views: NDArray[np.bool_]) -> "Measurements":
+        kept = self.values.new_tensor(~views)[:, None, None]
+        return replace(self, values=self.values * kept, weights=self.weights * kept)
 
     def select_views(self, views: NDArray[np.intp]) -> "Measurements":
         return replace(self, values=self.values[:, views], weights=self.weights[:, views])

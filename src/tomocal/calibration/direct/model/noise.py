@@ -1,8 +1,11 @@
 """The noise level, read off the data."""
 
 import math
+from dataclasses import dataclass
 
+import numpy as np
 import torch
+from scipy.stats import siegelslopes
 from torch import Tensor
 from torch.nn.functional import avg_pool3d
 
@@ -10,6 +13,7 @@ _ORDER = 4
 # Noise-free data still differ from the model's pixels by about this share of their RMS.
 _LEAST_NOISE = 1e-3
 _MOST_SAMPLES = 1 << 20
+_LEVELS, _WIDEST_RATIO = 12, 100.0
 
 
 def white_noise_level(values: Tensor, weights: Tensor) -> float:
@@ -18,17 +22,51 @@ def white_noise_level(values: Tensor, weights: Tensor) -> float:
     Edges make outliers, which are trimmed. Where the object has texture as fine as a pixel, this
     overestimates.
     """
+    sizes = _roughness(values, weights)[0]
+    # 1.645 is the 90% quantile of |z|; the median would be zero in a scan that is mostly vacuum.
+    return float(torch.quantile(sizes, 0.9)) / 1.645 if sizes.numel() else 0.0
+
+
+def _roughness(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """For a sample of measured places: the size of a high difference, and the mean around it."""
     values, weights = values.flatten(0, -2), weights.flatten(0, -2)
     step = max(1, values.numel() // _MOST_SAMPLES)
     if values.shape[-1] <= _ORDER:
-        return 0.0
+        return values.new_zeros(0), values.new_zeros(0)
     differences = values[::step].diff(n=_ORDER) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
     measured = weights[::step].unfold(-1, _ORDER + 1, 1).amin(-1) > 0.99
-    sizes = differences[measured].abs()
-    if sizes.numel() == 0:
-        return 0.0
-    # 1.645 is the 90% quantile of |z|; the median would be zero in a scan that is mostly vacuum.
-    return float(torch.quantile(sizes, 0.9)) / 1.645
+    return differences[measured].abs(), values[::step].unfold(-1, _ORDER + 1, 1).mean(-1)[measured]
+
+
+@dataclass(frozen=True)
+class NoiseLaw:
+    """The noise's variance at line integral p, as exp(rate·(p − pivot)) times the usual one.
+
+    Counts follow it exactly, with a rate of 1 before the data are scaled. Even noise has rate 0.
+    """
+
+    rate: float = 0.0
+    pivot: float = 0.0
+    highest: float = 0.0
+
+    @classmethod
+    def measure(cls, values: Tensor, weights: Tensor) -> "NoiseLaw":
+        sizes, levels = (one.cpu().numpy() for one in _roughness(values, weights))
+        if sizes.size < 20 * _LEVELS:
+            return cls()
+        groups = np.array_split(np.argsort(levels), _LEVELS)
+        middles, typical = np.array([np.median([levels[g], sizes[g]], axis=1) for g in groups]).T
+        middles, typical = middles[typical > 0], typical[typical > 0]
+        if np.unique(middles).size < 3:
+            return cls()
+        # The lowest levels beside vacuum are the object's rim, whose roughness is no noise.
+        rate = max(0.0, float(siegelslopes(2 * np.log(typical), middles).slope))
+        rate = min(rate, math.log(_WIDEST_RATIO) / np.ptp(middles))
+        pivot = math.log(np.exp(rate * (middles - middles[0])).mean()) / rate if rate else 0.0
+        return cls(rate, float(pivot + middles[0]), float(middles[-1] + np.ptp(middles) / 4))
+
+    def variance(self, values: Tensor) -> Tensor:
+        return torch.exp(self.rate * (values.clamp(0, self.highest) - self.pivot))
 
 
 def weighted_rms(values: Tensor, weights: Tensor) -> float:

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.calibration.direct.model.parameters import INDEX, PER_VIEW, Parameters, Table
+from tomocal.calibration.direct.model.parameters import Parameters, Table
+from tomocal.calibration.direct.model.unknowns import INDEX, MOVES, UNKNOWNS
 
 # The first widths count as this fraction of one observed error, so no width collapses to zero.
 _PSEUDO_COUNT = 0.05
@@ -12,20 +13,11 @@ _GROWTH_LOG_LIKELIHOOD = 4.0
 
 
 def first_widths(parameters: Parameters, angle_deg: float) -> Table:
-    columns = parameters.nominal.columns
-    widths = np.full_like(parameters.zeros(), 0.003 * columns)
-    known = {
-        "angle": angle_deg,
-        "shift_u": 0.05 * columns,
-        "shift_v": 0.05 * columns,
-        "gain": 0.05,
-        "background": 0.05,
-        "centre": float(columns),
-        "tilt": 10.0,
-        "detector_1": 0.05 * columns,
-    }
-    for name, width in known.items():
-        widths[:, INDEX[name]] = width
+    widths = parameters.zeros() + [one.width for one in UNKNOWNS.values()]
+    widths[:, [INDEX[move.name] for move in MOVES if move.unit == "px"]] *= (
+        parameters.nominal.columns
+    )
+    widths[:, INDEX["angle"]] *= angle_deg
     return widths
 
 
@@ -42,7 +34,9 @@ def learnt_widths(
     for name in parameters.free:
         plane = INDEX[name]
         errors = table[:, plane]
-        if name not in PER_VIEW:
+        if not UNKNOWNS[name].learnt:
+            continue
+        if not UNKNOWNS[name].per_view:
             if name.startswith("detector") and name != "detector_1":
                 spread = np.sqrt(errors**2 + variances[:, plane])
                 widths[:, plane] = np.maximum(spread, 0.01 * first[:, plane])

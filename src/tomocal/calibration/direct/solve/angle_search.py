@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from tomocal.calibration.direct.model.parameters import INDEX
+from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.likeness import squared_distances
 from tomocal.geometry import ScanGeometry
@@ -13,11 +13,15 @@ from tomocal.operators.resampling import sample_axis
 _FURTHEST_DEG = 45.0
 _DEGREES_OF_FREEDOM = 4
 _SIGNIFICANT_GAIN = 6.0
+# The errors of the model in one view are worth about this many independent ones.
+_INDEPENDENT_RAYS = 12
 
 
 def match_views(solver: Solver) -> None:
     """Move views to the angle at which the image explains them clearly better."""
-    values, weights, operator = solver.sinograms()
+    values, weights, operator = solver.levelled()
+    integrals, predicted = solver.predicted(operator)
+    values = values - (predicted - integrals)
     flat, nominal = operator.geometry, solver.parameters.nominal.angles_deg
     spacing = 360 / np.ceil(360 / np.rad2deg(0.7 / solver.grid.size))
     low, high = nominal.min() - _FURTHEST_DEG, nominal.max() + _FURTHEST_DEG
@@ -38,7 +42,11 @@ def match_views(solver: Solver) -> None:
 
     errors = (candidates - nominal[:, None] + 180) % 360 - 180
     spread = _DEGREES_OF_FREEDOM * np.sqrt(np.mean(solver.widths[:, INDEX["angle"]] ** 4))
-    cost = misfit.cpu().numpy() / solver.noise**2
+    # A view that fits badly at every angle says little about any of them.
+    rays = weights.clamp(0, 1).sum(1, keepdim=True).clamp(min=1)
+    noise = solver.noise**2 * solver.excess[INDEX["angle"]]
+    noise = (misfit.amin(1, keepdim=True) / rays.clamp(max=_INDEPENDENT_RAYS)).clamp(min=noise)
+    cost = (misfit / noise).cpu().numpy()
     cost += (_DEGREES_OF_FREEDOM + 1) * np.log1p(errors**2 / spread)
     cost[np.abs(errors) > _FURTHEST_DEG] = np.inf
     nearby = np.abs(errors - solver.table[:, INDEX["angle"], None]) < 1.5 * spacing

@@ -1,20 +1,17 @@
 """The coarse-to-fine descent."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tomocal.calibration.direct.model.extent import meets_edge
-from tomocal.calibration.direct.model.parameters import INDEX, Parameters
+from tomocal.calibration.direct.model.parameters import Parameters
+from tomocal.calibration.direct.model.unknowns import UNKNOWNS
 from tomocal.calibration.direct.model.widths import first_widths, learnt_widths
 from tomocal.calibration.direct.solve.angle_search import match_views
-from tomocal.calibration.direct.solve.observability import (
-    angle_floor_deg,
-    model_error_floor_deg,
-    row_floor_px,
-)
+from tomocal.calibration.direct.solve.hardening import fit_response
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.geometry.coverage import covered_arc_deg
@@ -24,56 +21,52 @@ _LEAST_RELIEF = 0.03
 _COSTLY = 6e6
 _LIMITED_RANGE_PATIENCE = 4
 _SETTLED_PX = 0.015
-_FLOORS = {"angle": angle_floor_deg, "shift_v": row_floor_px}
 
 
 @dataclass(eq=False)
 class Descent:
-    """Frees each unknown at the first level that can see it, and learns the prior as it goes."""
+    """Fits the `wanted` unknowns level by level, and learns their prior as it goes."""
 
     wanted: Parameters
     object_in_grid: bool
     on_step: Callable[[Solver, float], None]
-    floors: dict[str, float] = field(default_factory=dict)
-    """For the angles and the shifts along the axis, the least error bar that the data allow."""
 
-    angles_misled: bool = False
+    def begin(self, solver: Solver, level: Level) -> Solver:
+        """The coarsest level, where the axis is found before anything else may move."""
+        solver = replace(solver)
+        late = [name for name in self.wanted.free if UNKNOWNS[name].late]
+        solver.parameters = self.wanted.without([*late, *self._scale()])
+        self.refine(solver, 2, level.schedule(1.0)[1], learn=False)
+        if "gain" in solver.parameters.free:
+            # Before the angles can stand in for it.
+            fit_response(solver)
+        return self._on(solver, level, first=True)
 
-    def run(self, start: Solver, levels: list[Level]) -> Solver:
-        """Descend; and again with the angles held, if errors of the model could explain them."""
-        solver = self._descend(replace(start), levels)
-        if "angle" not in solver.parameters.free:
-            return solver
-        floor = self.floors["angle"] = max(self.floors["angle"], model_error_floor_deg(solver))
-        corrections = solver.table[solver.level.used_views(), INDEX["angle"]]
-        self.angles_misled = floor > max(
-            solver.settings.angle_prior_deg / 4, corrections.std() / 10
-        )
-        return self._descend(start, levels) if self.angles_misled else solver
+    def onwards(self, solver: Solver, levels: Sequence[Level]) -> Solver:
+        for level in levels:
+            solver = self._on(moved_to(solver, level), level, first=False)
+        return solver
 
-    def _descend(self, solver: Solver, levels: list[Level]) -> Solver:
-        for depth, level in enumerate(levels):
-            if level.data is not solver.level:
-                solver = solver.on_level(level.data, level.grid, level.white_noise)
-                solver.settle_image(1, 5)
-            steps, iterations = level.schedule(solver.settings.effort)
-            if depth == 0:
-                steps *= 2
-                solver.parameters = self.wanted.without([*_FLOORS, "tilt", *self._scale()])
-                self.refine(solver, 2, iterations, learn=False)
-            elif level.samples > _COSTLY and not {"angle", "shift_u"} & set(self.wanted.free):
-                steps = math.ceil(steps / 2)
-            solver.relief = _relief(solver)
-            self._choose_unknowns(solver, may_anchor=depth > 0 or len(levels) == 1)
-            if (
-                level.samples <= _COSTLY
-                and "angle" in solver.parameters.free
-                and _arc(solver) < 180
-            ):
-                # Stretching a limited range hardly changes the data, so that error dies slowly.
-                steps *= _LIMITED_RANGE_PATIENCE
-            matching = level.grid.size <= _MATCHED_SIZE and "angle" in solver.parameters.free
-            self.refine(solver, steps, iterations, matching=matching)
+    def _on(self, solver: Solver, level: Level, first: bool) -> Solver:
+        steps, iterations = level.schedule(solver.settings.effort * (1 + first))
+        if level.samples > _COSTLY and not any(move.per_view for move in self.wanted.moves):
+            steps = math.ceil(steps / 2)
+        solver.relief = _relief(solver)
+        sees_edge = not first or level.data.factor == 1 or "detector_1" in self.wanted.free
+        if self.object_in_grid and sees_edge and meets_edge(solver.image):
+            self.wanted = replace(self.wanted, anchored=True)
+        rows = level.data.values.shape[2]
+        unseen = [*(["tilt"] if rows < 2 else []), *(["shift_v"] if rows < 4 else [])]
+        solver.parameters = self.wanted.without([*self._scale(), *unseen])
+        turning = "angle" in solver.parameters.free
+        if turning and level.samples <= _COSTLY and _arc(solver) < 180:
+            # Stretching a limited range hardly changes the data, so that error dies slowly.
+            steps *= _LIMITED_RANGE_PATIENCE
+        small = level.grid.size <= _MATCHED_SIZE
+        self.refine(solver, steps, iterations, matching=turning and small)
+        if small and "gain" in solver.parameters.free:
+            fit_response(solver)
+            self.refine(solver, 2, iterations)
         return solver
 
     def refine(
@@ -115,21 +108,11 @@ class Descent:
         """A linear stretch of the detector only rescales an object whose size is unknown."""
         return [] if self.wanted.anchored else ["detector_1"]
 
-    def _choose_unknowns(self, solver: Solver, may_anchor: bool) -> None:
-        if self.object_in_grid and (may_anchor or "detector_1" in self.wanted.free):
-            self.wanted = replace(
-                self.wanted, anchored=self.wanted.anchored or meets_edge(solver.image)
-            )
-        blind = self._scale() + (["angle"] if self.angles_misled else [])
-        first = first_widths(self.wanted, solver.settings.angle_prior_deg)[0]
-        for name, floor in _FLOORS.items():
-            if name in self.wanted.free:
-                self.floors[name] = min(self.floors.get(name, np.inf), floor(solver))
-                if self.floors[name] > first[INDEX[name]] / 3:
-                    blind.append(name)
-        if solver.level.values.shape[2] < 2:
-            blind.append("tilt")
-        solver.parameters = self.wanted.without(blind)
+
+def moved_to(solver: Solver, level: Level) -> Solver:
+    solver = solver.on_level(level.data, level.grid, level.white_noise)
+    solver.settle_image(1, 5)
+    return solver
 
 
 def _arc(solver: Solver) -> float:

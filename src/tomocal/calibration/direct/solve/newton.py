@@ -27,7 +27,7 @@ class NewtonSystem:
     symbol: Tensor
 
     def solve(
-        self, residual: Tensor, image_force: Tensor, step: Tensor | None, iterations: int
+        self, residual: Tensor, image_force: Tensor | float, step: Tensor | None, iterations: int
     ) -> tuple[Tensor, Tensor | None]:
         """(dx, δ) from the weighted residual, the prior's force, and the best δ for dx = 0."""
         if self.elimination and step is not None:
@@ -53,6 +53,18 @@ class NewtonSystem:
             if step is not None and response is not None:
                 step = step - length[..., 0] * response
         return change, step
+
+    def unexplained(self, sinograms: Tensor, iterations: int) -> Tensor:
+        """What is left of `sinograms` when the image and the unknowns have imitated them."""
+        weighted, elimination = self.weights * sinograms, self.elimination
+        step = elimination.solve(elimination.correlate(weighted)) if elimination else None
+        change, step = self.solve(weighted, 0.0, step, iterations)
+        left = sinograms - self.operator(change)
+        return (
+            left - elimination.effect(step).view_as(left)
+            if elimination and step is not None
+            else left
+        )
 
     def _apply(self, direction: Tensor) -> tuple[Tensor, Tensor | None]:
         weighted, response = self.weights * self.operator(direction), None

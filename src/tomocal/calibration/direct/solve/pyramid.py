@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.model.noise import NoiseLaw
 from tomocal.geometry import ImageGrid
 
 _COARSEST_SIZE = 20
@@ -17,6 +18,7 @@ class Level:
     data: Measurements
     grid: ImageGrid
     white_noise: float
+    law: NoiseLaw
 
     @property
     def samples(self) -> float:
@@ -29,16 +31,16 @@ class Level:
         return math.ceil(steps * effort), iterations
 
 
-def pyramid(data: Measurements, grid: ImageGrid, white_noise: float) -> list[Level]:
+def pyramid(data: Measurements, grid: ImageGrid, white_noise: float, law: NoiseLaw) -> list[Level]:
     """Coarsest first, each twice as fine as the last, ending with `data` on `grid`."""
-    levels, factor = [Level(data, grid, white_noise)], 2
+    levels, factor = [Level(data, grid, white_noise, law)], 2
     while (
         grid.size >= factor * _COARSEST_SIZE and data.values.shape[-1] >= factor * _FEWEST_COLUMNS
     ):
-        size, binned = math.ceil(grid.size / factor), data.binned(factor)
+        size, binned = math.ceil(grid.size / factor), data.softened(factor)
         averaged = factor * max(1, data.values.shape[2] // binned.values.shape[2])
         levels.append(
-            Level(binned, ImageGrid(size, grid.width / size), white_noise / averaged**0.5)
+            Level(binned, ImageGrid(size, grid.width / size), white_noise / averaged**0.5, law)
         )
         factor *= 2
     return levels[::-1]

@@ -11,8 +11,11 @@ from torch.nn.functional import interpolate
 
 from tomocal.calibration.direct.model.image_prior import ImagePrior
 from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.noise import excess_variance, weighted_rms
-from tomocal.calibration.direct.model.parameters import DRIFT, INDEX, PLANES, Parameters, Table
+from tomocal.calibration.direct.model.noise import NoiseLaw, excess_variance, weighted_rms
+from tomocal.calibration.direct.model.parameters import Parameters, Table
+from tomocal.calibration.direct.model.slopes import Projected, Slopes
+from tomocal.calibration.direct.model.unknowns import INDEX, MOVES, Move
+from tomocal.calibration.direct.model.weights import pixel_trust, view_trust
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.acceleration import History, Step, accelerated
 from tomocal.calibration.direct.solve.elimination import Elimination
@@ -23,9 +26,10 @@ from tomocal.operators import NativeOperator
 
 # The furthest that one step may move the image's edge, in the level's pixels.
 _LONGEST_STEP_PX = 2.0
+_LONGEST_NUISANCE_STEP = 0.3
 # The image prior in units of the noise that reaches a pixel; chosen on validation slices.
 _STRENGTH, _SOFTNESS, _EDGE, _FLOOR = 0.6, 0.12, 8.0, 3.0
-_OUTLIER = 2.0
+_MOST_FIRMING = 3.0
 # The full primal-dual curvature overshoots.
 _DUAL_SHARE = 0.7
 
@@ -58,12 +62,13 @@ class Solver:
     white_noise: float
     image: Tensor
     noise: float
+    law: NoiseLaw = field(default_factory=NoiseLaw)
     dual: Tensor | None = None
     relief: float = 1.0
     """Weakens the image prior while the geometry moves, because the prior biases it."""
     history: History | None = field(default=None, init=False)
     hold_noise: bool = False
-    excess: NDArray[np.float64] = field(default_factory=lambda: np.ones(len(PLANES)))
+    excess: NDArray[np.float64] = field(default_factory=lambda: np.ones(len(INDEX)))
     """For each plane, the factor on σ² that stands for errors of the model."""
     variances: Table | None = field(default=None, repr=False)
     """The table's variances at the last step, had the image been known."""
@@ -82,37 +87,45 @@ class Solver:
             self, level=level, grid=grid, white_noise=white_noise, image=image, dual=None
         )
 
-    def sinograms(self) -> tuple[Tensor, Tensor, NativeOperator]:
-        """The levelled data, freed of intensity drift, their weights, and their operator."""
+    def levelled(self) -> tuple[Tensor, Tensor, NativeOperator]:
+        """The measurements and their weights as sinograms, and their operator."""
         values, weights, flat = self.level.sinograms(self.geometry)
-        gain, background = self.drift()
-        return (values - background) / gain, weights, NativeOperator(flat, self.grid)
+        return values, weights, NativeOperator(flat, self.grid)
 
-    def drift(self) -> tuple[Tensor, Tensor]:
-        columns = self.table[:, [INDEX["gain"], INDEX["background"]]]
-        gain, background = self.image.new_tensor(columns).T[..., None, None]
-        return (1 + gain).clamp(min=0.1), background
+    def predicted(self, operator: NativeOperator) -> tuple[Tensor, Tensor]:
+        """The image's line integrals, and what the detector makes of them."""
+        projected = Projected(operator(self.image), self.level, self.geometry, self.parameters.peak)
+        return projected.values, self.parameters.detected(projected, self.table)[0]
+
+    def residual(self) -> tuple[Tensor, Tensor]:
+        """Measured less predicted, and the measurements' weights."""
+        values, weights, operator = self.levelled()
+        return values - self.predicted(operator)[1], weights
+
+    def misfit(self) -> float:
+        residual, weights = self.residual()
+        return weighted_rms(residual, weights * view_trust(residual, weights))
 
     def linearise(self) -> Linearisation:
-        values, weights, operator = self.sinograms()
-        predicted, planes = self.parameters.linearise(operator, self.image, self.level, self.table)
-        residual = values - predicted
-        misfit = weighted_rms(residual, weights)
-        if not math.isfinite(misfit):
-            raise DivergenceError(
-                "The direct fit diverged. Check the angles and the kind of signal, or estimate "
-                "fewer unknowns."
-            )
-        if not self.hold_noise:
-            self.noise = max(self.white_noise, min(misfit, self.noise * 1.5))
-        # Huber's weights: zingers and edges sharper than a pixel must not steer the geometry.
-        weights = weights / (residual.abs() / (_OUTLIER * self.noise)).clamp(min=1)
+        values, weights, operator = self.levelled()
+        where = self.level, self.geometry, self.parameters.peak
+        if self.parameters.moves:
+            integrals, by_angle, by_shift = operator.derivatives(self.image)
+        else:
+            integrals = by_angle = by_shift = operator(self.image)
+        slopes = Slopes(integrals, *where, by_angle, by_shift / self.level.factor)
+        predicted, response = self.parameters.detected(slopes, self.table)
+        planes, residual = self.parameters.planes(slopes, response), values - predicted
+        weights = self._weighted(residual, weights, predicted) * response.square()
+        residual = residual / response
         curvature = pixel_curvature(operator)
         prior = ImagePrior(
             self.image,
             self.dual,
             strength=_STRENGTH
             * self.relief
+            # Errors of the model do not average out as noise does, so they need more of it.
+            * min(math.sqrt(self.excess[INDEX["angle"]]), _MOST_FIRMING)
             * self.settings.smoothing
             * self.noise
             * math.sqrt(curvature),
@@ -148,7 +161,8 @@ class Solver:
             right = system.elimination.correlate(weighted) - pull
             move = system.elimination.solve(right, -self._double(drifted))
             self.variances = self.spread(system.elimination.variances())
-            self.measure_excess(model)
+            if not self.hold_noise:
+                self.measure_excess(model)
         change, move = system.solve(weighted, -system.prior.slope, move, iterations)
         change = change[0]
         self.dual = system.prior.dual_after(change) * _DUAL_SHARE
@@ -188,12 +202,10 @@ class Solver:
         order = np.argsort(self.parameters.nominal.angles_deg, kind="stable")
         weights, residual = model.system.weights[order], residual[order]
         self.excess = self.excess.copy()
-        for name, plane in model.planes.items():
-            if name not in DRIFT:
-                excess = excess_variance(
-                    plane[order], weights, residual, self.noise, self.grid.size
-                )
-                self.excess[INDEX[name]] = excess
+        for name in (one.name for one in self.parameters.moves):
+            plane = model.planes[name][order]
+            excess = excess_variance(plane, weights, residual, self.noise, self.grid.size)
+            self.excess[INDEX[name]] = excess
 
     def settle_image(self, steps: int, iterations: int) -> None:
         """Improve the image alone."""
@@ -203,17 +215,35 @@ class Solver:
             self.step(iterations)
         self.parameters = parameters
 
-    def misfit(self) -> float:
-        values, weights, operator = self.sinograms()
-        return weighted_rms(values - operator(self.image), weights)
+    def _weighted(self, residual: Tensor, weights: Tensor, predicted: Tensor) -> Tensor:
+        """Each measurement's weight in this step. Updates σ on the way."""
+        weights = weights * view_trust(residual, weights)
+        misfit = weighted_rms(residual, weights)
+        if not math.isfinite(misfit):
+            raise DivergenceError(
+                "The direct fit diverged. Check the angles and the kind of signal, or estimate "
+                "fewer unknowns."
+            )
+        if not self.hold_noise:
+            self.noise = max(self.white_noise, min(misfit, self.noise * 1.5))
+        if self.law.rate:
+            # Only the white part follows the counts; the model's errors do not.
+            share = min(1.0, (self.white_noise / self.noise) ** 2) * 0.9
+            precision = 1 / (1 + share * (self.law.variance(predicted) - 1))
+            weights, residual = weights * precision, residual * precision.sqrt()
+        return weights * pixel_trust(residual / self.noise)
+
+    def pixel(self, move: Move) -> float:
+        """The amount of `move` that carries the image's edge by one of this level's pixels."""
+        return self.level.factor if move.unit == "px" else math.degrees(2 / self.grid.size)
 
     def _constraints(self) -> np.ndarray:
         return self.parameters.constraints(self.level.used_views(), self.widths)
 
     def _reach(self) -> np.ndarray:
-        reach = np.full(self.table.shape[1], _LONGEST_STEP_PX * self.level.factor)
-        reach[[INDEX["angle"], INDEX["tilt"]]] = np.rad2deg(_LONGEST_STEP_PX / (self.grid.size / 2))
-        reach[[INDEX[name] for name in DRIFT]] = 0.2, np.inf
+        reach = np.full(self.table.shape[1], _LONGEST_NUISANCE_STEP)
+        for move in MOVES:
+            reach[INDEX[move.name]] = _LONGEST_STEP_PX * self.pixel(move)
         return reach
 
     def _double(self, values: np.ndarray) -> Tensor:

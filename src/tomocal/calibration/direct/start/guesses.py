@@ -1,5 +1,6 @@
 """First guesses for the centre and the shifts, which may be too far off for a local fit."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,14 +10,16 @@ from scipy.signal import correlate, find_peaks
 
 from tomocal.calibration.direct.model.extent import is_contained
 from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.parameters import INDEX, Parameters, Table
+from tomocal.calibration.direct.model.parameters import Parameters, Table
+from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.start.mirror import mirror_mismatch, preview
+from tomocal.geometry import ScanGeometry
 
 Array = NDArray[np.float64]
 
 # Jitter below this share of the detector's width is left to the fit.
 _LARGE_JITTER = 0.01
-_LEAST_OVERLAP = 0.15
+_LEAST_OVERLAP = 0.1
 
 
 def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
@@ -27,8 +30,6 @@ def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
     used = np.flatnonzero(level.used_views())
     used = used[np.argsort(nominal.angles_deg[used], kind="stable")]
     views = level.values.mean(0).cpu().numpy()[used].astype(np.float64)
-    angles = np.deg2rad(nominal.angles_deg[used])
-    basis = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
     contained, table = is_contained(level), parameters.zeros()
     large = _LARGE_JITTER * own.columns
 
@@ -38,10 +39,9 @@ def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
         along = _profile_shifts(views) if "shift_v" in free else along
     elif "shift_u" in free:
         along, across = _chained_shifts(views)
-    sinusoid = np.linalg.lstsq(basis, across, rcond=1e-6)[0]
-    jitter = across - basis @ sinusoid
+    offset, jitter = _beyond_circle(across, nominal.angles_deg[used])
     if contained and "centre" not in free:
-        jitter += sinusoid[0]
+        jitter += offset
     if "shift_u" in free and _is_large(jitter, large, contained):
         table[used, INDEX["shift_u"]] = jitter * level.factor
     if "shift_v" in free and _is_large(along - along.mean(), large, contained):
@@ -49,7 +49,7 @@ def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
     if "centre" not in free:
         return [table]
 
-    centres = [own.centre_px + sinusoid[0]]
+    centres = [own.centre_px + offset]
     if not contained:
         moves = table[used][:, [INDEX["shift_v"], INDEX["shift_u"]]] / level.factor
         centres = [*_mirror_centres(views, nominal.angles_deg[used], moves), own.centre_px]
@@ -58,6 +58,26 @@ def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
         tables.append(table.copy())
         tables[-1][:, INDEX["centre"]] = (centre - own.centre_px) * level.factor
     return tables
+
+
+def centred_by_mass(level: Measurements, geometry: ScanGeometry, centre: bool) -> ScanGeometry:
+    """With the shifts, and the `centre`, that put a whole object's centre of mass on a circle."""
+    if not is_contained(level):
+        return geometry
+    used, shifts = level.used_views(), np.zeros(geometry.views)
+    places = _centres_of_mass(level.values.mean(0).cpu().numpy()[used].astype(np.float64))
+    middle, shifts[used] = _beyond_circle(
+        (places + 0.5) * level.factor - 0.5, geometry.angles_deg[used]
+    )
+    return replace(geometry, shift_u_px=shifts, centre_px=middle if centre else geometry.centre_px)
+
+
+def _beyond_circle(places: Array, angles_deg: Array) -> tuple[float, Array]:
+    """The constant, and what is left, when a point turning about the axis is fitted to `places`."""
+    angles = np.deg2rad(angles_deg)
+    basis = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+    circle = np.linalg.lstsq(basis, places, rcond=1e-6)[0]
+    return float(circle[0]), places - basis @ circle
 
 
 def _is_large(shifts: Array, large: float, contained: bool) -> bool:

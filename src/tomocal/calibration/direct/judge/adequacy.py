@@ -1,0 +1,98 @@
+"""Whether the best fit explains the data at all, and if not, why."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from torch import Tensor
+
+from tomocal.calibration.direct.judge.doubt import Doubt
+from tomocal.calibration.direct.judge.holdout import gain, rms
+from tomocal.calibration.direct.model.extent import is_contained
+from tomocal.calibration.direct.model.parameters import Table
+from tomocal.calibration.direct.model.unknowns import INDEX
+from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.calibration.direct.start.mirror import contradicts
+from tomocal.geometry.coverage import covered_arc_deg
+
+_MOST_UNEXPLAINED = 0.04
+_MOST_PRIOR_WIDTHS = 5.0
+# How much dimmer one side of the object may be seen than the other. Without opposite views,
+# most of it passes for a moved axis.
+_MOST_SHADING = {True: 0.1, False: 0.03}
+_STEADY_GAIN = 0.005
+_KNOWN_AXIS = "If you know the axis, give the centre and leave it out of `estimate`."
+
+
+def blankness(errors: Tensor, blank: Tensor) -> Doubt | None:
+    """From the held-out errors of the fit, and of a featureless prediction."""
+    if gain(errors, blank).is_clear:
+        return None
+    return Doubt(
+        "no_object",
+        "No object stands out: the reconstruction predicts unseen measurements no better than a "
+        "blank image does. Check the kind of signal and the rows chosen.",
+    )
+
+
+def unexplained(errors: Tensor, blank: Tensor, noise: float) -> Doubt | None:
+    left = rms(errors) ** 2
+    share = (left - noise**2) / max(rms(blank) ** 2 - noise**2, 1e-30)
+    if left < 2 * noise**2 or share < _MOST_UNEXPLAINED:
+        return None
+    return Doubt(
+        "unexplained",
+        f"No geometry was found that makes the views agree: {math.sqrt(share):.0%} of the signal "
+        "stays unexplained. Check the angles, the kind of signal and the direction of the axis; "
+        "the object may also have moved or changed.",
+    )
+
+
+def implausible(solver: Solver, drift_deg: float) -> Iterator[Doubt]:
+    """What a fit that explains the data had to assume for it."""
+    used = solver.level.used_views()
+    integrals = solver.predicted(solver.levelled()[2])[0].abs().mean((0, 1)).cpu().numpy()
+    across = np.linspace(-1, 1, len(integrals))
+    spread = math.sqrt(np.cov(across, aweights=integrals + 1e-30))
+    shading = 2 * spread * abs(solver.table[0, INDEX["shading"]])
+    opposed = covered_arc_deg(solver.geometry.angles_deg, 360.0)[1] == 360
+    if shading > _MOST_SHADING[opposed]:
+        yield Doubt(
+            "not_line_integrals",
+            f"Whatever lies on one side of the detector is seen {shading:.0%} dimmer than on the "
+            "other, so the values are not line integrals. The object probably absorbs its own "
+            "emission, or the beam is uneven. Correct for the absorption, or give a flat field.",
+        )
+    gains = solver.table[used, INDEX["gain"]].std()
+    if drift_deg > solver.settings.angle_prior_deg / 2 and gains > _STEADY_GAIN:
+        yield Doubt(
+            "not_line_integrals",
+            f"The sum over a view changes by {gains:.1%} as the object turns, and the fit bends the "
+            f"angles by {drift_deg:.1f}° to make up for it. The object probably absorbs its own "
+            "emission, or changed during the scan. Correct the projections for that first.",
+        )
+    turns = solver.table[used, INDEX["angle"]].std()
+    if turns > _MOST_PRIOR_WIDTHS * solver.settings.angle_prior_deg:
+        yield Doubt(
+            "unexplained",
+            f"The fit turns the views by {turns:.0f}° RMS, far more than a scanner errs. Check the "
+            "angles' unit, range and order. If they can be so wrong, raise method.angle_prior_deg.",
+        )
+
+
+def axis_doubts(solver: Solver, variances: Table, rival_px: float | None) -> Iterator[Doubt]:
+    """Reasons not to trust the centre. `rival_px` is another that fitted as well at the start."""
+    geometry, data = solver.geometry, solver.level
+    found = f"The axis came out at column {geometry.centre_px:.1f}"
+    deviation = variances[0, INDEX["centre"]] ** 0.5
+    if rival_px is not None:
+        problem = f"column {rival_px:.0f} fits about as well"
+    elif deviation > max(1.0, 0.005 * geometry.columns):
+        problem = f"is uncertain by {deviation:.1f} pixels"
+    elif not 0 <= geometry.centre_px <= geometry.columns - 1:
+        problem = "that is off the detector, where it cannot be checked"
+    elif not is_contained(data) and contradicts(data, geometry):
+        problem = "opposite views do not mirror each other there"
+    else:
+        return
+    yield Doubt("axis_uncertain", f"{found}, but {problem}. {_KNOWN_AXIS}")

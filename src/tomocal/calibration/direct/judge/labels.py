@@ -1,0 +1,104 @@
+"""Whether the angles were mislabelled: common mistakes are tried on the coarsest level."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomocal.calibration.direct.judge.doubt import Doubt
+from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.solve.pyramid import Level
+from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.calibration.direct.start.guesses import centred_by_mass
+from tomocal.calibration.direct.start.trials import trial
+from tomocal.calibration.result import Cause
+from tomocal.geometry import ScanGeometry
+
+Array = NDArray[np.float64]
+
+# A labelling's cost is log(misfit) + 0.25·log(shifts): wrong labels need shifts to hide behind.
+_SHIFT_WEIGHT, _CLEARLY_BETTER = 0.25, 0.2
+# Fewer distinct directions always fit better, so halving is tried only on a near-full turn.
+_FULL_TURN_DEG = 270
+_REMEDY = "Give each view's true angle with angles=FILE, and run again."
+
+
+def mislabelling(level: Level, fit: Solver) -> Doubt | None:
+    """A doubt if other labels explain the scan clearly better than the given ones."""
+    nominal, found = fit.parameters.nominal, fit.geometry
+    centre = "centre" in fit.parameters.free
+    # Shifts along the axis do not depend on the labels.
+    start = replace(nominal, shift_v_px=found.shift_v_px, centre_px=found.centre_px)
+
+    def cost(angles: Array) -> float:
+        geometry = centred_by_mass(level.data, replace(start, angles_deg=angles), centre)
+        tried = trial(level, geometry, centre, fit.settings, shifts=True)
+        moves = np.hypot(tried.geometry.shift_u_px.std(), 0.1 * level.data.factor)
+        return float(np.log(tried.misfit()) + _SHIFT_WEIGHT * np.log(moves))
+
+    suspects = [*_other_ranges(nominal), *_other_orders(nominal.angles_deg, level.data)]
+    best, cause, words = min((cost(angles), cause, words) for angles, cause, words in suspects)
+    own = cost(nominal.angles_deg)
+    if best < own - _CLEARLY_BETTER:
+        return Doubt(cause, f"The scan fits {words} far better. {_REMEDY}")
+    return None
+
+
+def disorder(data: Measurements, angles: Array) -> Doubt | None:
+    """A doubt if views resemble their neighbours in angle little more than they do any other."""
+    looks, used = _looks(data), np.flatnonzero(data.used_views())
+    shuffled = np.random.default_rng(0).permutation(angles)
+    if _roughness(looks[used], angles[used]) < 0.5 * _roughness(looks[used], shuffled[used]):
+        return None
+    return Doubt(
+        "view_order",
+        "Views at neighbouring angles do not resemble each other, so the images and the angles are "
+        f"probably in different orders. {_REMEDY}",
+    )
+
+
+def _other_ranges(nominal: ScanGeometry) -> Iterator[tuple[Array, Cause, str]]:
+    angles = nominal.angles_deg
+    yield 2 * angles, "angle_range", "twice the range of its angles (a 360° scan labelled as 180°?)"
+    if np.ptp(angles) > _FULL_TURN_DEG:
+        yield (
+            angles / 2,
+            "angle_range",
+            "half the range of its angles (a 180° scan labelled as 360°?)",
+        )
+    if nominal.fan:
+        yield -angles, "rotation_sense", "the opposite sense of rotation (negate the angles)"
+
+
+def _other_orders(angles: Array, data: Measurements) -> Iterator[tuple[Array, Cause, str]]:
+    """The orders in which scanners record, where they make neighbours look more alike."""
+    views, looks, used = np.arange(len(angles)), _looks(data), data.used_views()
+    orders = [(np.argsort(angles, kind="stable"), "sorted by angle, unlike the list")]
+    for passes in (2, 3, 4):
+        orders.append((np.argsort(views % passes, kind="stable"), f"{passes} interlaced passes"))
+    seam = int(np.flatnonzero(used)[1 + np.square(np.diff(looks[used], axis=0)).sum(1).argmax()])
+    for middle in {(len(views) - 1) // 2, len(views) // 2, seam - 1, len(views) - seam}:
+        for side in (1, -1):
+            away = side * (views - middle)
+            orders.append(
+                (np.lexsort((np.abs(away), away < 0)), "from the middle to each end in turn")
+            )
+            orders.append(
+                (np.argsort(np.abs(away - 0.25)), "from the middle to both ends by turns")
+            )
+    roughness = [_roughness(looks[used], angles[order][used]) for order, _ in orders]
+    for index in np.argsort(roughness)[:3]:
+        if roughness[index] < _roughness(looks[used], angles[used]):
+            order, words = orders[index]
+            yield angles[order], "view_order", f"another order of its views ({words})"
+
+
+def _looks(data: Measurements) -> Array:
+    """(view, feature): the sizes of the Fourier coefficients, which no shift changes."""
+    spectra = np.abs(np.fft.rfft2(data.values.mean(0).cpu().numpy()))
+    return (spectra * np.arange(spectra.shape[-1])).reshape(len(spectra), -1).astype(np.float64)
+
+
+def _roughness(looks: Array, angles: Array) -> float:
+    return float(np.square(np.diff(looks[np.argsort(angles, kind="stable")], axis=0)).sum())

@@ -1,0 +1,140 @@
+"""The ladder of models: a group of unknowns must predict unseen pixels better than its absence."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from tomocal.calibration.direct.judge.holdout import Holdout, gain, rms
+from tomocal.calibration.direct.model.parameters import Table
+from tomocal.calibration.direct.model.unknowns import INDEX, Move
+from tomocal.calibration.direct.solve.descent import moved_to
+from tomocal.calibration.direct.solve.pyramid import Level
+from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.calibration.direct.start.trials import fresh_solver
+
+Array = NDArray[np.float64]
+
+_MOST_STEPS = 3
+_DRIFT_DEVIATIONS, _WORTHWHILE = 2.0, 0.15
+# The jiggle that shows whether the image's detail is real, in standard deviations and in pixels.
+_JIGGLE_DEVIATIONS, _LEAST_JIGGLE_PX = 2.0, 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Rung:
+    """`gain` is the share of the held-out squared error that the group removes.
+
+    `luck` is that gain's standard deviation, and `unexplained` the share of the rest that is not
+    noise. `reality` is the share of the fit's information on it that is not the image's own noise, and
+    `withheld` how the table changed if the group was dropped.
+    """
+
+    gain: float
+    luck: float
+    unexplained: float
+    reality: float
+    withheld: Table
+    replicates: bool = True
+    """False once its corrections have proved no larger than their errors."""
+
+    @property
+    def holds(self) -> bool:
+        return self.gain > self.luck and self.reality > 0 and self.replicates
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    """Sets tables against each other. `fit` is on the last of `levels`, and lends its priors."""
+
+    fit: Solver
+    levels: list[Level]
+    holdout: Holdout
+    _preferred: dict[str, bool] = field(default_factory=dict)
+
+    def climb_down(self) -> tuple[Solver, dict[str, Rung]]:
+        """The fit without each per-view group that does not hold, tried from the top rung down."""
+        solver, rungs = self.fit, dict[str, Rung]()
+        moves = [move for move in solver.parameters.moves if move.per_view]
+        errors = self.holdout.errors(self._refitted(solver, solver.table, [])) if moves else None
+        for move in moves:
+            assert errors is not None
+            simpler = self.without(solver, move.name)
+            rivals = self.holdout.errors(simpler)
+            share, luck = vars(gain(errors, rivals)).values()
+            reality = _reality(solver if share > luck else simpler, move, self.holdout)
+            rungs[move.name] = Rung(
+                share,
+                luck,
+                1 - (self.holdout.noise / rms(errors)) ** 2,
+                reality,
+                solver.table - simpler.table,
+            )
+            if not rungs[move.name].holds:
+                solver, errors = replace(simpler, hold_noise=False), rivals
+        return solver, rungs
+
+    def without(self, solver: Solver, name: str) -> Solver:
+        table = solver.table.copy()
+        table[:, INDEX[name]] = 0
+        return self._refitted(solver, table, [name])
+
+    def prefers(self, solver: Solver, move: Move, rung: Rung, values: Array, rivals: Array) -> bool:
+        """Whether these `values` of `move` predict unseen pixels clearly better than `rivals`."""
+        # Faults of the model that are left unexplained could as well have made a small gain.
+        worthwhile = _WORTHWHILE * rung.unexplained
+        if rung.gain < worthwhile / 2:
+            return False
+        if move.name in self._preferred:
+            return self._preferred[move.name]
+        errors = []
+        for column in (values, rivals):
+            table = solver.table.copy()
+            table[:, INDEX[move.name]] = column
+            errors.append(self.holdout.errors(self._refitted(solver, table, [move.name])))
+        result = gain(*errors)
+        needed = max(_DRIFT_DEVIATIONS * result.luck, worthwhile)
+        return self._preferred.setdefault(move.name, result.share > needed)
+
+    def _refitted(self, solver: Solver, table: Table, held: list[str]) -> Solver:
+        """From a blank image, because one that has grown around a geometry favours it."""
+        first, *finer = self.levels
+        refit = fresh_solver(first, solver.parameters.without(held), table, solver.settings)
+        refit.widths, refit.excess, refit.relief = solver.widths, self.fit.excess, self.fit.relief
+        for level in finer:
+            refit = moved_to(refit, level)
+        refit.noise, refit.hold_noise = self.fit.noise, True
+        steps, iterations = self.levels[-1].schedule(1.0)
+        for _ in range(max(1, min(steps // 2, _MOST_STEPS))):
+            refit.step(iterations)
+        return refit
+
+
+def _reality(solver: Solver, move: Move, holdout: Holdout) -> float:
+    """How much a jiggle of `move` spoils the held-out pixels, over how much it changes them.
+
+    Noise gives even a round object's image features to lock on to, but those predict nothing.
+    """
+    parameters = replace(solver.parameters, free=(*solver.parameters.free, move.name))
+    freed = replace(solver, parameters=parameters, hold_noise=True, widths=solver.widths.copy())
+    freed.widths[:, INDEX[move.name]] = 1e3
+    elimination = freed.linearise().system.elimination
+    assert elimination is not None
+    variances = freed.spread(elimination.variances())[solver.level.used_views(), INDEX[move.name]]
+    pixel = solver.pixel(move)
+    size = np.clip(
+        _JIGGLE_DEVIATIONS * np.sqrt(np.median(variances)), _LEAST_JIGGLE_PX * pixel, 4 * pixel
+    )
+    jiggle = np.zeros_like(solver.table)
+    steps = elimination.easiest_moves(parameters.free.index(move.name)).cpu().numpy()
+    jiggle[:, parameters.columns[: parameters.per_view]] = size * steps
+
+    middle, *sides = (
+        holdout.errors(replace(solver, table=solver.table + sign * jiggle)) for sign in (0, 1, -1)
+    )
+    changes = (torch.stack(sides) - middle).double()
+    changes = changes[:, changes.isfinite().all(0)]
+    luck = 2 * changes.sum(0) * middle[(torch.stack(sides) - middle).isfinite().all(0)]
+    changed = float(changes.square().sum())
+    return float(np.clip(1 + float(luck.sum() - luck.norm()) / max(changed, 1e-30), 0, changed > 0))

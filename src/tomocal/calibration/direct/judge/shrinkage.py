@@ -1,0 +1,82 @@
+"""Per-view corrections, shrunk frequency by frequency by how well they replicate.
+
+Over the views in order of angle, the true errors are taken to be jitter plus a slow drift. Each
+cosine mode is measured with its own error, which is largest for slow waves: an image can imitate
+those. The result is averaged over the sizes of jitter and drift, none included.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.fft import dct, idct
+from scipy.ndimage import median_filter
+from scipy.special import softmax
+
+Array = NDArray[np.float64]
+
+# The prior odds of no error at all, of jitter alone, and of a drift as well.
+_ODDS = 0.5, 0.49, 0.01
+_SIZES = np.geomspace(0.5, 1e6, 40)
+_LONE_DEVIATIONS = 6.0
+# How far a mode that the fit's own prior held back may be scaled up again.
+_MOST_RESTORED = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Shrunk:
+    """`variance` is the mean over the views of the squared error of `values`."""
+
+    values: Array
+    variance: float
+    chance_of_none: float
+
+
+def modes(values: Array) -> Array:
+    return dct(values, norm="ortho")
+
+
+def power(samples: Array) -> Array:
+    """Each mode's mean square over (sample, view), pooled with its neighbours within 20%."""
+    sums = np.r_[0, np.mean(modes(samples) ** 2, axis=0).cumsum()]
+    index = np.arange(samples.shape[-1])
+    first, stop = index - index // 5, np.minimum(index + index // 5 + 1, len(index))
+    return (sums[stop] - sums[first]) / (stop - first)
+
+
+def unpinned(values: Array, pinned: Array) -> Array:
+    """`values`, (..., view), without the orthonormal patterns in `pinned`, (pattern, view)."""
+    return values - values @ pinned.T @ pinned
+
+
+def shrink(fitted: Array, passed: Array, errors: Array, pinned: Array) -> tuple[Shrunk, Shrunk]:
+    """The corrections if a drift beyond the jitter is real, and if it is an artefact.
+
+    `fitted` holds the share `passed` of each mode; `errors` are the whole modes' variances.
+    """
+    floor = float(np.median(errors))
+    # A single view far off is a fact about that view, not about every frequency.
+    jumps = fitted - median_filter(fitted, 5, mode="mirror")
+    usual = max(np.sqrt(floor), 1.4826 * float(np.median(np.abs(fitted - np.median(fitted)))))
+    lone = unpinned(jumps * (np.abs(jumps) > _LONE_DEVIATIONS * usual), pinned)
+    measured = modes(fitted - lone) / passed
+
+    room = (1 - (modes(pinned) ** 2).sum(0)).clip(0) if len(pinned) else np.ones(len(fitted))
+    slow = 1 / np.maximum(np.arange(len(fitted)), 1) ** 2
+    jitter, drift = (one.reshape(-1, 1) for one in np.meshgrid(*[np.r_[0, floor * _SIZES]] * 2))
+    kinds = np.where(drift > 0, 2, jitter > 0).ravel()
+    odds = (np.array(_ODDS) / np.bincount(kinds))[kinds]
+    whole = (jitter + drift * slow) * room
+    total = whole + errors
+    chances = softmax(
+        np.log(odds) - (np.log(total) + measured**2 / total)[:, room > 0.2].sum(1) / 2
+    )
+
+    def believing(signal: Array) -> Shrunk:
+        share = chances @ (signal / total)
+        variance = chances @ (whole * errors / total + (whole / total - share) ** 2 * measured**2)
+        values = idct(np.minimum(share, _MOST_RESTORED * passed) * measured, norm="ortho")
+        none = 0.0 if lone.any() else float(chances[~signal.any(1)].sum())
+        return Shrunk(unpinned(values, pinned) + lone, float(variance.mean()), none)
+
+    return believing(whole), believing(jitter * room)

@@ -1,0 +1,41 @@
+"""Line integrals that go below zero, as the fringes of phase contrast do."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.fft import dct, idct
+
+from tomocal.calibration.direct.model.measurements import Measurements
+
+_SIGNED = 0.1
+_MOST_ATTENUATION = 12.0
+_LENGTH_PX = 2.0
+
+
+def is_signed(data: Measurements) -> bool:
+    """Whether dips below the empty beam recur in the views, beyond their noise."""
+    values = data.values.transpose(0, 1)[torch.from_numpy(data.used_views())].flatten(1, 2)
+    values = values[:: max(1, len(values) // 64), :: max(1, values.shape[1] // 16)]
+    low, high = values.amin((1, 2)).median(), values.amax((1, 2)).median()
+    # Beside the object, noise alone makes the roughness.
+    edges = values.diff().abs().flatten(0, 1).median(0).values
+    noise = torch.quantile(edges, 0.1) / 0.95
+    return bool(-low > _SIGNED * high + 4 * noise)
+
+
+def tamed(data: Measurements) -> Measurements:
+    """Under a short Lorentzian low-pass across the axis, as in phase retrieval.
+
+    The views stay those of one object in one geometry, but lose fringes too fine for its pixels.
+    """
+    values = data.values.double().cpu().numpy()
+    # Propagation is linear in the intensity, where the values can be its logarithm.
+    intensity = np.abs(values).max() < _MOST_ATTENUATION
+    frequencies = np.pi * np.arange(values.shape[-1]) / values.shape[-1]
+    smooth = idct(
+        dct(np.exp(-values) if intensity else values) / (1 + (_LENGTH_PX * frequencies) ** 2)
+    )
+    return replace(
+        data, values=data.values.new_tensor(-np.log(smooth.clip(1e-6)) if intensity else smooth)
+    )

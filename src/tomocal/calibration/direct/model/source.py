@@ -1,0 +1,91 @@
+"""Projections of any size, and the parts of them that a fit needs, read piece by piece."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.geometry import ScanGeometry
+from tomocal.operators.resampling import level_rows, row_positions, source_rows
+
+PIXELS_AT_ONCE = 1 << 22
+
+
+class Source(Protocol):
+    """`row_signal` says how much of the object each row holds."""
+
+    @property
+    def geometry(self) -> ScanGeometry: ...
+
+    @property
+    def row_signal(self) -> NDArray[np.float64]: ...
+
+    def read(self, rows: slice, views: slice) -> Measurements: ...
+
+
+@dataclass(frozen=True, eq=False)
+class InMemory:
+    """`values` is (scan, view, row, column)."""
+
+    values: Tensor
+    geometry: ScanGeometry
+
+    @property
+    def row_signal(self) -> NDArray[np.float64]:
+        return self.values.abs().mean((0, 1, 3)).double().cpu().numpy()
+
+    def read(self, rows: slice, views: slice) -> Measurements:
+        values = self.values[:, views, rows]
+        return Measurements(values, torch.ones_like(values))
+
+
+def read_binned(source: Source, factor: int) -> Measurements:
+    """Every row, binned by `factor` both ways, as if the detector had such pixels."""
+    chunks = _view_chunks(source.geometry, source.geometry.rows or 1)
+    return _joined([source.read(slice(None), views).binned(factor) for views in chunks], 1)
+
+
+def read_levelled(source: Source, geometry: ScanGeometry, rows: slice) -> Measurements:
+    """`rows` once shift_v and the tilt are removed."""
+    if not geometry.mixes_rows:
+        return source.read(rows, slice(None))
+    count, parts = geometry.rows or 1, []
+    span = source_rows(geometry, rows)
+    for views in _view_chunks(geometry, span.stop - span.start):
+        chunk = geometry.select_views(views)
+        needed = source_rows(chunk, rows)
+        part = source.read(needed, views)
+        values, weights = level_rows(
+            torch.stack([part.values, part.weights]), chunk, rows, needed.start
+        )[0]
+        positions = row_positions(chunk, np.arange(count)[rows])
+        inside = weights.new_tensor((positions > -0.5) & (positions < count - 0.5))
+        parts.append(Measurements(values, weights.clamp(0, 1) * inside))
+    return _joined(parts, 1)
+
+
+def read_bands(source: Source, geometry: ScanGeometry, bands: list[slice]) -> Measurements:
+    """The mean of each band of levelled rows. The bands need not be neighbours."""
+    parts = []
+    for rows in bands:
+        band = read_levelled(source, geometry, rows)
+        weights = band.weights.mean(2, keepdim=True)
+        parts.append(Measurements(band.values.mean(2, keepdim=True), weights * (weights > 0.5)))
+    heights = np.array([rows.start + rows.stop - (geometry.rows or 1) for rows in bands]) / 2
+    whole = _joined(parts, 2)
+    return Measurements(whole.values, whole.weights, heights=heights)
+
+
+def _joined(parts: list[Measurements], axis: int) -> Measurements:
+    values, weights = [part.values for part in parts], [part.weights for part in parts]
+    return Measurements(torch.cat(values, axis), torch.cat(weights, axis))
+
+
+def _view_chunks(geometry: ScanGeometry, rows: int) -> Iterator[slice]:
+    step = max(1, PIXELS_AT_ONCE // (rows * geometry.columns))
+    return (slice(first, first + step) for first in range(0, geometry.views, step))

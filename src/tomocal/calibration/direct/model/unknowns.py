@@ -1,0 +1,217 @@
+"""Every unknown of the fit, each as one entry: its derivative, prior, gauge and rung."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tomocal.calibration.direct.model.slopes import Projected, Slopes
+
+Array = NDArray[np.float64]
+DETECTOR_DEGREE = 4
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """What the patterns that no data reveal depend on. `trust` is each view's prior weight."""
+
+    radians: Array
+    trust: Array
+    anchored: bool
+    free: tuple[str, ...]
+
+
+def _nothing(gauge: Gauge) -> list[Array]:
+    return []
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unknown:
+    """A column of the fit's table: a value for each view, or one that they share."""
+
+    name: str
+    per_view: bool
+    width: float
+    """The prior standard deviation before any is learnt: a share of the detector's width if the
+    unit is pixels, and a multiple of `angle_prior_deg` for the angles."""
+    pinned: Callable[[Gauge], list[Array]] = _nothing
+    """Patterns over the views that must stay out of it."""
+    learnt: bool = True
+    """Whether the width then follows the size of the errors found."""
+    late: bool = False
+    """Whether it waits until the axis has roughly been found."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Move(Unknown):
+    """A departure from the nominal geometry, added to its `field`."""
+
+    field: str
+    unit: Literal["°", "px"]
+    derivative: Callable[[Slopes], Tensor]
+    rung: str
+    """The group that the judge keeps or drops it with."""
+    asked_by: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nuisance(Unknown):
+    """Adds a multiple of `effect` to the line integrals, to keep that out of the geometry.
+
+    `slope` is the effect's derivative in the line integral itself.
+    """
+
+    effect: Callable[[Projected], Tensor]
+    slope: Callable[[Projected], Tensor | float] = lambda projected: 0.0
+    joint: bool = True
+    """Whether the Gauss–Newton steps fit it."""
+
+
+def _mean(gauge: Gauge) -> list[Array]:
+    return [np.ones_like(gauge.radians)]
+
+
+def _rotation(gauge: Gauge) -> list[Array]:
+    return [] if gauge.anchored else [gauge.trust / gauge.trust.mean()]
+
+
+def _translation(gauge: Gauge) -> list[Array]:
+    moves = [] if gauge.anchored else [np.cos(gauge.radians), np.sin(gauge.radians)]
+    return moves + (_mean(gauge) if "centre" in gauge.free else [])
+
+
+def _detector_bend(slopes: Slopes, degree: int) -> Tensor:
+    return -slopes.across * slopes.polynomial(degree)
+
+
+MOVES = (
+    Move(
+        name="angle",
+        field="angles_deg",
+        unit="°",
+        per_view=True,
+        width=1.0,
+        derivative=lambda slopes: slopes.by_angle,
+        pinned=_rotation,
+        late=True,
+        rung="angles",
+        asked_by=("angles",),
+    ),
+    Move(
+        name="shift_v",
+        field="shift_v_px",
+        unit="px",
+        per_view=True,
+        width=0.05,
+        derivative=lambda slopes: slopes.by_row,
+        pinned=_mean,
+        late=True,
+        rung="shifts_along",
+        asked_by=("shifts",),
+    ),
+    Move(
+        name="shift_u",
+        field="shift_u_px",
+        unit="px",
+        per_view=True,
+        width=0.05,
+        derivative=lambda slopes: slopes.by_column,
+        pinned=_translation,
+        rung="shifts_across",
+        asked_by=("shifts",),
+    ),
+    Move(
+        name="centre",
+        field="centre_px",
+        unit="px",
+        per_view=False,
+        width=1.0,
+        derivative=lambda slopes: slopes.by_column,
+        rung="centre",
+        asked_by=("centre", "detector"),
+    ),
+    Move(
+        name="tilt",
+        field="axis_tilt_deg",
+        unit="°",
+        per_view=False,
+        width=10.0,
+        derivative=lambda slopes: slopes.by_tilt,
+        late=True,
+        rung="tilt",
+        asked_by=("tilt",),
+    ),
+    *(
+        Move(
+            name=f"detector_{degree}",
+            field="column_offsets_px",
+            unit="px",
+            per_view=False,
+            width=0.05 if degree == 1 else 0.003,
+            derivative=partial(_detector_bend, degree=degree),
+            rung="detector",
+            asked_by=("detector",),
+        )
+        for degree in range(1, DETECTOR_DEGREE + 1)
+    ),
+)
+
+# Widths are in units of the data's RMS, or of the line integral.
+NUISANCES = (
+    Nuisance(
+        name="gain",
+        per_view=True,
+        width=0.05,
+        effect=lambda p: p.values,
+        slope=lambda p: 1.0,
+        pinned=_mean,
+    ),
+    # A drifting beam, scatter, and whatever an interior scan has outside the grid.
+    *(
+        Nuisance(
+            name=f"background_{degree}",
+            per_view=True,
+            width=0.05,
+            effect=partial(Projected.polynomial, degree=degree),
+            pinned=_mean if degree == 2 else _nothing,
+            late=degree > 0,
+        )
+        for degree in range(3)
+    ),
+    # One side of the detector may see less of the same object: the heel effect, or self-absorption.
+    Nuisance(
+        name="shading",
+        per_view=False,
+        width=0.2,
+        effect=lambda p: p.values * p.polynomial(1),
+        slope=lambda p: p.polynomial(1),
+        joint=False,
+    ),
+    # Beam hardening and scatter bend the response. These curves leave zero and the peak in place.
+    Nuisance(
+        name="hardening_2",
+        per_view=False,
+        width=0.2,
+        effect=lambda p: p.peak * p.height * (1 - p.height),
+        slope=lambda p: 1 - 2 * p.height,
+        joint=False,
+    ),
+    Nuisance(
+        name="hardening_3",
+        per_view=False,
+        width=0.1,
+        effect=lambda p: p.peak * p.height * (1 - p.height) * (1 - 2 * p.height),
+        slope=lambda p: 1 - 6 * p.height * (1 - p.height),
+        joint=False,
+    ),
+)
+
+# Those of each view come first, as the elimination needs.
+UNKNOWNS: dict[str, Unknown] = {
+    one.name: one for one in sorted((*MOVES, *NUISANCES), key=lambda one: not one.per_view)
+}
+INDEX = {name: index for index, name in enumerate(UNKNOWNS)}

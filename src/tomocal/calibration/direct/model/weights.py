@@ -1,0 +1,27 @@
+"""How far each measurement is trusted, given how badly it fits."""
+
+import torch
+from torch import Tensor
+
+# In units of the noise: where Huber's loss turns linear, and where a pixel's pull fades.
+_OUTLIER, _GROSS = 2.0, 12.0
+# A view may miss by this many times the median view's mean square before it counts for less.
+_POOR_VIEW = 4.0
+
+
+def view_misfits(residual: Tensor, weights: Tensor) -> Tensor:
+    """Each view's mean squared residual; NaN for a view that is left out."""
+    return (weights * residual.square()).sum((1, 2)) / weights.sum((1, 2))
+
+
+def view_trust(residual: Tensor, weights: Tensor) -> Tensor:
+    """(view, 1, 1). A few spoilt views must not bend the image that the others are fitted to."""
+    misfits = view_misfits(residual, weights)
+    trust = (_POOR_VIEW * torch.nanmedian(misfits) / misfits).sqrt().nan_to_num(1.0).clamp(1e-6, 1)
+    return trust[:, None, None]
+
+
+def pixel_trust(scores: Tensor) -> Tensor:
+    """For residuals over their noise. Spikes and edges sharper than a pixel must not steer."""
+    sizes = scores.abs()
+    return 1 / ((sizes / _OUTLIER).clamp(min=1) * (sizes / _GROSS).clamp(min=1))

@@ -1,0 +1,167 @@
+"""The direct fit at any size: the binned stack moves the rows, then a few bands settle the rest."""
+
+import math
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from tomocal.calibration.direct.fit import Head, Task, fit_geometry
+from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.model.parameters import FEWEST_ROWS
+from tomocal.calibration.direct.model.row_choice import detailed_bands, telling_rows
+from tomocal.calibration.direct.model.source import Source, read_bands, read_binned
+from tomocal.calibration.result import Calibration
+from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.geometry.binning import bin_geometry
+from tomocal.geometry.coverage import covered_arc_deg
+from tomocal.geometry.sampling import spread_views
+from tomocal.operators.resampling import levelled
+
+_OVERVIEW_PIXELS, _OVERVIEW_COLUMNS, _OVERVIEW_ROWS, _OVERVIEW_TALL = 1_500_000, 64, 8, 256
+# Up to this many ray samples per slice, this many bands.
+_BANDS_BY_COST = ((1e7, 16), (1e8, 4), (np.inf, 2))
+_THICKEST_BAND = 4
+# Unknowns that all views share need few of them: this many, or as many as these ray samples allow.
+_SHARED_VIEWS, _SHARED_SAMPLES = 90, 2e7
+
+
+def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibration:
+    """The image is the solver's, and empty unless that was fitted to all of the data."""
+    nominal, asked = source.geometry, set(estimate)
+    rows, cost = nominal.rows or 1, nominal.views * nominal.columns**2
+    count = next(count for most, count in _BANDS_BY_COST if cost <= most)
+    thickness, factor = min(math.ceil(rows / 16), _THICKEST_BAND), _overview_factor(nominal)
+    per_view = bool({"angles", "shifts"} & asked)
+    moves_rows = rows >= FEWEST_ROWS and bool({"shifts", "tilt"} & asked)
+    overview = read_binned(source, factor) if moves_rows or (per_view and rows > count) else None
+
+    whole, geometry = None, nominal
+    if overview and moves_rows:
+        alone = factor == 1 and (rows <= count or "angles" not in asked)
+        first = asked if alone else asked - {"angles"}
+        grid = task.grid and ImageGrid(
+            math.ceil(task.grid.size / factor), task.grid.pixel_size * factor
+        )
+        whole = fit_geometry(
+            overview, bin_geometry(nominal, factor), first, replace(task, grid=grid)
+        )
+        whole = _unbinned(whole, nominal, factor)
+        if alone or whole.verdict == "unreliable":
+            return whole
+        geometry = whole.geometry
+    if overview:
+        bands = detailed_bands(replace(overview, factor=factor), geometry, count, thickness)
+    else:
+        middles = telling_rows(source.row_signal, geometry, count if per_view else 2)
+        firsts = sorted({middle - middle % thickness for middle in middles})
+        bands = [slice(first, min(first + thickness, rows)) for first in firsts]
+    data = read_bands(source, geometry, bands)
+    found = _fit_bands(data, nominal, asked, task, whole)
+    if len(bands) < rows:
+        found = replace(found, image=found.image[:0])
+    return _combined(whole, found) if whole else found
+
+
+def _overview_factor(geometry: ScanGeometry) -> int:
+    """The binning at which the whole stack is small enough to fit at once."""
+    wanted = math.ceil(math.sqrt(math.prod(geometry.shape) / _OVERVIEW_PIXELS))
+    rows, most = geometry.rows or 1, geometry.columns // _OVERVIEW_COLUMNS
+    # A very tall stack gives up half its columns, to stay small.
+    most = min(max(most, rows // _OVERVIEW_TALL), 2 * most, rows // _OVERVIEW_ROWS)
+    return max(1, min(wanted, most))
+
+
+def _fit_bands(
+    data: Measurements,
+    nominal: ScanGeometry,
+    asked: set[str],
+    task: Task,
+    whole: Calibration | None,
+) -> Calibration:
+    """The fit of bands that were levelled with the geometry of `whole`, or the nominal one."""
+    bands, head = data.values.shape[2], None
+    geometry = whole.geometry if whole else nominal
+    # Bands show a tilt only as a shear, which over a limited range may be the object's own.
+    limited = covered_arc_deg(nominal.angles_deg, 180.0)[1] < 180
+    if bands == 1 < (nominal.rows or 1) or (whole and limited):
+        asked = asked - {"tilt"}
+    views = np.arange(nominal.views)
+    if whole:
+        data = data.without_views(~whole.used)
+    if shared := not {"angles", "shifts"} & asked:
+        most = max(_SHARED_VIEWS, int(_SHARED_SAMPLES / nominal.columns**2))
+        if most < len(views):
+            views = spread_views(nominal.angles_deg, data.used_views(), most)
+    if whole:
+        widths = {"tilt": 2 * whole.uncertainty.axis_tilt_sd_deg} if "tilt" in asked else {}
+        head = Head(levelled(geometry, bands).select_views(views), widths)
+    flat = levelled(nominal, bands).select_views(views)
+    found = fit_geometry(data.select_views(views), flat, asked, task, head, views)
+
+    fitted, sd, used = found.geometry, found.uncertainty, data.used_views()
+    used[views] = found.used
+    if shared:
+        zeros = np.zeros(nominal.views)
+        sd = replace(sd, angle_sd_deg=zeros, shift_u_sd_px=zeros, shift_v_sd_px=zeros)
+    else:
+        geometry = replace(geometry, angles_deg=fitted.angles_deg, shift_u_px=fitted.shift_u_px)
+    geometry = replace(
+        geometry,
+        centre_px=fitted.centre_px,
+        column_offsets_px=fitted.column_offsets_px,
+        axis_tilt_deg=geometry.axis_tilt_deg + fitted.axis_tilt_deg,
+    )
+    image = found.image if len(views) == nominal.views else found.image[:0]
+    return replace(
+        found, image=image, geometry=geometry, nominal=nominal, uncertainty=sd, used=used
+    )
+
+
+def _unbinned(binned: Calibration, nominal: ScanGeometry, factor: int) -> Calibration:
+    found, start, sd = binned.geometry, binned.nominal, binned.uncertainty
+    middles = (np.arange(found.columns) + 0.5) * factor - 0.5
+
+    def by_column(values: np.ndarray) -> np.ndarray:
+        return factor * np.interp(np.arange(nominal.columns), middles, values)
+
+    geometry = replace(
+        nominal,
+        angles_deg=found.angles_deg,
+        axis_tilt_deg=found.axis_tilt_deg,
+        centre_px=nominal.centre_px + factor * (found.centre_px - start.centre_px),
+        shift_u_px=nominal.shift_u_px + factor * (found.shift_u_px - start.shift_u_px),
+        shift_v_px=nominal.shift_v_px + factor * (found.shift_v_px - start.shift_v_px),
+        column_offsets_px=nominal.column_offsets_px
+        + by_column(found.column_offsets_px - start.column_offsets_px),
+    )
+    uncertainty = replace(
+        sd,
+        shift_u_sd_px=factor * sd.shift_u_sd_px,
+        shift_v_sd_px=factor * sd.shift_v_sd_px,
+        column_sd_px=by_column(sd.column_sd_px),
+        centre_sd_px=factor * sd.centre_sd_px,
+    )
+    image = binned.image if factor == 1 else binned.image[:0]
+    return replace(binned, image=image, geometry=geometry, nominal=nominal, uncertainty=uncertainty)
+
+
+def _combined(whole: Calibration, bands: Calibration) -> Calibration:
+    """The bands have the last word, except on what only the whole stack shows."""
+    decisions = {one.unknown: one for one in (*whole.decisions, *bands.decisions)}
+    decisions |= {one.unknown: one for one in whole.decisions if one.unknown == "tilt" and one.kept}
+    moved = any(one.kept for one in decisions.values())
+    tilt_sd = min(whole.uncertainty.axis_tilt_sd_deg, bands.uncertainty.axis_tilt_sd_deg or np.inf)
+    return replace(
+        bands,
+        uncertainty=replace(
+            bands.uncertainty,
+            shift_v_sd_px=whole.uncertainty.shift_v_sd_px,
+            axis_tilt_sd_deg=tilt_sd,
+        ),
+        verdict="improved" if moved and bands.verdict == "unchanged" else bands.verdict,
+        evidence=whole.evidence,
+        warnings=tuple(dict.fromkeys((*bands.warnings, *whole.warnings))),
+        decisions=tuple(decisions.values()),
+        steps=whole.steps + bands.steps,
+    )

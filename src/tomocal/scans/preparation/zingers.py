@@ -1,0 +1,55 @@
+"""Zingers: spikes one or two pixels wide that the views at neighbouring angles do not show."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+Values = NDArray[np.float32]
+Mask = NDArray[np.bool_]
+Views = NDArray[np.intp]
+
+# A zinger is this many times as high as the row's usual spikes, and any nearby in another view.
+_TIMES_HIGHER = 4.0
+_LEAST_SHARE_OF_RANGE = 0.2
+
+
+def angular_neighbours(degrees: NDArray[np.float64], used: Mask) -> Views:
+    """(view, 2): the used views on either side of each view, or the next two at an end."""
+    order = np.flatnonzero(used)[np.argsort(degrees[used], kind="stable")]
+    neighbours = np.tile(np.arange(len(used))[:, None], 2)
+    if len(order) >= 3:
+        neighbours[order] = np.stack([np.r_[order[2], order[:-1]], np.r_[order[1:], order[-3]]], 1)
+    return neighbours
+
+
+def find_zingers(values: Values, views: Views, neighbours: Views) -> Mask:
+    """For `views` of (view, row, column) values, each with its two `neighbours` among them."""
+    found = np.zeros((len(views), *values.shape[1:]), bool)
+    columns = values.shape[-1]
+    if columns < 8:
+        return found
+    # Fine detail of the object moves this far between views, or with their shifts.
+    reach = 3 + columns // 12
+    for sign in (1, -1):
+        heights = _spike_heights(sign * values)
+        sampled = heights[views, :, :: max(1, columns // 256)]
+        usual = np.quantile(sampled, 0.9, axis=-1, keepdims=True)
+        opened = sign * values[views] - heights[views]
+        least = np.maximum(
+            _TIMES_HIGHER * usual, _LEAST_SHARE_OF_RANGE * np.ptp(opened, -1, keepdims=True)
+        )
+        view, row = np.nonzero((heights[views] > least).any(-1))
+        nearby = ndimage.maximum_filter1d(heights[neighbours[view], row[:, None]], 2 * reach + 1)
+        bound = np.maximum(least[view, row], _TIMES_HIGHER * nearby.min(1))
+        # Where two edges cross, a spike comes and goes, but not the values that make it up.
+        around = ndimage.maximum_filter1d(sign * values[neighbours[view], row[:, None]], 3).max(1)
+        height, excess = heights[views[view], row], sign * values[views[view], row] - around
+        found[view, row] |= (height > bound) & (excess > np.maximum(height / 2, least[view, row]))
+    return found
+
+
+def _spike_heights(values: Values) -> Values:
+    """How far each pixel rises above the highest ledge of three pixels that fits under the row."""
+    padded = np.pad(values, ((0, 0), (0, 0), (2, 2)), mode="reflect")
+    ledges = np.minimum(np.minimum(padded[..., :-2], padded[..., 1:-1]), padded[..., 2:])
+    return values - np.maximum(np.maximum(ledges[..., :-2], ledges[..., 1:-1]), ledges[..., 2:])

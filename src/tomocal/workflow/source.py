@@ -1,0 +1,37 @@
+"""A prepared scan as the direct method reads it."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from tomocal.calibration.direct import DirectMethod, Measurements, Task, fit_source
+from tomocal.calibration.method import Observer
+from tomocal.calibration.result import Calibration
+from tomocal.geometry import ScanGeometry
+from tomocal.scans import PreparedScan
+
+
+@dataclass(frozen=True)
+class ScanSource:
+    scan: PreparedScan
+
+    @property
+    def geometry(self) -> ScanGeometry:
+        return self.scan.geometry
+
+    @property
+    def row_signal(self) -> NDArray[np.float64]:
+        return self.scan.row_signal
+
+    def read(self, rows: slice, views: slice) -> Measurements:
+        values, valid = (torch.from_numpy(array)[None] for array in self.scan.read(rows, views))
+        return Measurements(values, valid.float())
+
+
+def fit_scan(
+    scan: PreparedScan, estimate: Collection[str], method: DirectMethod, observer: Observer | None
+) -> Calibration:
+    return fit_source(ScanSource(scan), estimate, Task(method, measured=True, observer=observer))
