@@ -82,7 +82,7 @@ def _is_empty_beam(
         return False
     sums = (sample.mean(axis=(1, 2), dtype=np.float64) - level)[np.isfinite(level)]
     low, middle, high = np.percentile(sums, [15, 50, 85])
-    raised = np.nanpercentile(level, 10) > _RAISED * middle
+    raised = np.nanpercentile(level, 90) > _RAISED * middle
     return not (zero_is_known and raised and high - low > _STEADY_SUM * middle)
 
 

@@ -19,7 +19,7 @@ _MOST_UNEXPLAINED = 0.04
 _MOST_PRIOR_WIDTHS = 5.0
 # How much dimmer one side of the object may be seen than the other. Without opposite views,
 # most of it passes for a moved axis.
-_MOST_SHADING = {True: 0.1, False: 0.03}
+_MOST_SHADING = {True: 0.1, False: 0.06}
 _STEADY_GAIN = 0.005
 _KNOWN_AXIS = "If you know the axis, give the centre and leave it out of `estimate`."
 
@@ -82,7 +82,7 @@ def implausible(solver: Solver, drift_deg: float) -> Iterator[Doubt]:
 
 def axis_doubts(solver: Solver, variances: Table, rival_px: float | None) -> Iterator[Doubt]:
     """Reasons not to trust the centre. `rival_px` is another that fitted as well at the start."""
-    geometry, data = solver.geometry, solver.level
+    geometry, data = solver.geometry, solver.without_background(solver.level)
     found = f"The axis came out at column {geometry.centre_px:.1f}"
     deviation = variances[0, INDEX["centre"]] ** 0.5
     if rival_px is not None:

@@ -24,6 +24,8 @@ _SAMPLED_LEVEL_COST, _SAMPLES = 2e6, 16
 _DOUBTFUL = 0.01
 _SIGNIFICANT = 3.0
 _IMAGE_INFLATION = 1.5
+# Corrections that replicate rest on real detail, however few held-out pixels show it.
+_LEAST_KEPT_REALITY = 0.55
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,9 +101,12 @@ def estimate(solver: Solver, scatter: Scatter, rungs: dict[str, Rung], ladder: L
             squares = _IMAGE_INFLATION * own.posterior**2 + own.disagreement**2 + own.lean**2
             result.variances[:, column] = squares[:, 0].mean() + withheld[0, column]
             continue
-        views = _Views.of(fine, move, own, sharpening[column], _reality(rungs, move))
+        views = _Views.of(fine, move, own, sharpening[column])
         result.table[:, column], result.variances[:, column] = 0, prior
-        variance = np.mean(_within(prior, views.errors)) + withheld[views.order, column].mean() / 4
+        variance = (
+            np.mean(_within(prior, views.errors / _reality(rungs, move) ** 2))
+            + withheld[views.order, column].mean() / 4
+        )
         if move.name in solver.parameters.free:
             shrunk, result.drift[move.name] = _believed(
                 solver, move, views, ladder, rungs[move.name]
@@ -111,9 +116,9 @@ def estimate(solver: Solver, scatter: Scatter, rungs: dict[str, Rung], ladder: L
             if shrunk.chance_of_none < _DOUBTFUL:
                 result.kept.add(move.name)
                 result.table[views.order, column] = shrunk.values
-                result.variances[views.order, column] = (
-                    shrunk.variance * views.profile + _common_rotation(solver, move)
-                )
+                result.variances[views.order, column] = shrunk.variance * move.variance_share / max(
+                    _reality(rungs, move), _LEAST_KEPT_REALITY
+                ) ** 2 * views.profile + _common_rotation(solver, move)
                 continue
             variance += shrunk.variance + np.mean(shrunk.values**2)
         result.variances[views.order, column] = min(variance, prior)
@@ -136,9 +141,7 @@ class _Views:
     profile: Array
 
     @classmethod
-    def of(
-        cls, solver: Solver, move: Move, own: Replicates, sharpening: float, reality: float
-    ) -> "_Views":
+    def of(cls, solver: Solver, move: Move, own: Replicates, sharpening: float) -> "_Views":
         """`sharpening` scales the variance that the replicates' level gives a single view."""
         used = solver.level.used_views()
         order = spread_views(solver.parameters.nominal.angles_deg, used, len(used))
@@ -162,7 +165,7 @@ class _Views:
             order,
             pinned,
             width / (width + floor + slow),
-            errors / reality**2,
+            errors,
             profile / profile.mean(),
         )
 

@@ -27,6 +27,7 @@ _REMEDY = "Give each view's true angle with angles=FILE, and run again."
 def mislabelling(level: Level, fit: Solver) -> Doubt | None:
     """A doubt if other labels explain the scan clearly better than the given ones."""
     nominal, found = fit.parameters.nominal, fit.geometry
+    level = replace(level, data=fit.without_background(level.data))
     centre = "centre" in fit.parameters.free
     # Shifts along the axis do not depend on the labels.
     start = replace(nominal, shift_v_px=found.shift_v_px, centre_px=found.centre_px)

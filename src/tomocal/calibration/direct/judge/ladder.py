@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from tomocal.calibration.direct.judge.holdout import Holdout, gain, rms
 from tomocal.calibration.direct.model.parameters import Table
 from tomocal.calibration.direct.model.unknowns import INDEX, Move
+from tomocal.calibration.direct.model.widths import first_widths
 from tomocal.calibration.direct.solve.descent import moved_to
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
@@ -17,22 +18,24 @@ from tomocal.calibration.direct.start.trials import fresh_solver
 Array = NDArray[np.float64]
 
 _MOST_STEPS = 3
-_DRIFT_DEVIATIONS, _WORTHWHILE = 2.0, 0.15
+# As a share of the first prior's width.
+_MUCH = 0.25
+_DRIFT_DEVIATIONS, _WORTHWHILE, _DRIFT_REALITY = 2.0, 0.15, 0.5
 # The jiggle that shows whether the image's detail is real, in standard deviations and in pixels.
-_JIGGLE_DEVIATIONS, _LEAST_JIGGLE_PX = 2.0, 0.7
+_JIGGLE_DEVIATIONS, _LEAST_JIGGLE_PX = 3.0, 0.7
 
 
 @dataclass(frozen=True, eq=False)
 class Rung:
-    """`gain` is the share of the held-out squared error that the group removes.
+    """How a group of unknowns fared against the model without it.
 
-    `luck` is that gain's standard deviation, and `unexplained` the share of the rest that is not
-    noise. `reality` is the share of the fit's information on it that is not the image's own noise, and
-    `withheld` how the table changed if the group was dropped.
+    `gain` is the share of the held-out squared error that it removes, and `unexplained` the share
+    of the rest that is not noise. `reality` is the share of the fit's information on the group that
+    is not the image's own noise, at least. `withheld` is how the table changes without the group.
     """
 
+    wins: bool
     gain: float
-    luck: float
     unexplained: float
     reality: float
     withheld: Table
@@ -41,7 +44,7 @@ class Rung:
 
     @property
     def holds(self) -> bool:
-        return self.gain > self.luck and self.reality > 0 and self.replicates
+        return self.wins and self.replicates
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,19 +61,20 @@ class Ladder:
         solver, rungs = self.fit, dict[str, Rung]()
         moves = [move for move in solver.parameters.moves if move.per_view]
         errors = self.holdout.errors(self._refitted(solver, solver.table, [])) if moves else None
+        first = first_widths(solver.parameters, solver.settings.angle_prior_deg)[0]
+        used = solver.level.used_views()
         for move in moves:
             assert errors is not None
             simpler = self.without(solver, move.name)
             rivals = self.holdout.errors(simpler)
-            share, luck = vars(gain(errors, rivals)).values()
-            reality = _reality(solver if share > luck else simpler, move, self.holdout)
-            rungs[move.name] = Rung(
-                share,
-                luck,
-                1 - (self.holdout.noise / rms(errors)) ** 2,
-                reality,
-                solver.table - simpler.table,
-            )
+            result, column = gain(errors, rivals), INDEX[move.name]
+            # Few pixels are held out. Where much is at stake and they cannot tell, the replicates do.
+            much = solver.table[used, column].std() > _MUCH * first[column]
+            wins = result.share > (-2 if much else 1) * result.luck
+            reality = _reality(solver if wins else simpler, move, self.holdout)
+            unexplained = 1 - (self.holdout.noise / rms(errors)) ** 2
+            withheld = solver.table - simpler.table
+            rungs[move.name] = Rung(wins, result.share, unexplained, reality, withheld)
             if not rungs[move.name].holds:
                 solver, errors = replace(simpler, hold_noise=False), rivals
         return solver, rungs
@@ -84,7 +88,7 @@ class Ladder:
         """Whether these `values` of `move` predict unseen pixels clearly better than `rivals`."""
         # Faults of the model that are left unexplained could as well have made a small gain.
         worthwhile = _WORTHWHILE * rung.unexplained
-        if rung.gain < worthwhile / 2:
+        if rung.gain < worthwhile / 2 or rung.reality < _DRIFT_REALITY:
             return False
         if move.name in self._preferred:
             return self._preferred[move.name]

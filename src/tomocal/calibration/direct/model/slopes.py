@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numpy.polynomial import legendre
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.geometry import ScanGeometry
@@ -42,6 +43,18 @@ class Slopes(Projected):
 
     by_angle: Tensor
     across: Tensor
+
+    @property
+    def by_turn(self) -> Tensor:
+        """`by_angle` without its finest detail, which is mostly the image's noise and its pixels.
+
+        Those would hold the views of a nearly round object in place.
+        """
+        smooth = self.by_angle
+        for _ in range(2):
+            padded = pad(smooth, (1, 1), mode="replicate")
+            smooth = (padded[..., :-2] + padded[..., 2:]) / 4 + smooth / 2
+        return smooth
 
     @cached_property
     def along(self) -> Tensor:

@@ -56,6 +56,8 @@ class Move(Unknown):
     rung: str
     """The group that the judge keeps or drops it with."""
     asked_by: tuple[str, ...]
+    variance_share: float = 1.0
+    """A smoothed derivative overstates the variance; this share of it covers on validation scans."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +97,8 @@ MOVES = (
         unit="°",
         per_view=True,
         width=1.0,
-        derivative=lambda slopes: slopes.by_angle,
+        derivative=lambda slopes: slopes.by_turn,
+        variance_share=0.65,
         pinned=_rotation,
         late=True,
         rung="angles",

@@ -7,6 +7,7 @@ from torch import Tensor
 _OUTLIER, _GROSS = 2.0, 12.0
 # A view may miss by this many times the median view's mean square before it counts for less.
 _POOR_VIEW = 4.0
+_OPEN_BEAM = 0.01
 
 
 def view_misfits(residual: Tensor, weights: Tensor) -> Tensor:
@@ -19,6 +20,13 @@ def view_trust(residual: Tensor, weights: Tensor) -> Tensor:
     misfits = view_misfits(residual, weights)
     trust = (_POOR_VIEW * torch.nanmedian(misfits) / misfits).sqrt().nan_to_num(1.0).clamp(1e-6, 1)
     return trust[:, None, None]
+
+
+def with_bounds(weights: Tensor, values: Tensor, predicted: Tensor, peak: float) -> Tensor:
+    """A masked pixel in the open beam, such as a saturated one, counts if the image shades it."""
+    measured = weights.sum((1, 2), keepdim=True) > 0
+    shaded = measured & (values < _OPEN_BEAM * peak) & (predicted > values)
+    return torch.where(shaded & (weights == 0), 1.0, weights)
 
 
 def pixel_trust(scores: Tensor) -> Tensor:

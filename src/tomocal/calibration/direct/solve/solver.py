@@ -15,7 +15,7 @@ from tomocal.calibration.direct.model.noise import NoiseLaw, excess_variance, we
 from tomocal.calibration.direct.model.parameters import Parameters, Table
 from tomocal.calibration.direct.model.slopes import Projected, Slopes
 from tomocal.calibration.direct.model.unknowns import INDEX, MOVES, Move
-from tomocal.calibration.direct.model.weights import pixel_trust, view_trust
+from tomocal.calibration.direct.model.weights import pixel_trust, view_trust, with_bounds
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.acceleration import History, Step, accelerated
 from tomocal.calibration.direct.solve.elimination import Elimination
@@ -106,6 +106,11 @@ class Solver:
         residual, weights = self.residual()
         return weighted_rms(residual, weights * view_trust(residual, weights))
 
+    def without_background(self, data: Measurements) -> Measurements:
+        """`data`, at any binning, less what the nuisances make of an empty beam."""
+        empty = Projected(torch.zeros_like(data.values[0, :, :1]), data, self.geometry, 1.0)
+        return replace(data, values=data.values - self.parameters.detected(empty, self.table)[0])
+
     def linearise(self) -> Linearisation:
         values, weights, operator = self.levelled()
         where = self.level, self.geometry, self.parameters.peak
@@ -116,6 +121,8 @@ class Solver:
         slopes = Slopes(integrals, *where, by_angle, by_shift / self.level.factor)
         predicted, response = self.parameters.detected(slopes, self.table)
         planes, residual = self.parameters.planes(slopes, response), values - predicted
+        if self.settings.nonnegative:
+            weights = with_bounds(weights, values, predicted, self.parameters.peak)
         weights = self._weighted(residual, weights, predicted) * response.square()
         residual = residual / response
         curvature = pixel_curvature(operator)
@@ -231,7 +238,7 @@ class Solver:
             share = min(1.0, (self.white_noise / self.noise) ** 2) * 0.9
             precision = 1 / (1 + share * (self.law.variance(predicted) - 1))
             weights, residual = weights * precision, residual * precision.sqrt()
-        return weights * pixel_trust(residual / self.noise)
+        return weights * pixel_trust(residual / max(self.noise, misfit))
 
     def pixel(self, move: Move) -> float:
         """The amount of `move` that carries the image's edge by one of this level's pixels."""
