@@ -8,9 +8,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from tomocal.calibration.direct.judge.hearing import Case, hear
 from tomocal.calibration.direct.judge.holdout import Holdout
 from tomocal.calibration.direct.judge.strays import stray_views
-from tomocal.calibration.direct.judge.verdict import Case, hear, judge
+from tomocal.calibration.direct.judge.verdict import judge
 from tomocal.calibration.direct.model.extent import covering_grid
 from tomocal.calibration.direct.model.fringes import is_signed, tamed
 from tomocal.calibration.direct.model.measurements import Measurements

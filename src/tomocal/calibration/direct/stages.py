@@ -22,6 +22,8 @@ _OVERVIEW_PIXELS, _OVERVIEW_COLUMNS, _OVERVIEW_ROWS, _OVERVIEW_TALL = 1_500_000,
 # Up to this many ray samples per slice, this many bands.
 _BANDS_BY_COST = ((1e7, 16), (1e8, 4), (np.inf, 2))
 _THICKEST_BAND = 4
+# The bands may move the tilt by about this many of the binned stack's error bars.
+_TILT_LEEWAY = 3.0
 # Unknowns that all views share need few of them: this many, or as many as these ray samples allow.
 _SHARED_VIEWS, _SHARED_SAMPLES = 90, 2e7
 
@@ -34,21 +36,24 @@ def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibra
     thickness, factor = min(math.ceil(rows / 16), _THICKEST_BAND), _overview_factor(nominal)
     per_view = bool({"angles", "shifts"} & asked)
     moves_rows = rows >= FEWEST_ROWS and bool({"shifts", "tilt"} & asked)
-    overview = read_binned(source, factor) if moves_rows or (per_view and rows > count) else None
+    overview = (
+        read_binned(source, factor, soft=True)
+        if moves_rows or (per_view and rows > count)
+        else None
+    )
 
     whole, geometry = None, nominal
     if overview and moves_rows:
-        alone = factor == 1 and (rows <= count or "angles" not in asked)
-        first = asked if alone else asked - {"angles"}
         grid = task.grid and ImageGrid(
             math.ceil(task.grid.size / factor), task.grid.pixel_size * factor
         )
         whole = fit_geometry(
-            overview, bin_geometry(nominal, factor), first, replace(task, grid=grid)
+            overview, bin_geometry(nominal, factor), asked - {"angles"}, replace(task, grid=grid)
         )
         whole = _unbinned(whole, nominal, factor)
-        if alone or whole.verdict == "unreliable":
-            return whole
+        if whole.verdict == "unreliable":
+            unfitted = np.full(nominal.views, task.settings.angle_prior_deg * ("angles" in asked))
+            return replace(whole, uncertainty=replace(whole.uncertainty, angle_sd_deg=unfitted))
         geometry = whole.geometry
     if overview:
         bands = detailed_bands(replace(overview, factor=factor), geometry, count, thickness)
@@ -94,7 +99,9 @@ def _fit_bands(
         if most < len(views):
             views = spread_views(nominal.angles_deg, data.used_views(), most)
     if whole:
-        widths = {"tilt": 2 * whole.uncertainty.axis_tilt_sd_deg} if "tilt" in asked else {}
+        widths = (
+            {"tilt": _TILT_LEEWAY * whole.uncertainty.axis_tilt_sd_deg} if "tilt" in asked else {}
+        )
         head = Head(levelled(geometry, bands).select_views(views), widths)
     flat = levelled(nominal, bands).select_views(views)
     found = fit_geometry(data.select_views(views), flat, asked, task, head, views)
@@ -142,8 +149,9 @@ def _unbinned(binned: Calibration, nominal: ScanGeometry, factor: int) -> Calibr
         column_sd_px=by_column(sd.column_sd_px),
         centre_sd_px=factor * sd.centre_sd_px,
     )
-    image = binned.image if factor == 1 else binned.image[:0]
-    return replace(binned, image=image, geometry=geometry, nominal=nominal, uncertainty=uncertainty)
+    return replace(
+        binned, image=binned.image[:0], geometry=geometry, nominal=nominal, uncertainty=uncertainty
+    )
 
 
 def _combined(whole: Calibration, bands: Calibration) -> Calibration:
@@ -151,7 +159,11 @@ def _combined(whole: Calibration, bands: Calibration) -> Calibration:
     decisions = {one.unknown: one for one in (*whole.decisions, *bands.decisions)}
     decisions |= {one.unknown: one for one in whole.decisions if one.unknown == "tilt" and one.kept}
     moved = any(one.kept for one in decisions.values())
-    tilt_sd = min(whole.uncertainty.axis_tilt_sd_deg, bands.uncertainty.axis_tilt_sd_deg or np.inf)
+    assert whole.evidence and bands.evidence
+    # The bands were levelled already, so they can understate how wrong the nominal geometry was.
+    before = max(whole.evidence.nominal_rms, bands.evidence.nominal_rms)
+    turned = bands.geometry.axis_tilt_deg != whole.geometry.axis_tilt_deg
+    tilt_sd = (bands if turned else whole).uncertainty.axis_tilt_sd_deg
     return replace(
         bands,
         uncertainty=replace(
@@ -160,7 +172,7 @@ def _combined(whole: Calibration, bands: Calibration) -> Calibration:
             axis_tilt_sd_deg=tilt_sd,
         ),
         verdict="improved" if moved and bands.verdict == "unchanged" else bands.verdict,
-        evidence=whole.evidence,
+        evidence=replace(bands.evidence, nominal_rms=before),
         warnings=tuple(dict.fromkeys((*bands.warnings, *whole.warnings))),
         decisions=tuple(decisions.values()),
         steps=whole.steps + bands.steps,

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from tomocal.errors import InputError
 from tomocal.scans import limits
@@ -60,6 +61,7 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
     reader.ceiling = ceiling
     if settings.zingers:
         order = np.arange(views, dtype=np.float64) if degrees is None else degrees
+        reader.contrast = _contrast(images)
         reader.neighbours = angular_neighbours(order, used)
     block = reader.read(as_slice(sampled))
     values, valid = block.values, block.measured
@@ -185,6 +187,11 @@ def _roughly_converted(images: Values, conversion: Conversion) -> Values:
     values, valid = rough(images, slice(None))
     fill_invalid(values, valid)
     return values
+
+
+def _contrast(images: Values) -> float:
+    """The range of the median view, without its spikes."""
+    return float(np.median(np.ptp(ndimage.median_filter(images, (1, 1, 3)), axis=(1, 2))))
 
 
 def _row_signal(images: Values, rows: int) -> NDArray[np.float64]:

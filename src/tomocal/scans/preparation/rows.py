@@ -44,7 +44,7 @@ class RowReader:
 
     def __init__(self, frames: Frames, conversion: Conversion, used: Mask, stripes: bool) -> None:
         self.neighbours: Views | None = None
-        self.ceiling = np.inf
+        self.ceiling, self.contrast = np.inf, 0.0
         self.frames = frames
         self._conversion = conversion
         self._sample = np.flatnonzero(used)[spread(int(used.sum()), _DEFECT_VIEWS)]
@@ -68,7 +68,8 @@ class RowReader:
         if self.neighbours is None:
             return Block(values, valid, np.zeros_like(valid), saturated & valid)
         places = np.searchsorted(needed, wanted)
-        zingers = find_zingers(values, places, np.searchsorted(needed, self.neighbours[wanted]))
+        beside = np.searchsorted(needed, self.neighbours[wanted])
+        zingers = find_zingers(values, places, beside, self.contrast)
         values, valid, saturated = values[places], valid[places], saturated[places]
         zingers &= valid
         if zingers.any():

@@ -10,7 +10,7 @@ Views = NDArray[np.intp]
 
 # A zinger is this many times as high as the row's usual spikes, and any nearby in another view.
 _TIMES_HIGHER = 4.0
-_LEAST_SHARE_OF_RANGE = 0.2
+_LEAST_SHARE_OF_RANGE = 0.25
 
 
 def angular_neighbours(degrees: NDArray[np.float64], used: Mask) -> Views:
@@ -22,8 +22,11 @@ def angular_neighbours(degrees: NDArray[np.float64], used: Mask) -> Views:
     return neighbours
 
 
-def find_zingers(values: Values, views: Views, neighbours: Views) -> Mask:
-    """For `views` of (view, row, column) values, each with its two `neighbours` among them."""
+def find_zingers(values: Values, views: Views, neighbours: Views, contrast: float = 0.0) -> Mask:
+    """For `views` of (view, row, column) values, each with its two `neighbours` among them.
+
+    `contrast` is the whole scan's: a row that grazes a small part of the object is all spikes.
+    """
     found = np.zeros((len(views), *values.shape[1:]), bool)
     columns = values.shape[-1]
     if columns < 8:
@@ -36,7 +39,8 @@ def find_zingers(values: Values, views: Views, neighbours: Views) -> Mask:
         usual = np.quantile(sampled, 0.9, axis=-1, keepdims=True)
         opened = sign * values[views] - heights[views]
         least = np.maximum(
-            _TIMES_HIGHER * usual, _LEAST_SHARE_OF_RANGE * np.ptp(opened, -1, keepdims=True)
+            _TIMES_HIGHER * usual,
+            _LEAST_SHARE_OF_RANGE * np.ptp(opened, -1, keepdims=True).clip(contrast),
         )
         view, row = np.nonzero((heights[views] > least).any(-1))
         nearby = ndimage.maximum_filter1d(heights[neighbours[view], row[:, None]], 2 * reach + 1)

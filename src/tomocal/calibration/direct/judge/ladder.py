@@ -20,6 +20,7 @@ Array = NDArray[np.float64]
 _MOST_STEPS = 3
 # As a share of the first prior's width.
 _MUCH = 0.25
+_LEAST_REALITY = 0.15
 _DRIFT_DEVIATIONS, _WORTHWHILE, _DRIFT_REALITY = 2.0, 0.15, 0.5
 # The jiggle that shows whether the image's detail is real, in standard deviations and in pixels.
 _JIGGLE_DEVIATIONS, _LEAST_JIGGLE_PX = 3.0, 0.7
@@ -71,10 +72,11 @@ class Ladder:
             # Few pixels are held out. Where much is at stake and they cannot tell, the replicates do.
             much = solver.table[used, column].std() > _MUCH * first[column]
             wins = result.share > (-2 if much else 1) * result.luck
-            reality = _reality(solver if wins else simpler, move, self.holdout)
-            unexplained = 1 - (self.holdout.noise / rms(errors)) ** 2
+            least, most = _reality(solver if wins else simpler, move, self.holdout)
+            wins &= most > _LEAST_REALITY
+            unexplained = 1 - (self.holdout.noise / max(rms(errors), 1e-30)) ** 2
             withheld = solver.table - simpler.table
-            rungs[move.name] = Rung(wins, result.share, unexplained, reality, withheld)
+            rungs[move.name] = Rung(wins, result.share, unexplained, least, withheld)
             if not rungs[move.name].holds:
                 solver, errors = replace(simpler, hold_noise=False), rivals
         return solver, rungs
@@ -115,10 +117,11 @@ class Ladder:
         return refit
 
 
-def _reality(solver: Solver, move: Move, holdout: Holdout) -> float:
+def _reality(solver: Solver, move: Move, holdout: Holdout) -> tuple[float, float]:
     """How much a jiggle of `move` spoils the held-out pixels, over how much it changes them.
 
     Noise gives even a round object's image features to lock on to, but those predict nothing.
+    Returns the ratio less and plus its standard deviation.
     """
     parameters = replace(solver.parameters, free=(*solver.parameters.free, move.name))
     freed = replace(solver, parameters=parameters, hold_noise=True, widths=solver.widths.copy())
@@ -138,7 +141,9 @@ def _reality(solver: Solver, move: Move, holdout: Holdout) -> float:
         holdout.errors(replace(solver, table=solver.table + sign * jiggle)) for sign in (0, 1, -1)
     )
     changes = (torch.stack(sides) - middle).double()
-    changes = changes[:, changes.isfinite().all(0)]
-    luck = 2 * changes.sum(0) * middle[(torch.stack(sides) - middle).isfinite().all(0)]
-    changed = float(changes.square().sum())
-    return float(np.clip(1 + float(luck.sum() - luck.norm()) / max(changed, 1e-30), 0, changed > 0))
+    known = changes.isfinite().all(0)
+    luck = 2 * changes[:, known].sum(0) * middle[known]
+    if not (changed := float(changes[:, known].square().sum())):
+        return 0.0, 0.0
+    ratio, deviation = 1 + float(luck.sum()) / changed, float(luck.norm()) / changed
+    return min(max(ratio - deviation, 0), 1), ratio + deviation

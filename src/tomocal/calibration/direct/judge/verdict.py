@@ -1,76 +1,23 @@
 """From a finished fit to what is reported: corrections, error bars, a verdict and its reasons."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from tomocal.calibration.direct.judge import adequacy
 from tomocal.calibration.direct.judge.decisions import BLIND, FIXED_PITCH, decide
 from tomocal.calibration.direct.judge.doubt import Doubt
-from tomocal.calibration.direct.judge.error_bars import Estimate, Scatter, as_uncertainty, estimate
-from tomocal.calibration.direct.judge.holdout import Holdout, rms
+from tomocal.calibration.direct.judge.error_bars import Estimate, as_uncertainty
+from tomocal.calibration.direct.judge.hearing import Case, Hearing
+from tomocal.calibration.direct.judge.holdout import rms
 from tomocal.calibration.direct.judge.labels import disorder, mislabelling
-from tomocal.calibration.direct.judge.ladder import Ladder, Rung
-from tomocal.calibration.direct.model.parameters import Parameters
 from tomocal.calibration.direct.model.unknowns import INDEX, MOVES
 from tomocal.calibration.direct.model.widths import first_widths
-from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.result import Calibration, Decision, Evidence
 
 # With these causes the fit is no estimate of anything, so the geometry stays as it was.
 _VOID = "no_object", "angle_range", "rotation_sense", "view_order"
-
-
-@dataclass(frozen=True, eq=False)
-class Case:
-    """The circumstances of a fit. Its data were divided by `scale`.
-
-    The labels are tried on `rough`, unless an earlier stage has vouched for them. `rival_px` is another centre that
-    fitted as well at the start.
-    """
-
-    wanted: Parameters
-    holdout: Holdout
-    levels: list[Level]
-    scale: float
-    generator: np.random.Generator
-    rough: Level | None
-    rival_px: float | None
-
-
-@dataclass(frozen=True, eq=False)
-class Hearing:
-    """What the ladder and the replicates showed. There is no `scatter` if nothing was to be fitted."""
-
-    ladder: Ladder
-    rungs: dict[str, Rung]
-    scatter: Scatter | None
-
-    def weigh(self, solver: Solver) -> Estimate:
-        if self.scatter is None:
-            return Estimate(solver.table.copy(), 0 * solver.table, set(), {}, {})
-        return estimate(solver, self.scatter, self.rungs, self.ladder)
-
-    @property
-    def dropped(self) -> list[str]:
-        return [name for name, rung in self.rungs.items() if not rung.holds]
-
-
-def hear(solver: Solver, case: Case) -> tuple[Solver, Hearing]:
-    """The fit without the per-view groups that fail on the ladder or do not replicate."""
-    levels = [level for level in case.levels if level.data.factor >= solver.level.factor]
-    ladder = Ladder(replace(solver), levels, case.holdout)
-    solver, rungs = ladder.climb_down()
-    moves = case.wanted.without([] if case.wanted.anchored else ["detector_1"]).moves
-    scatter = Scatter.measure(solver, moves, rungs, case.levels, case.generator) if moves else None
-    hearing = Hearing(ladder, rungs, scatter)
-    kept = hearing.weigh(solver).kept
-    for name in [name for name, rung in rungs.items() if rung.holds and name not in kept]:
-        simpler = replace(ladder.without(solver, name), hold_noise=False)
-        rungs[name] = replace(rungs[name], replicates=False, withheld=solver.table - simpler.table)
-        solver = simpler
-    return solver, hearing
 
 
 def judge(
@@ -106,7 +53,9 @@ def judge(
         *(case.scale * e for e in (rms(case.holdout.errors(unmoved)), rms(errors), noise))
     )
 
-    solver = replace(solver, table=found.table)
+    solver = (
+        _adapted(solver, found, iterations) if not doubts else replace(solver, table=found.table)
+    )
     if wants_image:
         solver.relief = 1.0
         solver.settle_image(2, iterations)
@@ -124,6 +73,20 @@ def judge(
         decisions=tuple(decisions.values()),
         cause=doubts[0].cause if doubts else None,
     )
+
+
+def _adapted(solver: Solver, found: Estimate, iterations: int) -> Solver:
+    """With the table to report. Where shrinking changed it much, the shared unknowns follow."""
+    own = [move.name for move in solver.parameters.moves if move.per_view]
+    columns = [INDEX[name] for name in own]
+    changes = np.mean((found.table - solver.table)[:, columns] ** 2, axis=0)
+    held = [move.name for move in MOVES if move.name in own or move.name not in found.kept]
+    adapted = replace(solver, table=found.table, parameters=solver.parameters.without(held))
+    if adapted.parameters.moves and (changes > found.variances[:, columns].mean(0) / 2).any():
+        for _ in range(2):
+            adapted.step(iterations)
+        found.variances[:] += (adapted.table - found.table) ** 2
+    return adapted
 
 
 def _doubts(solver: Solver, found: Estimate, case: Case, blank: Doubt | None) -> list[Doubt]:

@@ -49,21 +49,16 @@ class Measurements:
         return replace(self, values=values, weights=weights * (weights >= 0.5), factor=factor)
 
     def softened(self, factor: int) -> "Measurements":
-        """Binned, and blurred across the axis so that an image of such pixels can explain it.
+        """Binned, and blurred so that an image of such pixels can explain it.
 
-        A thin wall that stays sharper than the pixels fits some angles better than others.
+        A thin wall that stays sharper than the pixels fits some angles better than others. The
+        blur is round, or it would pull a tilted axis toward its own.
         """
-        values, reach = self.values, math.ceil(3 * _BLUR_PX * factor)
-        before = 2 * values[..., :1] - values[..., 1 : reach + 1].flip(-1)
-        after = 2 * values[..., -1:] - values[..., -reach - 1 : -1].flip(-1)
-        taps = np.exp(-((np.arange(-reach, reach + 1) / (_BLUR_PX * factor)) ** 2) / 2)
-        kernel = values.new_tensor(np.convolve(taps, np.ones(factor)) / (factor * taps.sum()))
-        blurred = torch.cat([before, values, after], -1).unfold(-1, len(kernel), factor) @ kernel
-        binned = self.binned(factor)
+        binned, values = self.binned(factor), _blurred_bins(self.values, factor)
         if self.heights is None:
             rows, height = binned_rows(values.shape[2], factor)
-            blurred = avg_pool2d(blurred[:, :, rows], (height, 1))
-        return replace(binned, values=blurred)
+            values = _blurred_bins(values[:, :, rows].mT, height).mT.contiguous()
+        return replace(binned, values=values)
 
     def without_views(self, views: NDArray[np.bool_]) -> "Measurements":
         kept = self.values.new_tensor(~views)[:, None, None]
@@ -116,6 +111,16 @@ class Measurements:
     def by_scan(self, sinograms: Tensor) -> Tensor:
         """(view, slice, column) → (scan, view, row, column)."""
         return sinograms.unflatten(1, (len(self.values), -1)).transpose(0, 1)
+
+
+def _blurred_bins(values: Tensor, factor: int) -> Tensor:
+    """Along the last axis, with each end continued on its slope."""
+    reach = min(math.ceil(3 * _BLUR_PX * factor), values.shape[-1] - 1)
+    before = 2 * values[..., :1] - values[..., 1 : reach + 1].flip(-1)
+    after = 2 * values[..., -1:] - values[..., -reach - 1 : -1].flip(-1)
+    taps = np.exp(-((np.arange(-reach, reach + 1) / (_BLUR_PX * factor)) ** 2) / 2)
+    kernel = values.new_tensor(np.convolve(taps, np.ones(factor)) / (factor * taps.sum()))
+    return torch.cat([before, values, after], -1).unfold(-1, len(kernel), factor) @ kernel
 
 
 def _by_view(values: Tensor) -> Tensor:

@@ -44,10 +44,14 @@ class InMemory:
         return Measurements(values, torch.ones_like(values))
 
 
-def read_binned(source: Source, factor: int) -> Measurements:
-    """Every row, binned by `factor` both ways, as if the detector had such pixels."""
+def read_binned(source: Source, factor: int, soft: bool = False) -> Measurements:
+    """Every row, binned by `factor` both ways, as if the detector had such pixels.
+
+    A `soft` stack is blurred too: resampling edges as sharp as a pixel would bias the tilt.
+    """
     chunks = _view_chunks(source.geometry, source.geometry.rows or 1)
-    return _joined([source.read(slice(None), views).binned(factor) for views in chunks], 1)
+    reduce = Measurements.softened if soft else Measurements.binned
+    return _joined([reduce(source.read(slice(None), views), factor) for views in chunks], 1)
 
 
 def read_levelled(source: Source, geometry: ScanGeometry, rows: slice) -> Measurements:

@@ -1,0 +1,64 @@
+"""The hearing of a fit: which of its per-view groups go on to the finest levels."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tomocal.calibration.direct.judge.error_bars import Estimate, estimate
+from tomocal.calibration.direct.judge.holdout import Holdout
+from tomocal.calibration.direct.judge.ladder import Ladder, Rung
+from tomocal.calibration.direct.judge.scatter import Scatter
+from tomocal.calibration.direct.model.parameters import Parameters
+from tomocal.calibration.direct.solve.pyramid import Level
+from tomocal.calibration.direct.solve.solver import Solver
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """The circumstances of a fit. Its data were divided by `scale`.
+
+    The labels are tried on `rough`, unless an earlier stage has vouched for them. `rival_px` is another centre that
+    fitted as well at the start.
+    """
+
+    wanted: Parameters
+    holdout: Holdout
+    levels: list[Level]
+    scale: float
+    generator: np.random.Generator
+    rough: Level | None
+    rival_px: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Hearing:
+    """What the ladder and the replicates showed. There is no `scatter` if nothing was to be fitted."""
+
+    ladder: Ladder
+    rungs: dict[str, Rung]
+    scatter: Scatter | None
+
+    def weigh(self, solver: Solver) -> Estimate:
+        if self.scatter is None:
+            return Estimate(solver.table.copy(), 0 * solver.table, set(), {}, {})
+        return estimate(solver, self.scatter, self.rungs, self.ladder)
+
+    @property
+    def dropped(self) -> list[str]:
+        return [name for name, rung in self.rungs.items() if not rung.holds]
+
+
+def hear(solver: Solver, case: Case) -> tuple[Solver, Hearing]:
+    """The fit without the per-view groups that fail on the ladder or do not replicate."""
+    levels = [level for level in case.levels if level.data.factor >= solver.level.factor]
+    ladder = Ladder(replace(solver), levels, case.holdout)
+    solver, rungs = ladder.climb_down()
+    moves = case.wanted.without([] if case.wanted.anchored else ["detector_1"]).moves
+    scatter = Scatter.measure(solver, moves, rungs, case.levels, case.generator) if moves else None
+    hearing = Hearing(ladder, rungs, scatter)
+    kept = hearing.weigh(solver).kept
+    for name in [name for name, rung in rungs.items() if rung.holds and name not in kept]:
+        simpler = replace(ladder.without(solver, name), hold_noise=False)
+        rungs[name] = replace(rungs[name], replicates=False, withheld=solver.table - simpler.table)
+        solver = simpler
+    return solver, hearing
