@@ -74,6 +74,11 @@ class PreparedScan:
         return values, valid
 
     @property
+    def is_transmission(self) -> bool:
+        """Whether the line integrals are known to be the logarithm of a transmitted beam."""
+        return self._reader.conversion.logarithm
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """Doubts about the input. Pixel counts cover the rows that have been read so far."""
         rows = sorted(self._masked)

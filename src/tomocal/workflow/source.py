@@ -34,4 +34,5 @@ class ScanSource:
 def fit_scan(
     scan: PreparedScan, estimate: Collection[str], method: DirectMethod, observer: Observer | None
 ) -> Calibration:
-    return fit_source(ScanSource(scan), estimate, Task(method, measured=True, observer=observer))
+    task = Task(method, measured=True, observer=observer, transmission=scan.is_transmission)
+    return fit_source(ScanSource(scan), estimate, task)

@@ -16,7 +16,12 @@ from tomocal.calibration.direct.model.extent import covering_grid
 from tomocal.calibration.direct.model.fringes import is_signed, tamed
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.model.noise import NoiseLaw, weighted_rms
-from tomocal.calibration.direct.model.parameters import Parameters, Table, free_unknowns
+from tomocal.calibration.direct.model.parameters import (
+    Parameters,
+    Table,
+    fitted_curves,
+    free_unknowns,
+)
 from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.descent import Descent
@@ -42,7 +47,8 @@ class Task:
     """What holds for every stage of a fit.
 
     A given `grid` is taken to hold the whole object; otherwise one is laid around it. A `measured`
-    scan gets the nuisances of real detectors. `picture` makes the observer's image.
+    scan gets the nuisances of real detectors; fewer if it is known to be of `transmission`.
+    `picture` makes the observer's image.
     """
 
     settings: DirectSettings
@@ -50,6 +56,7 @@ class Task:
     grid: ImageGrid | None = None
     observer: Observer | None = None
     picture: Callable[[Solver, float], Tensor] = lambda solver, scale: solver.image * scale
+    transmission: bool = False
 
 
 @dataclass(frozen=True)
@@ -152,7 +159,12 @@ def _begun(
     holdout = Holdout.draw(data, generator)
     law = NoiseLaw.measure(data.values, data.weights) if task.measured else NoiseLaw()
     peak = float(torch.quantile(data.values.amax((0, 2, 3)), 0.9)) or 1.0
-    parameters = Parameters(nominal, free_unknowns(estimate, data, task.measured), peak=peak)
+    parameters = Parameters(
+        nominal,
+        free_unknowns(estimate, data, task.measured),
+        peak=peak,
+        curves=fitted_curves(task.measured, task.transmission),
+    )
 
     def levels_for(table: Table) -> list[Level]:
         grid = task.grid or covering_grid(holdout.seen, parameters.geometry(table))

@@ -50,12 +50,18 @@ def find_defects(values: Values, valid: Mask) -> Defects:
     if len(values) < _LEAST_VIEWS or values.shape[-1] < 16:
         return Defects.none(values.shape[1:])
     values = values.copy()
-    dead = ~valid.any(axis=0) | _stuck(values)
+    dead = _failing(valid) | _stuck(values)
     fill_invalid(values, valid & ~dead)
     contrast = np.ptp(values.mean(axis=0), axis=-1, keepdims=True)
     offset, striped = find_stripes(values, contrast)
     dead |= _erratic(values - offset, contrast) | _flickering(values - offset)
     return Defects(offset, striped & ~dead, dead)
+
+
+def _failing(valid: Mask) -> Mask:
+    """Columns that give no reading far more often than those nearby. The rest is no better."""
+    share = 1 - valid.mean(axis=0)
+    return (share == 1) | (share > 0.2 + 2 * ndimage.median_filter(share, (1, 9), mode="mirror"))
 
 
 def _stuck(values: Values) -> Mask:

@@ -64,7 +64,7 @@ def _profile_change(images: Images) -> float:
     profiles = images.mean(axis=2, dtype=np.float64)
     length = profiles.shape[1]
     reference = profiles[len(profiles) // 2]
-    margin = max(2, length // 6)
+    margin = max(2, length // 4)
     inner = np.arange(margin, length - margin)
     shifts = np.arange(-margin, margin + 0.01, 0.25)
     moved = np.interp(inner + shifts[:, None], np.arange(length), reference)

@@ -46,7 +46,7 @@ class RowReader:
         self.neighbours: Views | None = None
         self.ceiling, self.contrast = np.inf, 0.0
         self.frames = frames
-        self._conversion = conversion
+        self.conversion = conversion
         self._sample = np.flatnonzero(used)[spread(int(used.sum()), _DEFECT_VIEWS)]
         self.defects = Defects.none(frames.shape[1:])
         self._judged = np.full(frames.shape[1], not stripes)
@@ -57,7 +57,7 @@ class RowReader:
             needed = np.union1d(wanted, self.neighbours[wanted])
         raw = self.frames.read(needed, rows)
         saturated = raw >= self.ceiling
-        values, valid = self._conversion(raw, rows)
+        values, valid = self.conversion(raw, rows)
         if len(values) == self.frames.shape[0]:
             self._judge(values, valid, rows, self._sample)
         else:
@@ -82,9 +82,7 @@ class RowReader:
             count = max(1, 16 * _DEFECT_BLOCK_VALUES // (self._sample.size * self.frames.shape[2]))
             for first in range(0, len(wanted), count):
                 part = as_slice(wanted[first : first + count])
-                self._judge(
-                    *self._conversion(self.frames.read(self._sample, part), part), part, ALL
-                )
+                self._judge(*self.conversion(self.frames.read(self._sample, part), part), part, ALL)
 
     def _judge(self, values: Values, valid: Mask, rows: slice, sample: Views | slice) -> None:
         indices = np.arange(self.frames.shape[1])[rows]

@@ -36,8 +36,8 @@ def blankness(errors: Tensor, blank: Tensor) -> Doubt | None:
 
 
 def unexplained(errors: Tensor, blank: Tensor, noise: float) -> Doubt | None:
-    left = rms(errors) ** 2
-    share = (left - noise**2) / max(rms(blank) ** 2 - noise**2, 1e-30)
+    left = _without_spikes(errors) ** 2
+    share = (left - noise**2) / max(_without_spikes(blank) ** 2 - noise**2, 1e-30)
     if left < 2 * noise**2 or share < _MOST_UNEXPLAINED:
         return None
     return Doubt(
@@ -46,6 +46,11 @@ def unexplained(errors: Tensor, blank: Tensor, noise: float) -> Doubt | None:
         "stays unexplained. Check the angles, the kind of signal and the direction of the axis; "
         "the object may also have moved or changed.",
     )
+
+
+def _without_spikes(errors: Tensor) -> float:
+    sizes = errors[errors.isfinite()].abs()
+    return rms(sizes.clamp(max=float(sizes.kthvalue(math.ceil(0.98 * len(sizes))).values)))
 
 
 def implausible(solver: Solver, drift_deg: float) -> Iterator[Doubt]:
@@ -61,7 +66,7 @@ def implausible(solver: Solver, drift_deg: float) -> Iterator[Doubt]:
             "not_line_integrals",
             f"Whatever lies on one side of the detector is seen {shading:.0%} dimmer than on the "
             "other, so the values are not line integrals. The object probably absorbs its own "
-            "emission, or the beam is uneven. Correct for the absorption, or give a flat field.",
+            "emission. Correct the projections for that first.",
         )
     gains = solver.table[used, INDEX["gain"]].std()
     if drift_deg > solver.settings.angle_prior_deg / 2 and gains > _STEADY_GAIN:
@@ -84,7 +89,8 @@ def axis_doubts(solver: Solver, variances: Table, rival_px: float | None) -> Ite
     """Reasons not to trust the centre. `rival_px` is another that fitted as well at the start."""
     geometry, data = solver.geometry, solver.without_background(solver.level)
     found = f"The axis came out at column {geometry.centre_px:.1f}"
-    deviation = variances[0, INDEX["centre"]] ** 0.5
+    shifts = variances[data.used_views(), INDEX["shift_u"]].mean() * geometry.shift_u_px.any()
+    deviation = (variances[0, INDEX["centre"]] + shifts) ** 0.5
     if rival_px is not None:
         problem = f"column {rival_px:.0f} fits about as well"
     elif deviation > max(1.0, 0.005 * geometry.columns):

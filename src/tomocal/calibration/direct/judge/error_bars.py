@@ -25,6 +25,11 @@ Array = NDArray[np.float64]
 
 _DOUBTFUL = 0.01
 _SIGNIFICANT = 3.0
+# As shares of the first prior's variance: large errors are worth correcting roughly, but
+# labels that are nearly right are not given up for corrections that are not precise.
+_LARGE, _ROUGH, _PRECISE = 1 / 4, 1 / 2, 1 / 36
+# Interpolation is not exact, so nothing is known to better than this share of a pixel.
+_FINEST_PX = 0.025
 # Corrections that replicate rest on real detail, however few held-out pixels show it.
 _LEAST_KEPT_REALITY = 0.55
 
@@ -56,6 +61,7 @@ def estimate(solver: Solver, scatter: Scatter, rungs: dict[str, Rung], ladder: L
         if not move.per_view:
             squares = IMAGE_INFLATION * own.posterior**2 + own.disagreement**2 + own.lean**2
             result.variances[:, column] = squares[:, 0].mean() + withheld[0, column]
+            result.variances[:, column] += (_FINEST_PX * solver.pixel(move)) ** 2
             continue
         views, reality = ViewErrors.of(fine, move, own, sharpening[column]), reality_of(rungs, move)
         # A group that stays nominal is known as well as a fit would have known it.
@@ -82,7 +88,9 @@ def _weigh_views(
     where = views.order, INDEX[move.name]
     shrunk, drift = _believed(solver, move, views, ladder, rung)
     variance = shrunk.variance * move.variance_share / max(rung.reality, _LEAST_KEPT_REALITY) ** 2
-    if shrunk.chance_of_none > _DOUBTFUL or variance > prior:
+    size = np.mean(shrunk.values**2) + shrunk.variance
+    useful = variance < prior * (_ROUGH if size > _LARGE * prior else _PRECISE)
+    if shrunk.chance_of_none > _DOUBTFUL or not useful:
         left = result.variances[where] + shrunk.variance + np.mean(shrunk.values**2)
         result.variances[where] = np.minimum(left, prior)
         return

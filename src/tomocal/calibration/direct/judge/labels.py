@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.calibration.direct.judge.doubt import Doubt
+from tomocal.calibration.direct.model.extent import is_contained
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
@@ -18,30 +19,38 @@ from tomocal.geometry import ScanGeometry
 Array = NDArray[np.float64]
 
 # A labelling's cost is log(misfit) + 0.25·log(shifts): wrong labels need shifts to hide behind.
-_SHIFT_WEIGHT, _CLEARLY_BETTER = 0.25, 0.2
+_SHIFT_WEIGHT, _CLEAR_LEAD = 0.25, 0.2
 # Fewer distinct directions always fit better, so halving is tried only on a near-full turn.
 _FULL_TURN_DEG = 270
+_TRIED = "shift_u", "background_0", "background_1"
 _REMEDY = "Give each view's true angle with angles=FILE, and run again."
 
 
 def mislabelling(level: Level, fit: Solver) -> Doubt | None:
     """A doubt if other labels explain the scan clearly better than the given ones."""
     nominal, found = fit.parameters.nominal, fit.geometry
-    level = replace(level, data=fit.without_background(level.data))
     centre = "centre" in fit.parameters.free
     # Shifts along the axis do not depend on the labels.
     start = replace(nominal, shift_v_px=found.shift_v_px, centre_px=found.centre_px)
 
     def cost(angles: Array) -> float:
         geometry = centred_by_mass(level.data, replace(start, angles_deg=angles), centre)
-        tried = trial(level, geometry, centre, fit.settings, shifts=True)
+        tried = trial(level, geometry, [*["centre"] * centre, *_TRIED], fit.settings)
         moves = np.hypot(tried.geometry.shift_u_px.std(), 0.1 * level.data.factor)
         return float(np.log(tried.misfit()) + _SHIFT_WEIGHT * np.log(moves))
 
+    # Half the range has no opposite views to disagree, which flatters a cut-off object.
+    lead = _CLEAR_LEAD if is_contained(level.data) else 4 * _CLEAR_LEAD
     suspects = [*_other_ranges(nominal), *_other_orders(nominal.angles_deg, level.data)]
-    best, cause, words = min((cost(angles), cause, words) for angles, cause, words in suspects)
-    own = cost(nominal.angles_deg)
-    if best < own - _CLEARLY_BETTER:
+    best, cause, words = min(
+        (
+            cost(angles) + (lead if np.ptp(angles) < np.ptp(nominal.angles_deg) else _CLEAR_LEAD),
+            cause,
+            words,
+        )
+        for angles, cause, words in suspects
+    )
+    if best < cost(nominal.angles_deg):
         return Doubt(cause, f"The scan fits {words} far better. {_REMEDY}")
     return None
 
@@ -90,7 +99,7 @@ def _other_orders(angles: Array, data: Measurements) -> Iterator[tuple[Array, Ca
             )
     roughness = [_roughness(looks[used], angles[order][used]) for order, _ in orders]
     for index in np.argsort(roughness)[:3]:
-        if roughness[index] < _roughness(looks[used], angles[used]):
+        if roughness[index] < 0.97 * _roughness(looks[used], angles[used]):
             order, words = orders[index]
             yield angles[order], "view_order", f"another order of its views ({words})"
 
@@ -98,7 +107,7 @@ def _other_orders(angles: Array, data: Measurements) -> Iterator[tuple[Array, Ca
 def _looks(data: Measurements) -> Array:
     """(view, feature): the sizes of the Fourier coefficients, which no shift changes."""
     spectra = np.abs(np.fft.rfft2(data.values.mean(0).cpu().numpy()))
-    return (spectra * np.arange(spectra.shape[-1])).reshape(len(spectra), -1).astype(np.float64)
+    return spectra[..., 1:].reshape(len(spectra), -1).astype(np.float64)
 
 
 def _roughness(looks: Array, angles: Array) -> float:

@@ -14,6 +14,7 @@ from tomocal.calibration.direct.solve.descent import moved_to
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.trials import fresh_solver
+from tomocal.geometry.sampling import spread_views
 
 Array = NDArray[np.float64]
 
@@ -63,14 +64,16 @@ class Ladder:
         moves = [move for move in solver.parameters.moves if move.per_view]
         errors = self.holdout.errors(self._refitted(solver, solver.table, [])) if moves else None
         first = first_widths(solver.parameters, solver.settings.angle_prior_deg)[0]
-        used = solver.level.used_views()
+        angles, used = solver.parameters.nominal.angles_deg, solver.level.used_views()
+        order = spread_views(angles, used, len(used))
         for move in moves:
             assert errors is not None
             simpler = self.without(solver, move.name)
             rivals = self.holdout.errors(simpler)
             result, column = gain(errors, rivals), INDEX[move.name]
             # Few pixels are held out. Where much is at stake and they cannot tell, the replicates do.
-            much = solver.table[used, column].std() > _MUCH * first[column]
+            jitter = np.diff(solver.table[order, column]).std() / 2**0.5
+            much = jitter > _MUCH * first[column]
             wins = result.share > (-2 if much else 1) * result.luck
             least, most = _reality(solver if wins else simpler, move, self.holdout)
             wins &= most > _LEAST_REALITY

@@ -1,5 +1,7 @@
 """Views that no image shared with the others can explain."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,7 +17,10 @@ _EARLY_SHARE_OF_SIGNAL = 0.3
 def stray_views(solver: Solver, finished: bool) -> NDArray[np.bool_]:
     values, weights, operator = solver.levelled()
     predicted = solver.predicted(operator)[1]
-    misfits = view_misfits(values - predicted, weights).cpu().numpy()
+    # A few spikes do not make a view a stray.
+    sizes = ((values - predicted) * (weights > 0)).abs()
+    most = sizes.flatten(1).kthvalue(math.ceil(0.97 * sizes[0].numel()), 1).values
+    misfits = view_misfits(sizes.minimum(most[:, None, None]), weights).cpu().numpy()
     signal = np.nanmedian(view_misfits(values, weights).cpu().numpy())
     usual = max(np.nanmedian(misfits), solver.white_noise**2)
     share = _SHARE_OF_SIGNAL if finished else _EARLY_SHARE_OF_SIGNAL

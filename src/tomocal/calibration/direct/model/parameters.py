@@ -40,6 +40,12 @@ def free_unknowns(estimate: Collection[str], data: Measurements, measured: bool)
     return (*moves, *(one.name for one in NUISANCES if measured and one.joint))
 
 
+def fitted_curves(measured: bool, transmission: bool) -> tuple[str, ...]:
+    """A beam that passes through the object is not shaded on one side."""
+    names = [one.name for one in NUISANCES if measured and not one.joint]
+    return tuple(name for name in names if not (transmission and name == "shading"))
+
+
 @dataclass(frozen=True)
 class Parameters:
     """Which unknowns are free, and what the table means. Units are degrees and unbinned pixels.
@@ -52,6 +58,8 @@ class Parameters:
     free: tuple[str, ...]
     anchored: bool = False
     peak: float = 1.0
+    curves: tuple[str, ...] = ()
+    """The nuisances that are fitted between the Gauss–Newton steps."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "free", tuple(name for name in UNKNOWNS if name in self.free))

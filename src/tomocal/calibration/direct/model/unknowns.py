@@ -70,7 +70,8 @@ class Nuisance(Unknown):
     effect: Callable[[Projected], Tensor]
     slope: Callable[[Projected], Tensor | float] = lambda projected: 0.0
     joint: bool = True
-    """Whether the Gauss–Newton steps fit it."""
+    """Whether the Gauss–Newton steps fit it. If not, it is a curve that stays within `limits`."""
+    limits: tuple[float, float] = (-0.8, 0.8)
 
 
 def _mean(gauge: Gauge) -> list[Array]:
@@ -185,7 +186,7 @@ NUISANCES = (
         )
         for degree in range(3)
     ),
-    # One side of the detector may see less of the same object: the heel effect, or self-absorption.
+    # An object that absorbs its own emission looks dimmer on one side of the detector.
     Nuisance(
         name="shading",
         per_view=False,
@@ -201,6 +202,7 @@ NUISANCES = (
         width=0.2,
         effect=lambda p: p.peak * p.height * (1 - p.height),
         slope=lambda p: 1 - 2 * p.height,
+        limits=(-0.1, 0.8),
         joint=False,
     ),
     Nuisance(
@@ -209,6 +211,7 @@ NUISANCES = (
         width=0.1,
         effect=lambda p: p.peak * p.height * (1 - p.height) * (1 - 2 * p.height),
         slope=lambda p: 1 - 6 * p.height * (1 - p.height),
+        limits=(-0.15, 0.3),
         joint=False,
     ),
 )

@@ -37,7 +37,7 @@ class Descent:
         late = [name for name in self.wanted.free if UNKNOWNS[name].late]
         solver.parameters = self.wanted.without([*late, *self._scale()])
         self.refine(solver, 2, level.schedule(1.0)[1], learn=False)
-        if "gain" in solver.parameters.free:
+        if solver.parameters.curves:
             # Before the angles can stand in for it.
             fit_response(solver)
         return self._on(solver, level, first=True)
@@ -64,7 +64,7 @@ class Descent:
             steps *= _LIMITED_RANGE_PATIENCE
         small = level.grid.size <= _MATCHED_SIZE
         self.refine(solver, steps, iterations, matching=turning and small)
-        if small and "gain" in solver.parameters.free:
+        if small and solver.parameters.curves:
             fit_response(solver)
             self.refine(solver, 2, iterations)
         return solver

@@ -12,16 +12,15 @@ from tomocal.calibration.direct.model.slopes import Projected
 from tomocal.calibration.direct.model.unknowns import INDEX, NUISANCES
 from tomocal.calibration.direct.solve.solver import Solver
 
-_CURVES = [nuisance for nuisance in NUISANCES if not nuisance.joint]
 _FAINT_PRIOR = 0.02
 _ITERATIONS = 20
 # What else no image explains is worth about this many independent errors.
 _INDEPENDENT_ERRORS = 50
-_MOST_WIDTHS = 4.0
 
 
 def fit_response(solver: Solver) -> None:
     """One Newton step in the response. The image and the gains then have to catch up."""
+    curves_fitted = [one for one in NUISANCES if one.name in solver.parameters.curves]
     loose = replace(
         solver,
         parameters=solver.parameters.without(["gain"]),
@@ -37,18 +36,21 @@ def fit_response(solver: Solver) -> None:
     projected = Projected(system.operator(loose.image), loose.level, loose.geometry, peak)
     response = loose.parameters.detected(projected, loose.table)[1]
     parts = torch.stack(
-        [*(curve.effect(projected) / response for curve in _CURVES), model.residual]
+        [*(curve.effect(projected) / response for curve in curves_fitted), model.residual]
     )
     left = (system.unexplained(parts, _ITERATIONS) * system.weights.sqrt()).flatten(1).double()
     products = (left @ left.T).cpu().numpy()
 
-    columns, widths = [INDEX[c.name] for c in _CURVES], np.array([c.width for c in _CURVES])
+    columns, widths = (
+        [INDEX[c.name] for c in curves_fitted],
+        np.array([c.width for c in curves_fitted]),
+    )
     curves, pulls, current = products[:-1, :-1], products[:-1, -1], solver.table[0, columns]
     rest = products[-1, -1] - pulls @ np.linalg.lstsq(curves, pulls, rcond=None)[0]
     precision = max(rest, 1e-12) / _INDEPENDENT_ERRORS / widths**2
     step = np.linalg.solve(curves + np.diag(precision), pulls - precision * current)
     solver.table = solver.table.copy()
     solver.table[:, columns] = np.clip(
-        current + step, -_MOST_WIDTHS * widths, _MOST_WIDTHS * widths
+        current + step, *np.transpose([c.limits for c in curves_fitted])
     )
     solver.history = None

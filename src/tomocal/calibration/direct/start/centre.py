@@ -20,7 +20,7 @@ def best_start(
         return tables[0], None
     widest = max(map(levels_for, tables), key=lambda levels: levels[0].grid.width)
     level = widest[min(1, len(widest) - 1)]
-    trials = [trial(level, parameters.geometry(table), True, settings) for table in tables]
+    trials = [trial(level, parameters.geometry(table), ["centre"], settings) for table in tables]
     (best, winner), *rivals = sorted(((t.misfit(), t) for t in trials), key=lambda pair: pair[0])
     table = tables[0].copy()
     table[:, INDEX["centre"]] = winner.geometry.centre_px - parameters.nominal.centre_px

@@ -33,16 +33,11 @@ def fresh_solver(
 
 
 def trial(
-    level: Level,
-    geometry: ScanGeometry,
-    centre: bool,
-    settings: DirectSettings,
-    shifts: bool = False,
+    level: Level, geometry: ScanGeometry, free: list[str], settings: DirectSettings
 ) -> Solver:
-    """A short fit of the `centre` and `shifts` at most, on no more views than the level can use."""
+    """A short fit of the `free` unknowns, on no more views than the level can use."""
     views = spread_views(geometry.angles_deg, level.data.used_views(), 3 * level.grid.size)
-    free = (*["centre"] * centre, *["shift_u"] * shifts)
-    parameters = Parameters(geometry.select_views(views), free)
+    parameters = Parameters(geometry.select_views(views), tuple(free))
     level = replace(level, data=level.data.select_views(views))
     solver = fresh_solver(level, parameters, parameters.zeros(), settings)
     for _ in range(2):
