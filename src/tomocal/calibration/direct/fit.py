@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tomocal.calibration.direct.judge.hearing import Case, hear
-from tomocal.calibration.direct.judge.holdout import Holdout
+from tomocal.calibration.direct.judge.holdout import Holdout, rms
 from tomocal.calibration.direct.judge.strays import stray_views
 from tomocal.calibration.direct.judge.verdict import judge
 from tomocal.calibration.direct.model.extent import covering_grid
@@ -103,7 +103,7 @@ def fit_geometry(
             break
         data = data.without_views(strays)
 
-    case = replace(case, wanted=descent.wanted)
+    solver, case = _with_noise_bounded(solver, replace(case, wanted=descent.wanted))
     solver, hearing = hear(solver, case)
     descent.wanted = descent.wanted.without(hearing.dropped)
     solver = descent.onwards(solver, case.levels[ladder:])
@@ -186,6 +186,15 @@ def _begun(
         parameters, holdout, levels, scale, generator, None if head else levels[0], rival_px
     )
     return descent.begin(solver, levels[0]), descent, case
+
+
+def _with_noise_bounded(solver: Solver, case: Case) -> tuple[Solver, Case]:
+    """Sharp detail passes for noise in the data, but no fit predicts unseen pixels below noise."""
+    share = min(1.0, rms(case.holdout.errors(solver)) / case.holdout.noise) or 1.0
+    levels = [replace(level, white_noise=share * level.white_noise) for level in case.levels]
+    white = share * solver.white_noise
+    noise = min(solver.noise, max(white, solver.misfit()))
+    return replace(solver, white_noise=white, noise=noise), replace(case, levels=levels)
 
 
 def _stray_notes(views: NDArray[np.intp]) -> list[str]:

@@ -88,17 +88,17 @@ def _weigh_views(
     where = views.order, INDEX[move.name]
     shrunk, drift = _believed(solver, move, views, ladder, rung)
     variance = shrunk.variance * move.variance_share / max(rung.reality, _LEAST_KEPT_REALITY) ** 2
-    size = np.mean(shrunk.values**2) + shrunk.variance
-    useful = variance < prior * (_ROUGH if size > _LARGE * prior else _PRECISE)
-    if shrunk.chance_of_none > _DOUBTFUL or not useful:
-        left = result.variances[where] + shrunk.variance + np.mean(shrunk.values**2)
-        result.variances[where] = np.minimum(left, prior)
-        return
-    result.kept.add(move.name)
-    result.table[where] = shrunk.values
-    result.variances[where] = variance * views.profile + _common_rotation(solver, move)
-    result.share[move.name] = float(shrunk.values.std() / solver.table[where].std())
-    result.drift[move.name] = drift
+    common = np.var(shrunk.values - shrunk.lone) + shrunk.variance
+    useful = variance < prior * (_ROUGH if common > _LARGE * prior else _PRECISE)
+    if useful and shrunk.chance_of_none < _DOUBTFUL:
+        result.table[where], result.drift[move.name] = shrunk.values, drift
+        result.variances[where] = variance * views.profile + _common_rotation(solver, move)
+    else:
+        result.table[where] = shrunk.lone * (variance < prior * _ROUGH)
+        result.variances[where] = np.minimum(result.variances[where] + common, prior)
+    if result.table[where].any():
+        result.kept.add(move.name)
+        result.share[move.name] = float(result.table[where].std() / solver.table[where].std())
 
 
 def _believed(

@@ -37,7 +37,7 @@ def mislabelling(level: Level, fit: Solver) -> Doubt | None:
         geometry = centred_by_mass(level.data, replace(start, angles_deg=angles), centre)
         tried = trial(level, geometry, [*["centre"] * centre, *_TRIED], fit.settings)
         moves = np.hypot(tried.geometry.shift_u_px.std(), 0.1 * level.data.factor)
-        return float(np.log(tried.misfit()) + _SHIFT_WEIGHT * np.log(moves))
+        return float(np.log(tried.misfit() + 1e-30) + _SHIFT_WEIGHT * np.log(moves))
 
     # Half the range has no opposite views to disagree, which flatters a cut-off object.
     lead = _CLEAR_LEAD if is_contained(level.data) else 4 * _CLEAR_LEAD

@@ -25,9 +25,14 @@ _MOST_RESTORED = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Shrunk:
-    """`variance` is the mean over the views of the squared error of `values`."""
+    """`variance` is the mean over the views of the squared error of `values`.
+
+    `lone` is the part of them that single views far off account for. `chance_of_none` is that of
+    no other error.
+    """
 
     values: Array
+    lone: Array
     variance: float
     chance_of_none: float
 
@@ -58,8 +63,9 @@ def shrink(fitted: Array, passed: Array, errors: Array, pinned: Array) -> tuple[
     # A single view far off is a fact about that view, not about every frequency.
     jumps = fitted - median_filter(fitted, 5, mode="mirror")
     usual = max(np.sqrt(floor), 1.4826 * float(np.median(np.abs(fitted - np.median(fitted)))))
-    lone = unpinned(jumps * (np.abs(jumps) > _LONE_DEVIATIONS * usual), pinned)
-    measured = modes(fitted - lone) / passed
+    lone = jumps * (np.abs(jumps) > _LONE_DEVIATIONS * usual)
+    rest = unpinned(fitted - lone, pinned)
+    measured = modes(rest) / passed
 
     room = (1 - (modes(pinned) ** 2).sum(0)).clip(0) if len(pinned) else np.ones(len(fitted))
     slow = 1 / np.maximum(np.arange(len(fitted)), 1) ** 2
@@ -76,7 +82,7 @@ def shrink(fitted: Array, passed: Array, errors: Array, pinned: Array) -> tuple[
         share = chances @ (signal / total)
         variance = chances @ (whole * errors / total + (whole / total - share) ** 2 * measured**2)
         values = idct(np.minimum(share, _MOST_RESTORED * passed) * measured, norm="ortho")
-        none = 0.0 if lone.any() else float(chances[~signal.any(1)].sum())
-        return Shrunk(unpinned(values, pinned) + lone, float(variance.mean()), none)
+        none = float(chances[~signal.any(1)].sum())
+        return Shrunk(unpinned(values, pinned) + fitted - rest, lone, float(variance.mean()), none)
 
     return believing(whole), believing(jitter * room)

@@ -18,7 +18,7 @@ from tomocal.geometry.coverage import covered_arc_deg
 
 _MATCHED_SIZE = 96
 _LEAST_RELIEF = 0.03
-_COSTLY = 6e6
+_COSTLY, _CURVES_COST = 6e6, 4e6
 _LIMITED_RANGE_PATIENCE = 4
 _SETTLED_PX = 0.015
 
@@ -64,7 +64,7 @@ class Descent:
             steps *= _LIMITED_RANGE_PATIENCE
         small = level.grid.size <= _MATCHED_SIZE
         self.refine(solver, steps, iterations, matching=turning and small)
-        if small and solver.parameters.curves:
+        if small and solver.parameters.curves and (first or level.samples <= _CURVES_COST):
             fit_response(solver)
             self.refine(solver, 2, iterations)
         return solver
