@@ -36,7 +36,7 @@ from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
 
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 4, 12
-_MOST_RESTARTS = 4
+_MOST_RESTARTS = 5
 # Beyond each of these costs, the ladder is climbed one level further from the finest.
 _LADDER_COSTS = 6e6, 4e8
 _POLISHED_LEVEL_COST = 4e7

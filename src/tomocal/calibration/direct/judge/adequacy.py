@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tomocal.calibration.direct.judge.doubt import Doubt
 from tomocal.calibration.direct.judge.holdout import gain, rms
+from tomocal.calibration.direct.judge.ladder import Rung
 from tomocal.calibration.direct.model.extent import is_contained
 from tomocal.calibration.direct.model.parameters import Table
 from tomocal.calibration.direct.model.unknowns import INDEX
@@ -21,6 +22,8 @@ _MOST_PRIOR_WIDTHS = 5.0
 # most of it passes for a moved axis.
 _MOST_SHADING = {True: 0.1, False: 0.06}
 _STEADY_GAIN = 0.005
+# Angles that remove more of the error than this and still do not replicate hide another fault.
+_MOST_REFUSED_GAIN = 0.5
 _KNOWN_AXIS = "If you know the axis, give the centre and leave it out of `estimate`."
 
 
@@ -53,7 +56,7 @@ def _without_spikes(errors: Tensor) -> float:
     return rms(sizes.clamp(max=float(sizes.kthvalue(math.ceil(0.98 * len(sizes))).values)))
 
 
-def implausible(solver: Solver, drift_deg: float) -> Iterator[Doubt]:
+def implausible(solver: Solver, drift_deg: float, angles: Rung | None) -> Iterator[Doubt]:
     """What a fit that explains the data had to assume for it."""
     used = solver.level.used_views()
     integrals = solver.predicted(solver.levelled()[2])[0].abs().mean((0, 1)).cpu().numpy()
@@ -68,6 +71,8 @@ def implausible(solver: Solver, drift_deg: float) -> Iterator[Doubt]:
             "other, so the values are not line integrals. The object probably absorbs its own "
             "emission. Correct the projections for that first.",
         )
+    if angles and not angles.holds and angles.gain > _MOST_REFUSED_GAIN:
+        drift_deg = float(angles.withheld[used, INDEX["angle"]].std())
     gains = solver.table[used, INDEX["gain"]].std()
     if drift_deg > solver.settings.angle_prior_deg / 2 and gains > _STEADY_GAIN:
         yield Doubt(
@@ -93,7 +98,7 @@ def axis_doubts(solver: Solver, variances: Table, rival_px: float | None) -> Ite
     deviation = (variances[0, INDEX["centre"]] + shifts) ** 0.5
     if rival_px is not None:
         problem = f"column {rival_px:.0f} fits about as well"
-    elif deviation > max(1.0, 0.005 * geometry.columns):
+    elif deviation > max(0.5, 0.003 * geometry.columns):
         problem = f"is uncertain by {deviation:.1f} pixels"
     elif not 0 <= geometry.centre_px <= geometry.columns - 1:
         problem = "that is off the detector, where it cannot be checked"

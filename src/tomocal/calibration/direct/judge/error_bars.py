@@ -28,6 +28,8 @@ _SIGNIFICANT = 3.0
 # As shares of the first prior's variance: large errors are worth correcting roughly, but
 # labels that are nearly right are not given up for corrections that are not precise.
 _LARGE, _ROUGH, _PRECISE = 1 / 4, 1 / 2, 1 / 36
+# A rough correction needs a model that explains the data, unless the errors are huge.
+_AT_NOISE = 1.2
 # Interpolation is not exact, so nothing is known to better than this share of a pixel.
 _FINEST_PX = 0.025
 # Corrections that replicate rest on real detail, however few held-out pixels show it.
@@ -89,12 +91,15 @@ def _weigh_views(
     shrunk, drift = _believed(solver, move, views, ladder, rung)
     variance = shrunk.variance * move.variance_share / max(rung.reality, _LEAST_KEPT_REALITY) ** 2
     common = np.var(shrunk.values - shrunk.lone) + shrunk.variance
-    useful = variance < prior * (_ROUGH if common > _LARGE * prior else _PRECISE)
+    rough = common > _LARGE * prior and (
+        solver.noise < _AT_NOISE * solver.white_noise or common > prior
+    )
+    useful = variance < prior * (_ROUGH if rough else _PRECISE)
     if useful and shrunk.chance_of_none < _DOUBTFUL:
         result.table[where], result.drift[move.name] = shrunk.values, drift
         result.variances[where] = variance * views.profile + _common_rotation(solver, move)
     else:
-        result.table[where] = shrunk.lone * (variance < prior * _ROUGH)
+        result.table[where] = shrunk.lone * (variance < prior * _ROUGH and rung.gain > 0)
         result.variances[where] = np.minimum(result.variances[where] + common, prior)
     if result.table[where].any():
         result.kept.add(move.name)

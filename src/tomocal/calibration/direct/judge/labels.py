@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from tomocal.calibration.direct.judge.doubt import Doubt
 from tomocal.calibration.direct.model.extent import is_contained
 from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.model.parameters import Parameters
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
-from tomocal.calibration.direct.start.guesses import centred_by_mass
+from tomocal.calibration.direct.start.guesses import centred_by_mass, starting_tables
 from tomocal.calibration.direct.start.trials import trial
 from tomocal.calibration.result import Cause
 from tomocal.geometry import ScanGeometry
@@ -34,7 +35,15 @@ def mislabelling(level: Level, fit: Solver) -> Doubt | None:
     start = replace(nominal, shift_v_px=found.shift_v_px, centre_px=found.centre_px)
 
     def cost(angles: Array) -> float:
-        geometry = centred_by_mass(level.data, replace(start, angles_deg=angles), centre)
+        geometry = replace(start, angles_deg=angles)
+        if centre and not is_contained(level.data):
+            # The fitted centre has adapted to the given labels.
+            guessing = Parameters(geometry, ("centre",))
+            guess = guessing.geometry(starting_tables(level.data, guessing)[0])
+            return min(cost_from(geometry), cost_from(guess))
+        return cost_from(centred_by_mass(level.data, geometry, centre))
+
+    def cost_from(geometry: ScanGeometry) -> float:
         tried = trial(level, geometry, [*["centre"] * centre, *_TRIED], fit.settings)
         moves = np.hypot(tried.geometry.shift_u_px.std(), 0.1 * level.data.factor)
         return float(np.log(tried.misfit() + 1e-30) + _SHIFT_WEIGHT * np.log(moves))
@@ -88,7 +97,9 @@ def _other_orders(angles: Array, data: Measurements) -> Iterator[tuple[Array, Ca
     for passes in (2, 3, 4):
         orders.append((np.argsort(views % passes, kind="stable"), f"{passes} interlaced passes"))
     seam = int(np.flatnonzero(used)[1 + np.square(np.diff(looks[used], axis=0)).sum(1).argmax()])
-    for middle in {(len(views) - 1) // 2, len(views) // 2, seam - 1, len(views) - seam}:
+    # A seam near an end is a stray view, not another order.
+    seams = [seam - 1, len(views) - seam] if 0.15 < seam / len(views) < 0.85 else []
+    for middle in {(len(views) - 1) // 2, len(views) // 2, *seams}:
         for side in (1, -1):
             away = side * (views - middle)
             orders.append(

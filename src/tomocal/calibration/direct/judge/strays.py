@@ -12,6 +12,8 @@ from tomocal.calibration.direct.solve.solver import Solver
 _TIMES_USUAL, _SHARE_OF_SIGNAL = 16.0, 0.06
 # An unfinished fit misses good views too, so it can only tell the gross ones.
 _EARLY_SHARE_OF_SIGNAL = 0.3
+# The worst views spoil the fit of others, which get another chance without them.
+_WORST_TIER = 30.0
 
 
 def stray_views(solver: Solver, finished: bool) -> NDArray[np.bool_]:
@@ -24,4 +26,4 @@ def stray_views(solver: Solver, finished: bool) -> NDArray[np.bool_]:
     signal = np.nanmedian(view_misfits(values, weights).cpu().numpy())
     usual = max(np.nanmedian(misfits), solver.white_noise**2)
     share = _SHARE_OF_SIGNAL if finished else _EARLY_SHARE_OF_SIGNAL
-    return misfits > max(_TIMES_USUAL * usual, share**2 * signal)
+    return misfits > max(_TIMES_USUAL * usual, share**2 * signal, np.nanmax(misfits) / _WORST_TIER)

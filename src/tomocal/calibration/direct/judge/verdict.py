@@ -29,7 +29,7 @@ def judge(
     found = hearing.weigh(solver)
     iterations, noise = case.levels[-1].schedule(1.0)[1], case.levels[-1].white_noise
     errors, blank = case.holdout.errors(unseen), case.holdout.spread()
-    doubts = _doubts(solver, found, case, adequacy.blankness(errors, blank))
+    doubts = _doubts(solver, found, case, hearing, adequacy.blankness(errors, blank))
     doubts += filter(None, [adequacy.unexplained(errors, blank, noise)] * (not doubts))
 
     if case.rough and doubts and doubts[0].cause == "unexplained":
@@ -89,13 +89,17 @@ def _adapted(solver: Solver, found: Estimate, iterations: int) -> Solver:
     return adapted
 
 
-def _doubts(solver: Solver, found: Estimate, case: Case, blank: Doubt | None) -> list[Doubt]:
+def _doubts(
+    solver: Solver, found: Estimate, case: Case, hearing: Hearing, blank: Doubt | None
+) -> list[Doubt]:
     """The most specific first."""
     if case.rough and (mislabelled := mislabelling(case.rough, solver)):
         return [mislabelled]
     if blank:
         return [blank]
-    doubts = list(adequacy.implausible(solver, found.drift.get("angle", 0.0)))
+    doubts = list(
+        adequacy.implausible(solver, found.drift.get("angle", 0.0), hearing.rungs.get("angle"))
+    )
     if "centre" in case.wanted.free and not doubts:
         doubts += adequacy.axis_doubts(solver, found.variances, case.rival_px)
     return doubts

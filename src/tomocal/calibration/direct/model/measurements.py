@@ -46,7 +46,8 @@ class Measurements:
             avg_pool2d(tensor[:, :, rows], (height, factor))
             for tensor in (self.values, self.weights)
         )
-        return replace(self, values=values, weights=weights * (weights >= 0.5), factor=factor)
+        weights = weights * (weights >= 0.5)
+        return replace(self, values=values, weights=weights, factor=self.factor * factor)
 
     def softened(self, factor: int) -> "Measurements":
         """Binned, and blurred so that an image of such pixels can explain it.

@@ -2,11 +2,14 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 # In units of the noise: where Huber's loss turns linear, and where a pixel's pull fades.
 _OUTLIER, _GROSS = 2.0, 12.0
 # A view may miss by this many times the median view's mean square before it counts for less.
 _POOR_VIEW = 4.0
+# A column that is off by more than the noise counts for less.
+_STRIPE = 1.0
 _OPEN_BEAM = 0.01
 
 
@@ -20,6 +23,14 @@ def view_trust(residual: Tensor, weights: Tensor) -> Tensor:
     misfits = view_misfits(residual, weights)
     trust = (_POOR_VIEW * torch.nanmedian(misfits) / misfits).sqrt().nan_to_num(1.0).clamp(1e-6, 1)
     return trust[:, None, None]
+
+
+def column_trust(scores: Tensor, weights: Tensor) -> Tensor:
+    """(1, slice, column), for residuals over their noise. A stripe's error recurs in every view."""
+    offsets = (weights * scores).sum(0, keepdim=True) / weights.sum(0, keepdim=True).clamp(min=1)
+    # A broad offset is only an unfinished image.
+    offsets = offsets - pad(offsets, (4, 4), mode="replicate").unfold(-1, 9, 1).median(-1).values
+    return (offsets.abs() / _STRIPE).clamp(min=1) ** -3
 
 
 def with_bounds(weights: Tensor, values: Tensor, predicted: Tensor, peak: float) -> Tensor:

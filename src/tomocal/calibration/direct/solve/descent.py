@@ -56,7 +56,9 @@ class Descent:
         if self.object_in_grid and sees_edge and meets_edge(solver.image):
             self.wanted = replace(self.wanted, anchored=True)
         rows = level.data.values.shape[2]
-        unseen = [*(["tilt"] if rows < 2 else []), *(["shift_v"] if rows < 4 else [])]
+        # With fewer views than an image needs, it hides a tilt, and resampling then decides it.
+        sparse = not first and level.data.used_views().sum() < np.pi / 2 * level.grid.size
+        unseen = [*(["tilt"] if rows < 2 or sparse else []), *(["shift_v"] if rows < 4 else [])]
         solver.parameters = self.wanted.without([*self._scale(), *unseen])
         turning = "angle" in solver.parameters.free
         if turning and level.samples <= _COSTLY and _arc(solver) < 180:

@@ -15,7 +15,12 @@ from tomocal.calibration.direct.model.noise import NoiseLaw, excess_variance, we
 from tomocal.calibration.direct.model.parameters import Parameters, Table
 from tomocal.calibration.direct.model.slopes import Projected, Slopes
 from tomocal.calibration.direct.model.unknowns import INDEX, MOVES, Move
-from tomocal.calibration.direct.model.weights import pixel_trust, view_trust, with_bounds
+from tomocal.calibration.direct.model.weights import (
+    column_trust,
+    pixel_trust,
+    view_trust,
+    with_bounds,
+)
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.acceleration import History, Step, accelerated
 from tomocal.calibration.direct.solve.elimination import Elimination
@@ -238,7 +243,8 @@ class Solver:
             share = min(1.0, (self.white_noise / self.noise) ** 2) * 0.9
             precision = 1 / (1 + share * (self.law.variance(predicted) - 1))
             weights, residual = weights * precision, residual * precision.sqrt()
-        return weights * pixel_trust(residual / max(self.noise, misfit))
+        scores = residual / max(self.noise, misfit)
+        return weights * pixel_trust(scores) * column_trust(scores, weights)
 
     def pixel(self, move: Move) -> float:
         """The amount of `move` that carries the image's edge by one of this level's pixels."""
