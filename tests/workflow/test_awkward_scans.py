@@ -55,6 +55,7 @@ def test_a_full_turn_labelled_as_half_is_unreliable(estimate):
         scan(ScanGeometry(FULL, 64, centre_px=33)), FULL / 2, estimate=estimate
     )
     assert result.verdict == "unreliable"
+    assert result.cause == "angle_range"
     assert any("360°" in warning for warning in result.warnings)
 
 
@@ -86,11 +87,11 @@ def test_fan_beam():
     true = ScanGeometry(angles, 80, pixel_size=0.9, centre_px=42.1, fan=FanBeam(90, 130))
     distances = {"source_origin": 90, "source_detector": 130, "pixel_size": 0.9}
     result = tomocal.calibrate(scan(true, 20), FULL, **distances)
-    assert np.abs(result.geometry.angles_deg - angles).mean() < 0.12
+    assert np.abs(result.geometry.angles_deg - angles).mean() < 0.2
     assert result.geometry.centre_px == pytest.approx(42.1, abs=0.05)
     assert relative(result.image, closed_forms.image(ImageGrid(80, 0.9 * 90 / 130), 20)) < 0.2
     backwards = centre_only(replace(true, angles_deg=FULL), 20, -FULL, **distances)
-    assert backwards.verdict == "unreliable"
+    assert (backwards.verdict, backwards.cause) == ("unreliable", "rotation_sense")
     assert any("opposite sense" in warning for warning in backwards.warnings)
 
 

@@ -98,6 +98,7 @@ def test_contrast_that_the_model_lacks_does_not_move_a_nearly_round_objects_angl
     result = calibrate(scan(NOMINAL, oval, 0.001) * torch.from_numpy(flicker).float())
     np.testing.assert_array_equal(result.geometry.angles_deg, NOMINAL.angles_deg)
     assert any("angles stay nominal" in warning for warning in result.warnings)
+    assert [one.kept for one in result.decisions] == [False]
 
 
 @pytest.mark.parametrize("level", [0.0, 1.0])

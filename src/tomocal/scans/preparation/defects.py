@@ -46,7 +46,7 @@ def fill_invalid(values: Values, valid: Mask) -> None:
 
 
 def find_defects(values: Values, valid: Mask) -> Defects:
-    """From a (view, row, column) sample of line integrals. Each row is judged on its own."""
+    """From a (view, row, column) sample of line integrals, in order of angle. Row by row."""
     if len(values) < _LEAST_VIEWS or values.shape[-1] < 16:
         return Defects.none(values.shape[1:])
     values = values.copy()

@@ -13,11 +13,10 @@ from tomocal.scans.preparation.blank_views import blank_views, obstructed_views
 from tomocal.scans.preparation.defects import fill_invalid
 from tomocal.scans.preparation.orientation import choose_axis
 from tomocal.scans.preparation.overview import binned, overview, vacuum_level
-from tomocal.scans.preparation.rows import Mask, RowReader, Values, as_slice
+from tomocal.scans.preparation.rows import Mask, RowReader, Screening, Values, as_slice
 from tomocal.scans.preparation.saturation import find_ceiling
 from tomocal.scans.preparation.scanner import describe_scanner, nominal_geometry
 from tomocal.scans.preparation.signal import Conversion, build_conversion, choose_signal
-from tomocal.scans.preparation.zingers import angular_neighbours
 from tomocal.scans.prepared import PreparedScan, count_masked, listed
 from tomocal.scans.raw import RawScan
 from tomocal.scans.settings import ScanSettings
@@ -57,12 +56,13 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
     fill_invalid(values, valid)
     blank = blank_views(values, valid, conversion.logarithm) & settings.blank_views
     used = _leave_out(raw, used, blank | ~valid.any(axis=(1, 2)), "blank or blocked")
-    reader = RowReader(frames, conversion, used, settings.stripes)
-    reader.ceiling = ceiling
-    if settings.zingers:
-        order = np.arange(views, dtype=np.float64) if degrees is None else degrees
-        reader.contrast = _contrast(images)
-        reader.neighbours = angular_neighbours(order, used)
+    screening = Screening(
+        np.arange(views, dtype=np.float64) if degrees is None else degrees,
+        settings.stripes,
+        _contrast(images) if settings.zingers else None,
+        ceiling,
+    )
+    reader = RowReader(frames, conversion, used, screening)
     block = reader.read(as_slice(sampled))
     values, valid = block.values, block.measured
     if reader.defects.offset[~reader.defects.striped].any():

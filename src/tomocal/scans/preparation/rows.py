@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.geometry.sampling import spread
+from tomocal.geometry.sampling import spread_views
 from tomocal.scans.frames import ALL, Frames, Views
 from tomocal.scans.preparation.defects import Defects, fill_invalid, find_defects
 from tomocal.scans.preparation.signal import Conversion
-from tomocal.scans.preparation.zingers import find_zingers
+from tomocal.scans.preparation.zingers import angular_neighbours, find_zingers
 
 Values = NDArray[np.float32]
 Mask = NDArray[np.bool_]
@@ -35,28 +35,40 @@ class Block:
         return self.measured & ~self.zingers & ~self.saturated
 
 
+@dataclass(frozen=True, eq=False)
+class Screening:
+    """What to look for in the rows. `degrees` put the views in order.
+
+    `contrast` is the scan's, or None to leave zingers be. Raw values from `ceiling` up are saturated.
+    """
+
+    degrees: NDArray[np.float64]
+    stripes: bool
+    contrast: float | None
+    ceiling: float
+
+
 class RowReader:
     """A pixel's fate does not depend on which views are asked for.
 
-    Defects always come from the same sample of views, and zingers from each view's `neighbours`.
-    Without those, zingers stay.
+    Defects always come from the same sample of views, and zingers from each view's neighbours.
     """
 
-    def __init__(self, frames: Frames, conversion: Conversion, used: Mask, stripes: bool) -> None:
-        self.neighbours: Views | None = None
-        self.ceiling, self.contrast = np.inf, 0.0
-        self.frames = frames
-        self.conversion = conversion
-        self._sample = np.flatnonzero(used)[spread(int(used.sum()), _DEFECT_VIEWS)]
+    def __init__(
+        self, frames: Frames, conversion: Conversion, used: Mask, screening: Screening
+    ) -> None:
+        self.frames, self.conversion, self._screening = frames, conversion, screening
+        self._neighbours = angular_neighbours(screening.degrees, used)
+        self._sample = spread_views(screening.degrees, used, _DEFECT_VIEWS)
         self.defects = Defects.none(frames.shape[1:])
-        self._judged = np.full(frames.shape[1], not stripes)
+        self._judged = np.full(frames.shape[1], not screening.stripes)
 
     def read(self, rows: slice, views: Views | slice = ALL) -> Block:
         wanted = needed = np.arange(self.frames.shape[0])[views]
-        if self.neighbours is not None:
-            needed = np.union1d(wanted, self.neighbours[wanted])
+        if (contrast := self._screening.contrast) is not None:
+            needed = np.union1d(wanted, self._neighbours[wanted])
         raw = self.frames.read(needed, rows)
-        saturated = raw >= self.ceiling
+        saturated = raw >= self._screening.ceiling
         values, valid = self.conversion(raw, rows)
         if len(values) == self.frames.shape[0]:
             self._judge(values, valid, rows, self._sample)
@@ -65,11 +77,11 @@ class RowReader:
         values -= self.defects.offset[rows]
         valid &= ~self.defects.dead[rows]
         fill_invalid(values, valid)
-        if self.neighbours is None:
+        if contrast is None:
             return Block(values, valid, np.zeros_like(valid), saturated & valid)
         places = np.searchsorted(needed, wanted)
-        beside = np.searchsorted(needed, self.neighbours[wanted])
-        zingers = find_zingers(values, places, beside, self.contrast)
+        beside = np.searchsorted(needed, self._neighbours[wanted])
+        zingers = find_zingers(values, places, beside, contrast)
         values, valid, saturated = values[places], valid[places], saturated[places]
         zingers &= valid
         if zingers.any():

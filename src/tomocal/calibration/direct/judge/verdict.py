@@ -32,7 +32,7 @@ def judge(
     doubts = _doubts(solver, found, case, hearing, adequacy.blankness(errors, blank))
     doubts += filter(None, [adequacy.unexplained(errors, blank, noise)] * (not doubts))
 
-    if case.rough and doubts and doubts[0].cause == "unexplained":
+    if case.rough and doubts and doubts[0].cause not in _VOID:
         doubts[:0] = filter(None, [disorder(case.rough.data, case.wanted.nominal.angles_deg)])
 
     first = first_widths(case.wanted, solver.settings.angle_prior_deg)

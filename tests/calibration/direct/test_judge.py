@@ -1,0 +1,65 @@
+"""The judge's parts, against cases whose answer is known."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tomocal.calibration.direct.judge.holdout import gain
+from tomocal.calibration.direct.judge.shrinkage import modes, shrink
+
+VIEWS = 120
+PINNED = np.ones((1, VIEWS)) / VIEWS**0.5
+WHOLE = np.ones(VIEWS)
+
+
+def white(seed, size=1.0):
+    values = np.random.default_rng(seed).normal(0, size, VIEWS)
+    return values - values.mean()
+
+
+@given(st.integers(0, 999))
+def test_noise_alone_is_not_taken_for_a_correction(seed):
+    for shrunk in shrink(white(seed), WHOLE, WHOLE, PINNED):
+        assert shrunk.chance_of_none > 0.01
+        assert shrunk.values.std() < 0.35
+
+
+@given(st.integers(0, 999), st.sampled_from([1.0, 2.0, 5.0]))
+def test_jitter_gets_wieners_gain_and_variance(seed, size):
+    truth = white(seed, size)
+    measured = truth + white(seed + 1000)
+    shrunk = shrink(measured, WHOLE, WHOLE, PINNED)[1]
+    wiener = 1 - 1 / measured.var()
+    assert shrunk.values.std() / measured.std() == pytest.approx(wiener, abs=0.08)
+    assert shrunk.variance == pytest.approx(np.var(shrunk.values - truth), rel=0.5)
+
+
+def test_a_mode_that_does_not_replicate_is_shrunk_alone():
+    truth, wave = white(0), 3 * np.cos(np.pi * 4 * (np.arange(VIEWS) + 0.5) / VIEWS)
+    errors = np.where(np.arange(VIEWS) == 4, modes(wave)[4] ** 2, 1e-4)
+    shrunk = shrink(truth + wave, WHOLE, errors, PINNED)[0]
+    assert np.std(shrunk.values - truth) < 0.2
+
+
+def test_a_drift_is_offered_beside_the_jitter():
+    drift = np.linspace(-2, 2, VIEWS)
+    drifting, steady = shrink(drift + white(0, 0.1), WHOLE, WHOLE / 100, PINNED)
+    assert np.std(drifting.values - drift) < 0.1
+    assert steady.values.std() < 0.1 and steady.variance > 0.5 * drift.var()
+
+
+def test_one_view_far_off_keeps_its_whole_correction():
+    measured = white(0, 0.1) + 20 * (np.arange(VIEWS) == 7)
+    shrunk = shrink(measured - measured.mean(), WHOLE, WHOLE / 100, PINNED)[1]
+    assert np.flatnonzero(shrunk.lone).tolist() == [7]
+    assert shrunk.values[7] - np.median(shrunk.values) == pytest.approx(20, abs=0.3)
+
+
+def test_luck_is_the_spread_of_the_gain_between_equal_predictions():
+    noise = torch.from_numpy(np.random.default_rng(0).normal(size=(400, 1000)))
+    offset = 0.1 * (-1) ** torch.arange(1000)
+    gains = [gain(errors + offset, errors - offset) for errors in noise]
+    assert np.std([one.share / one.luck for one in gains]) == pytest.approx(1, abs=0.1)
+    assert gain(noise[0], noise[0] + 5 * offset).is_clear

@@ -1,0 +1,88 @@
+"""What real scans do: the answer is right, or it is called unreliable for the true reason."""
+
+import json
+from dataclasses import replace
+
+import closed_forms
+import numpy as np
+import pytest
+from closed_forms import beyond_translation, noisy, relative
+from troubled_scans import kinds_of, name_of, run_case
+
+import tomocal
+from tomocal.geometry import ImageGrid, ScanGeometry
+
+LABELS = np.arange(72) * 2.5
+TRUE = ScanGeometry(LABELS, 80, centre_px=42.3)
+CLEAN = closed_forms.project(TRUE, 30) / 40
+SLOW_KINDS = {"tilt_series", "big_jumps", "order_bidirectional"}
+# One of each kind of sinogram, and the first mixtures. benchmarks/ runs ten times as many.
+QUICK_SEEDS = [s for s in (*range(0, 48, 2), 1, 3, 5, 7) if SLOW_KINDS.isdisjoint(kinds_of(s))]
+
+
+@pytest.mark.parametrize("seed", QUICK_SEEDS, ids=name_of)
+def test_a_troubled_scan_is_right_or_declined_for_its_true_cause(seed, real_data):
+    score = run_case(seed, real_data)
+    assert score.outcome == "right" or score.true_cause, score
+
+
+def test_only_the_unknowns_that_are_wrong_are_kept_and_the_files_say_so(tmp_path):
+    shifts = np.random.default_rng(0).normal(0, 0.7, 72)
+    projections = noisy(closed_forms.project(replace(TRUE, shift_u_px=shifts), 30), 0.02)
+    result = tomocal.calibrate(projections, LABELS)
+    assert set(result.kept) == {"centre", "shifts_across"} and result.cause is None
+    np.testing.assert_array_equal(result.geometry.angles_deg, LABELS)
+    assert (result.uncertainty.angle_sd_deg > 0).all()
+    summary = json.loads((result.save(tmp_path) / "summary.json").read_text())
+    assert summary["kept"] == list(result.kept) and summary["cause"] is None
+    assert tomocal.load(tmp_path).decisions == result.decisions
+
+
+def test_a_slow_drift_that_is_real_is_corrected():
+    true = replace(TRUE, shift_u_px=1.5 * np.cos(np.deg2rad(3 * LABELS)))
+    result = tomocal.calibrate(noisy(closed_forms.project(true, 30), 0.01), LABELS)
+    assert np.std(beyond_translation(result.geometry, true)) < 0.1
+
+
+def test_beam_hardening_moves_nothing():
+    result = tomocal.calibrate(
+        noisy(-np.log((np.exp(-2 * CLEAN) + np.exp(-CLEAN / 2)) / 2)), LABELS
+    )
+    assert result.kept == ("centre",)
+    assert result.geometry.centre_px == pytest.approx(42.3, abs=0.05)
+
+
+def test_views_that_do_not_belong_stay_out_of_the_fit_and_the_image():
+    projections = noisy(CLEAN)
+    projections[30] = projections[66]
+    projections[50:54, 20:40] += 1
+    result = tomocal.calibrate(projections, LABELS, blank_views=False)
+    assert np.flatnonzero(~result.used).tolist() == [30, 50, 51, 52, 53]
+    assert result.geometry.centre_px == pytest.approx(42.3, abs=0.1)
+    assert relative(40 * result.image, closed_forms.image(ImageGrid(80), 30)) < 0.25
+
+
+@pytest.mark.parametrize("passes", [2, 3])
+def test_interlaced_views_are_named(passes):
+    order = np.argsort(np.arange(72) % passes, kind="stable")
+    result = tomocal.calibrate(noisy(CLEAN[order]), LABELS)
+    assert (result.verdict, result.cause) == ("unreliable", "view_order")
+    assert result.geometry == result.nominal
+    assert f"{passes} interlaced passes" in " ".join(result.warnings)
+
+
+def test_shuffled_views_are_named():
+    result = tomocal.calibrate(noisy(np.random.default_rng(0).permutation(CLEAN)), LABELS)
+    assert (result.verdict, result.cause) == ("unreliable", "view_order")
+
+
+def test_an_object_that_is_dimmer_on_one_side_is_not_called_improved():
+    result = tomocal.calibrate(noisy(CLEAN * np.exp(-np.linspace(0, 1.2, 80))), LABELS)
+    assert (result.verdict, result.cause) == ("unreliable", "not_line_integrals")
+
+
+def test_half_acquisition_with_the_axis_near_the_edge():
+    true = ScanGeometry(np.arange(90) * 4.0, 64, centre_px=5.1)
+    result = tomocal.calibrate(noisy(closed_forms.project(true, 50)), true.angles_deg)
+    assert result.verdict == "improved"
+    assert result.geometry.centre_px == pytest.approx(5.1, abs=0.2)
