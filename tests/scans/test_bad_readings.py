@@ -32,6 +32,12 @@ def test_zingers_are_masked_filled_and_counted(seed):
     assert not masked(scan_from_arrays(measured, DEGREES, OPEN_BEAM, DARK, zingers=False)).any()
 
 
+def test_zingers_in_the_same_place_of_two_views_do_not_shield_each_other():
+    sinogram = SINOGRAM.copy()
+    sinogram[[40, 41], 60] = -3
+    assert np.argwhere(masked(scan_from_arrays(sinogram, DEGREES))).tolist() == [[40, 60], [41, 60]]
+
+
 @pytest.mark.parametrize("order", [np.arange(90), np.arange(90) * 37 % 90], ids=["even", "golden"])
 def test_a_thin_wire_is_no_zinger(order):
     wire = 63.5 + 40 * np.cos(np.deg2rad(DEGREES))[:, None]

@@ -46,8 +46,11 @@ def find_zingers(values: Values, views: Views, neighbours: Views, contrast: floa
         nearby = ndimage.maximum_filter1d(heights[neighbours[view], row[:, None]], 2 * reach + 1)
         bound = np.maximum(least[view, row], _TIMES_HIGHER * nearby.min(1))
         # Where two edges cross, a spike comes and goes, but not the values that make it up.
-        around = ndimage.maximum_filter1d(sign * values[neighbours[view], row[:, None]], 3).max(1)
-        height, excess = heights[views[view], row], sign * values[views[view], row] - around
+        around = ndimage.maximum_filter1d(sign * values[neighbours[view], row[:, None]], 3)
+        height = heights[views[view], row]
+        # Nothing of the object is that high, so one neighbour may hold a zinger of its own.
+        huge = height > _TIMES_HIGHER * least[view, row]
+        excess = sign * values[views[view], row] - np.where(huge, around.min(1), around.max(1))
         found[view, row] |= (height > bound) & (excess > np.maximum(height / 2, least[view, row]))
     return found
 

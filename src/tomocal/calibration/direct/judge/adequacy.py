@@ -15,13 +15,14 @@ from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.mirror import contradicts
 from tomocal.geometry.coverage import covered_arc_deg
+from tomocal.geometry.sampling import spread_views
 
 _MOST_UNEXPLAINED = 0.04
 _MOST_PRIOR_WIDTHS = 5.0
 # How much dimmer one side of the object may be seen than the other. Without opposite views,
 # most of it passes for a moved axis.
 _MOST_SHADING = {True: 0.1, False: 0.06}
-_STEADY_GAIN = 0.005
+_STEADY_GAIN, _DRIFT_OVER_JITTER = 0.005, 3.0
 # Angles that remove more of the error than this and still do not replicate hide another fault.
 _MOST_REFUSED_GAIN = 0.5
 _KNOWN_AXIS = "If you know the axis, give the centre and leave it out of `estimate`."
@@ -71,8 +72,13 @@ def implausible(solver: Solver, drift_deg: float, angles: Rung | None) -> Iterat
             "other, so the values are not line integrals. The object probably absorbs its own "
             "emission. Correct the projections for that first.",
         )
+    turned = solver.table[:, INDEX["angle"]]
     if angles and not angles.holds and angles.gain > _MOST_REFUSED_GAIN:
-        drift_deg = float(angles.withheld[used, INDEX["angle"]].std())
+        turned = angles.withheld[:, INDEX["angle"]]
+        drift_deg = float(turned[used].std())
+    # Large jitter brings slow waves with it, most of all where the angles were sorted afterwards.
+    order = spread_views(solver.parameters.nominal.angles_deg, used, len(used))
+    drift_deg *= drift_deg > _DRIFT_OVER_JITTER * np.diff(turned[order]).std() / math.sqrt(2)
     gains = solver.table[used, INDEX["gain"]].std()
     if drift_deg > solver.settings.angle_prior_deg / 2 and gains > _STEADY_GAIN:
         yield Doubt(
@@ -82,11 +88,12 @@ def implausible(solver: Solver, drift_deg: float, angles: Rung | None) -> Iterat
             "emission, or changed during the scan. Correct the projections for that first.",
         )
     turns = solver.table[used, INDEX["angle"]].std()
-    if turns > _MOST_PRIOR_WIDTHS * solver.settings.angle_prior_deg:
+    if max(turns / _MOST_PRIOR_WIDTHS, drift_deg) > solver.settings.angle_prior_deg:
         yield Doubt(
             "unexplained",
-            f"The fit turns the views by {turns:.0f}° RMS, far more than a scanner errs. Check the "
-            "angles' unit, range and order. If they can be so wrong, raise method.angle_prior_deg.",
+            f"The fit turns the views by {max(turns, drift_deg):.0f}° RMS, far more than a scanner errs. Check the "
+            "angles' unit, range and order, and whether the object absorbs its own emission. If the "
+            "angles can be so wrong, raise method.angle_prior_deg.",
         )
 
 

@@ -115,9 +115,14 @@ def _believed(
     drift = float(np.std(drifting.values - steady.values))
     if drift**2 < drifting.variance / 4:
         return steady, 0.0
+    jitters = steady.values.std() > drift / 2
     candidates = np.zeros((2, len(solver.table)))
     candidates[:, views.order] = drifting.values, steady.values
-    return (drifting, drift) if ladder.prefers(solver, move, rung, *candidates) else (steady, 0.0)
+    return (
+        (drifting, drift)
+        if ladder.prefers(solver, move, rung, candidates, jitters)
+        else (steady, 0.0)
+    )
 
 
 def _common_rotation(solver: Solver, move: Move) -> float:

@@ -21,6 +21,8 @@ Array = NDArray[np.float64]
 _MOST_STEPS = 3
 # As a share of the first prior's width.
 _MUCH = 0.25
+# A loss of up to this share of the squared error can be a tie.
+_TIE = 0.03
 _LEAST_REALITY = 0.15
 _DRIFT_DEVIATIONS, _WORTHWHILE, _DRIFT_REALITY = 2.0, 0.15, 0.5
 # The jiggle that shows whether the image's detail is real, in standard deviations and in pixels.
@@ -74,7 +76,7 @@ class Ladder:
             # Few pixels are held out. Where much is at stake and they cannot tell, the replicates do.
             jitter = np.diff(solver.table[order, column]).std() / 2**0.5
             much = jitter > _MUCH * first[column]
-            wins = result.share > (-2 if much else 1) * result.luck
+            wins = result.share > (-min(2 * result.luck, _TIE) if much else result.luck)
             least, most = _reality(solver if wins else simpler, move, self.holdout)
             wins &= most > _LEAST_REALITY
             unexplained = 1 - (self.holdout.noise / max(rms(errors), 1e-30)) ** 2
@@ -89,8 +91,13 @@ class Ladder:
         table[:, INDEX[name]] = 0
         return self._refitted(solver, table, [name])
 
-    def prefers(self, solver: Solver, move: Move, rung: Rung, values: Array, rivals: Array) -> bool:
-        """Whether these `values` of `move` predict unseen pixels clearly better than `rivals`."""
+    def prefers(
+        self, solver: Solver, move: Move, rung: Rung, candidates: Array, jitters: bool
+    ) -> bool:
+        """Whether the first of two `candidates` for `move` predicts unseen pixels clearly better.
+
+        A scanner that `jitters` may well drift too, so there a smaller gain will do.
+        """
         # Faults of the model that are left unexplained could as well have made a small gain.
         worthwhile = _WORTHWHILE * rung.unexplained
         if rung.gain < worthwhile / 2 or rung.reality < _DRIFT_REALITY:
@@ -98,12 +105,12 @@ class Ladder:
         if move.name in self._preferred:
             return self._preferred[move.name]
         errors = []
-        for column in (values, rivals):
+        for column in candidates:
             table = solver.table.copy()
             table[:, INDEX[move.name]] = column
             errors.append(self.holdout.errors(self._refitted(solver, table, [move.name])))
         result = gain(*errors)
-        needed = max(_DRIFT_DEVIATIONS * result.luck, worthwhile)
+        needed = worthwhile / 2 if jitters else max(_DRIFT_DEVIATIONS * result.luck, worthwhile)
         return self._preferred.setdefault(move.name, result.share > needed)
 
     def _refitted(self, solver: Solver, table: Table, held: list[str]) -> Solver:

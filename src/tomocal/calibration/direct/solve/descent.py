@@ -57,7 +57,8 @@ class Descent:
             self.wanted = replace(self.wanted, anchored=True)
         rows = level.data.values.shape[2]
         # With fewer views than an image needs, it hides a tilt, and resampling then decides it.
-        sparse = not first and level.data.used_views().sum() < np.pi / 2 * level.grid.size
+        needed = level.grid.size * (np.pi / 2 if level.data.factor == 1 else 1)
+        sparse = not first and level.data.used_views().sum() < needed
         unseen = [*(["tilt"] if rows < 2 or sparse else []), *(["shift_v"] if rows < 4 else [])]
         solver.parameters = self.wanted.without([*self._scale(), *unseen])
         turning = "angle" in solver.parameters.free
