@@ -164,6 +164,7 @@ def _begun(
         free_unknowns(estimate, data, task.measured),
         peak=peak,
         curves=fitted_curves(task.measured, task.transmission),
+        measured=task.measured,
     )
 
     def levels_for(table: Table) -> list[Level]:

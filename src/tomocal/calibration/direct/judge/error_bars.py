@@ -25,8 +25,8 @@ Array = NDArray[np.float64]
 
 _DOUBTFUL = 0.01
 _SIGNIFICANT = 3.0
-# As shares of the first prior's variance: large errors are worth correcting roughly, but
-# labels that are nearly right are not given up for corrections that are not precise.
+# As shares of the first prior's variance: large errors are worth correcting roughly, but a
+# real scan's labels that are nearly right are not given up for corrections that are not precise.
 _LARGE, _ROUGH, _PRECISE = 1 / 4, 1 / 2, 1 / 36
 # A rough correction needs a model that explains the data, unless the errors are huge.
 _AT_NOISE = 1.2
@@ -94,7 +94,7 @@ def _weigh_views(
     rough = common > _LARGE * prior and (
         solver.noise < _AT_NOISE * solver.white_noise or common > prior
     )
-    useful = variance < prior * (_ROUGH if rough else _PRECISE)
+    useful = variance < prior * (_PRECISE if solver.parameters.measured and not rough else _ROUGH)
     if useful and shrunk.chance_of_none < _DOUBTFUL:
         result.table[where], result.drift[move.name] = shrunk.values, drift
         result.variances[where] = variance * views.profile + _common_rotation(solver, move)

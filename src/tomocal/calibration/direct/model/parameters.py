@@ -60,6 +60,8 @@ class Parameters:
     peak: float = 1.0
     curves: tuple[str, ...] = ()
     """The nuisances that are fitted between the Gauss–Newton steps."""
+    measured: bool = False
+    """Whether the scan is a real one, whose model is only nearly right."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "free", tuple(name for name in UNKNOWNS if name in self.free))
