@@ -6,8 +6,10 @@ import closed_forms
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter
 
 from tomocal.calibration.direct import Measurements
+from tomocal.calibration.direct.model.extent import meets_edge
 from tomocal.calibration.direct.model.fringes import is_signed
 from tomocal.calibration.direct.model.noise import NoiseLaw
 from tomocal.calibration.direct.model.parameters import Parameters
@@ -79,6 +81,13 @@ def test_fringes_are_signed_and_noise_is_not():
     plain = closed_forms.project(ScanGeometry(np.arange(60) * 3.0, 96), 35)
     assert is_signed(measurements(plain[:, 1:-1] - 5 * np.diff(plain, 2)))
     assert not is_signed(measurements(closed_forms.noisy(plain, 0.3)))
+
+
+def test_a_blurred_disc_that_grazes_the_grid_is_not_cut_by_it():
+    y, x = np.mgrid[-31.5:32, -31.5:32]
+    disc = torch.from_numpy(gaussian_filter(1.0 * (np.hypot(x, y) < 33), 1.0))[None]
+    assert not meets_edge(disc, blurred=True)
+    assert meets_edge(disc[:, 6:-6, 6:-6], blurred=True)
 
 
 def test_bands_are_chosen_by_their_angular_detail_not_their_signal():

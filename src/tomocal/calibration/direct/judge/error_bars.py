@@ -68,7 +68,8 @@ def estimate(solver: Solver, scatter: Scatter, rungs: dict[str, Rung], ladder: L
         views, reality = ViewErrors.of(fine, move, own, sharpening[column]), reality_of(rungs, move)
         # A group that stays nominal is known as well as a fit would have known it.
         unfitted = np.mean(within(prior, views.errors / reality**2))
-        unfitted += withheld[views.order, column].mean() / 4
+        won = move.name in rungs and rungs[move.name].wins
+        unfitted += withheld[views.order, column].mean() / (1 if won else 4)
         result.table[:, column], result.variances[:, column] = 0, prior
         result.variances[views.order, column] = min(unfitted, prior)
         if move.name in solver.parameters.free:

@@ -13,6 +13,8 @@ from tomocal.geometry import ImageGrid, ScanGeometry
 
 _FAINT = 0.03
 _EDGE = 0.08
+# The share of a side that a straight cut fills. Blur widens the chord of a disc that grazes it.
+_STRAIGHT = {False: 0.25, True: 0.42}
 _TRUNCATED_REACH, _WIDEST_GRID = (1.5, 3.0), 768
 
 
@@ -49,13 +51,13 @@ def covering_grid(data: Measurements, geometry: ScanGeometry) -> ImageGrid:
     return ImageGrid(8 * max(2, math.ceil(radius / 4)), geometry.pixel_size_at_axis)
 
 
-def meets_edge(image: Tensor) -> bool:
+def meets_edge(image: Tensor, blurred: bool) -> bool:
     """Whether the object is cut by a straight stretch of the grid's edge, not just grazing it."""
     picture = image.mean(0)
     edges = torch.stack([picture[0], picture[-1], picture[:, 0], picture[:, -1]])
     inner = torch.stack([picture[1], picture[-2], picture[:, 1], picture[:, -2]])
     filled = (edges > 0.25 * torch.quantile(picture, 0.9)) & (edges > 0.7 * inner)
-    return float(filled.float().mean(1).max()) > 0.25
+    return float(filled.float().mean(1).max()) > _STRAIGHT[blurred]
 
 
 def _profiles(data: Measurements) -> tuple[Tensor, float, float]:
