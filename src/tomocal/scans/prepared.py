@@ -50,7 +50,7 @@ class PreparedScan:
     def read(self, rows: slice = ALL, views: slice = ALL) -> tuple[Values, Mask]:
         """Line integrals and their validity, both (view, row, column) even for one sinogram.
 
-        Invalid pixels are interpolated unless saturated, unused views are zero, and vacuum is at zero.
+        Invalid pixels are interpolated unless saturated, and unused views and vacuum are zero.
         """
         wanted = range(self.first_row, self.first_row + (self.geometry.rows or 1))[rows]
         chosen = np.arange(self.geometry.views)[views]

@@ -39,7 +39,7 @@ class Block:
 class Screening:
     """What to look for in the rows. `degrees` put the views in order.
 
-    `contrast` is the scan's, or None to leave zingers be. Raw values from `ceiling` up are saturated.
+    `contrast` is the scan's, or None to leave zingers be. Raw values saturate at `ceiling`.
     """
 
     degrees: NDArray[np.float64]

@@ -83,17 +83,17 @@ def implausible(solver: Solver, drift_deg: float, angles: Rung | None) -> Iterat
     if drift_deg > solver.settings.angle_prior_deg / 2 and gains > _STEADY_GAIN:
         yield Doubt(
             "not_line_integrals",
-            f"The sum over a view changes by {gains:.1%} as the object turns, and the fit bends the "
-            f"angles by {drift_deg:.1f}° to make up for it. The object probably absorbs its own "
-            "emission, or changed during the scan. Correct the projections for that first.",
+            f"The sum over a view changes by {gains:.1%} as the object turns, and the fit bends "
+            f"the angles by {drift_deg:.1f}° to make up for it. The object probably absorbs its "
+            "own emission, or changed during the scan. Correct the projections for that first.",
         )
     turns = solver.table[used, INDEX["angle"]].std()
     if max(turns / _MOST_PRIOR_WIDTHS, drift_deg) > solver.settings.angle_prior_deg:
         yield Doubt(
             "unexplained",
-            f"The fit turns the views by {max(turns, drift_deg):.0f}° RMS, far more than a scanner errs. Check the "
-            "angles' unit, range and order, and whether the object absorbs its own emission. If the "
-            "angles can be so wrong, raise method.angle_prior_deg.",
+            f"The fit turns the views by {max(turns, drift_deg):.0f}° RMS, far more than a scanner "
+            "errs. Check the angles' unit, range and order, and whether the object absorbs its "
+            "own emission. If the angles can be so wrong, raise method.angle_prior_deg.",
         )
 
 

@@ -17,8 +17,8 @@ from tomocal.calibration.direct.solve.solver import Solver
 class Case:
     """The circumstances of a fit. Its data were divided by `scale`.
 
-    The labels are tried on `rough`, unless an earlier stage has vouched for them. `rival_px` is another centre that
-    fitted as well at the start.
+    The labels are tried on `rough`, unless an earlier stage has vouched for them. `rival_px` is
+    another centre that fitted as well at the start.
     """
 
     wanted: Parameters
@@ -32,7 +32,7 @@ class Case:
 
 @dataclass(frozen=True, eq=False)
 class Hearing:
-    """What the ladder and the replicates showed. There is no `scatter` if nothing was to be fitted."""
+    """What the ladder and the replicates showed. Without moves to fit there is no `scatter`."""
 
     ladder: Ladder
     rungs: dict[str, Rung]

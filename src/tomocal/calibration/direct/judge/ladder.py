@@ -73,7 +73,7 @@ class Ladder:
             simpler = self.without(solver, move.name)
             rivals = self.holdout.errors(simpler)
             result, column = gain(errors, rivals), INDEX[move.name]
-            # Few pixels are held out. Where much is at stake and they cannot tell, the replicates do.
+            # Where much is at stake and the few held-out pixels cannot tell, the replicates do.
             jitter = np.diff(solver.table[order, column]).std() / 2**0.5
             much = jitter > _MUCH * first[column]
             wins = result.share > (-min(2 * result.luck, _TIE) if much else result.luck)

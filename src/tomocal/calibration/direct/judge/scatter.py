@@ -93,7 +93,7 @@ class ViewErrors:
             floor = np.minimum(variances, np.median(variances))
             return floor * sharpening + 1e-30, variances - floor
 
-        # A draw gives up as much of the prior's as the data determine, which yields each mode's error.
+        # A draw gives up as much of the prior's as the data determine, mode by mode.
         determined = np.clip(power(prior - posterior) / (power(prior) + 1e-30), 1e-3, 1)
         floor, slow = sharpened(power(posterior) / determined)
         misled = (power(own.disagreement[:, order]) + power(own.lean[:, order])) / determined**2

@@ -57,7 +57,7 @@ class Move(Unknown):
     """The group that the judge keeps or drops it with."""
     asked_by: tuple[str, ...]
     variance_share: float = 1.0
-    """A smoothed derivative overstates the variance; this share of it covers on validation scans."""
+    """A smoothed derivative overstates the variance; this share suits validation scans."""
 
 
 @dataclass(frozen=True, kw_only=True)
