@@ -9,10 +9,15 @@ def spread(count: int, most: int) -> NDArray[np.intp]:
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
 
 
+def views_by_angle(angles_deg: NDArray[np.float64], used: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """The used views in order of angle."""
+    order = np.argsort(angles_deg, kind="stable")
+    return order[used[order]]
+
+
 def spread_views(
     angles_deg: NDArray[np.float64], used: NDArray[np.bool_], most: int
 ) -> NDArray[np.intp]:
     """At most `most` of the used views, evenly spread and in order of angle."""
-    order = np.argsort(angles_deg, kind="stable")
-    order = order[used[order]]
+    order = views_by_angle(angles_deg, used)
     return order[spread(len(order), most)]

@@ -4,6 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from tomocal.geometry.sampling import views_by_angle
+
 Values = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 
@@ -43,7 +45,7 @@ def obstructed_views(
 
     It must do so with and without the background `level`, which may be drift or a poor estimate.
     """
-    order = np.flatnonzero(used)[np.argsort(angles[used], kind="stable")]
+    order = views_by_angle(angles, used)
     obstructed = np.zeros_like(used)
     if order.size >= 9:
         total = values.mean(axis=(1, 2), dtype=np.float64)[order]

@@ -4,6 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from tomocal.geometry.sampling import views_by_angle
+
 Values = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 Views = NDArray[np.intp]
@@ -15,7 +17,7 @@ _LEAST_SHARE_OF_RANGE = 0.25
 
 def angular_neighbours(degrees: NDArray[np.float64], used: Mask) -> Views:
     """(view, 2): the used views on either side of each view, or the next two at an end."""
-    order = np.flatnonzero(used)[np.argsort(degrees[used], kind="stable")]
+    order = views_by_angle(degrees, used)
     neighbours = np.tile(np.arange(len(used))[:, None], 2)
     if len(order) >= 3:
         neighbours[order] = np.stack([np.r_[order[2], order[:-1]], np.r_[order[1:], order[-3]]], 1)

@@ -15,7 +15,7 @@ from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.mirror import contradicts
 from tomocal.geometry.coverage import covered_arc_deg
-from tomocal.geometry.sampling import spread_views
+from tomocal.geometry.sampling import views_by_angle
 
 _MOST_UNEXPLAINED = 0.04
 _MOST_PRIOR_WIDTHS = 5.0
@@ -77,7 +77,7 @@ def implausible(solver: Solver, drift_deg: float, angles: Rung | None) -> Iterat
         turned = angles.withheld[:, INDEX["angle"]]
         drift_deg = float(turned[used].std())
     # Large jitter brings slow waves with it, most of all where the angles were sorted afterwards.
-    order = spread_views(solver.parameters.nominal.angles_deg, used, len(used))
+    order = views_by_angle(solver.parameters.nominal.angles_deg, used)
     drift_deg *= drift_deg > _DRIFT_OVER_JITTER * np.diff(turned[order]).std() / math.sqrt(2)
     gains = solver.table[used, INDEX["gain"]].std()
     if drift_deg > solver.settings.angle_prior_deg / 2 and gains > _STEADY_GAIN:

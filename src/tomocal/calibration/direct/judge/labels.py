@@ -30,13 +30,13 @@ _REMEDY = "Give each view's true angle with angles=FILE, and run again."
 def mislabelling(level: Level, fit: Solver) -> Doubt | None:
     """A doubt if other labels explain the scan clearly better than the given ones."""
     nominal, found = fit.parameters.nominal, fit.geometry
-    centre = "centre" in fit.parameters.free
+    centre, contained = "centre" in fit.parameters.free, is_contained(level.data)
     # Shifts along the axis do not depend on the labels.
     start = replace(nominal, shift_v_px=found.shift_v_px, centre_px=found.centre_px)
 
     def cost(angles: Array) -> float:
         geometry = replace(start, angles_deg=angles)
-        if centre and not is_contained(level.data):
+        if centre and not contained:
             # The fitted centre has adapted to the given labels.
             guessing = Parameters(geometry, ("centre",))
             guess = guessing.geometry(starting_tables(level.data, guessing)[0])
@@ -49,7 +49,7 @@ def mislabelling(level: Level, fit: Solver) -> Doubt | None:
         return float(np.log(tried.misfit() + 1e-30) + _SHIFT_WEIGHT * np.log(moves))
 
     # Half the range has no opposite views to disagree, which flatters a cut-off object.
-    lead = _CLEAR_LEAD if is_contained(level.data) else 4 * _CLEAR_LEAD
+    lead = _CLEAR_LEAD if contained else 4 * _CLEAR_LEAD
     suspects = [*_other_ranges(nominal), *_other_orders(nominal.angles_deg, level.data)]
     best, cause, words = min(
         (

@@ -14,7 +14,7 @@ from tomocal.calibration.direct.solve.descent import moved_to
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.trials import fresh_solver
-from tomocal.geometry.sampling import spread_views
+from tomocal.geometry.sampling import views_by_angle
 
 Array = NDArray[np.float64]
 
@@ -67,7 +67,7 @@ class Ladder:
         errors = self.holdout.errors(self._refitted(solver, solver.table, [])) if moves else None
         first = first_widths(solver.parameters, solver.settings.angle_prior_deg)[0]
         angles, used = solver.parameters.nominal.angles_deg, solver.level.used_views()
-        order = spread_views(angles, used, len(used))
+        order = views_by_angle(angles, used)
         for move in moves:
             assert errors is not None
             simpler = self.without(solver, move.name)

@@ -14,7 +14,7 @@ from tomocal.calibration.direct.model.unknowns import INDEX, Move
 from tomocal.calibration.direct.model.widths import first_widths
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
-from tomocal.geometry.sampling import spread_views
+from tomocal.geometry.sampling import views_by_angle
 
 Array = NDArray[np.float64]
 
@@ -84,7 +84,7 @@ class ViewErrors:
     def of(cls, solver: Solver, move: Move, own: Replicates, sharpening: float) -> "ViewErrors":
         """`sharpening` scales the variance that the replicates' level gives a single view."""
         used = solver.level.used_views()
-        order = spread_views(solver.parameters.nominal.angles_deg, used, len(used))
+        order = views_by_angle(solver.parameters.nominal.angles_deg, used)
         patterns = np.reshape(solver.parameters.pinned(move.name, solver.widths), (-1, len(used)))
         pinned = orth(patterns[:, order].T).T
         posterior, prior = own.posterior[:, order], unpinned(own.prior[:, order], pinned)

@@ -81,9 +81,6 @@ class Parameters:
     def without(self, names: Collection[str]) -> "Parameters":
         return replace(self, free=tuple(name for name in self.free if name not in names))
 
-    def only_free(self, table: Table) -> Table:
-        return table * np.isin(list(UNKNOWNS), self.free)
-
     def zeros(self) -> Table:
         return np.zeros((self.nominal.views, len(UNKNOWNS)))
 

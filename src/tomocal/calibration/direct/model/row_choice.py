@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import binned_rows
+from tomocal.geometry.sampling import views_by_angle
 from tomocal.operators.resampling import row_positions
 
 
@@ -31,8 +32,7 @@ def detailed_bands(
     A round slice adds only noise, and the noise of many adds up to a push on the angles.
     """
     values, weights, _ = binned.sinograms(geometry)
-    order = np.argsort(geometry.angles_deg, kind="stable")
-    order = order[binned.used_views()[order]]
+    order = views_by_angle(geometry.angles_deg, binned.used_views())
     slopes, weights = values[order].diff(), weights[order][..., 1:]
     slopes = weights * (slopes - slopes.mean(0))
     # Neighbours in angle share their detail, but neither their noise nor their jitter.

@@ -14,6 +14,7 @@ from tomocal.calibration.direct.model.parameters import Parameters, Table
 from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.start.mirror import mirror_mismatch, preview
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.sampling import views_by_angle
 
 Array = NDArray[np.float64]
 
@@ -27,8 +28,7 @@ def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
     nominal, free = parameters.nominal, parameters.free
     level = preview(data)
     own = level.on_detector(nominal)
-    used = np.flatnonzero(level.used_views())
-    used = used[np.argsort(nominal.angles_deg[used], kind="stable")]
+    used = views_by_angle(nominal.angles_deg, level.used_views())
     views = level.values.mean(0).cpu().numpy()[used].astype(np.float64)
     contained, table = is_contained(level), parameters.zeros()
     large = _LARGE_JITTER * own.columns
