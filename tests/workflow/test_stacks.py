@@ -81,8 +81,8 @@ def test_the_centre_alone_reads_few_rows(monkeypatch):
 def test_held_out_pixels_rank_geometries(stack):
     holdout = Holdout.draw(read_binned(ScanSource(stack), 1), np.random.default_rng(0))
     hidden = holdout.hidden
-    assert (holdout.seen.values[hidden] != holdout.data.values[hidden]).all()
-    assert not holdout.seen.weights[hidden].any()
+    assert (holdout.seen.values.take(hidden) != holdout.data.values.take(hidden)).all()
+    assert not holdout.seen.weights.take(hidden).any()
     assert compare(holdout, stack.geometry, TRUE).is_better
 
 

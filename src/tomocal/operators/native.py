@@ -8,8 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tomocal.geometry.vectors import ray_lines
-from tomocal.operators import portable
+from tomocal.operators import portable, transfers
 from tomocal.operators.base import Operator
 from tomocal.operators.filtering import RampFilter
 from tomocal.operators.linear import apply_linear
@@ -35,16 +34,11 @@ class NativeOperator(Operator):
         images = self._flat_images(image.detach())
         rays, geometry = self._rays, self.geometry
         sums, by_start, by_slope = _kernels(images).ray_sums(rays, images, derivatives=True)
-        length, slope, start_per_offset = (
-            self._table(table, images)
-            for table in (rays.step_length, rays.slope, rays.start_per_offset)
+        _, slope, length, start_per_offset, offsets, by_column = (
+            table.to(images.dtype) for table in rays.beside(images)
         )
-        sign = self._table(
-            1 - 2 * rays.walks[:, :1].repeat(16, 1).reshape(rays.start.shape), images
-        )
-        offsets = images.new_tensor(ray_lines(geometry)[1])
         by_offset = length * start_per_offset * by_start
-        by_angle = sign * (
+        by_angle = (1 - 2 * by_column) * (
             slope * (length * sums + offsets * by_offset) + length * (1 + slope**2) * by_slope
         )
         by_position = by_offset
@@ -72,16 +66,14 @@ class NativeOperator(Operator):
 
     def _walk(self, images: Tensor) -> Tensor:
         sums = _kernels(images).ray_sums(self._rays, images, derivatives=False)[0]
-        return sums * self._table(self._rays.step_length, images)
+        return sums * self._step_length(images)
 
     def _spread(self, sinograms: Tensor) -> Tensor:
-        values = sinograms * self._table(self._rays.step_length, sinograms)
+        values = sinograms * self._step_length(sinograms)
         return _kernels(values).spread(self._rays, values)
 
-    def _table(self, table: NDArray[np.generic], like: Tensor) -> Tensor:
-        return torch.as_tensor(
-            table[:, : self.geometry.columns], dtype=like.dtype, device=like.device
-        )
+    def _step_length(self, like: Tensor) -> Tensor:
+        return self._rays.beside(like).step_length.to(like.dtype)
 
     @cached_property
     def _rays(self) -> Rays:
@@ -107,7 +99,7 @@ class NativeOperator(Operator):
 
 
 def _kernels(values: Tensor) -> ModuleType:
-    if values.device.type != "cpu" or values.dtype != torch.float32:
+    if not transfers.is_on_host(values) or values.dtype != torch.float32:
         return portable
     # Imported on first use: Numba takes a second to load.
     from tomocal.operators.cpu import backend

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tomocal.operators.rays import BLOCK, LINE_PADDING, Rays
+from tomocal.operators.rays import LINE_PADDING, Rays
 
 _SAMPLES_AT_ONCE = 1 << 24
 
@@ -70,15 +70,12 @@ def _locate(position: Tensor, length: int, like: Tensor) -> tuple[Tensor, Tensor
 def _ray_samples(
     rays: Rays, like: Tensor
 ) -> Iterator[tuple[slice, Tensor, Tensor, Tensor, Tensor]]:
-    # Half precision cannot hold a position.
-    precision = torch.promote_types(like.dtype, torch.float32)
-    by_column = rays.walks[:, 0].repeat(BLOCK).reshape(rays.start.shape)
+    tables = rays.beside(like)
     start, slope, by_columns = (
-        torch.tensor(table[:, : rays.columns, None], dtype=precision, device=like.device)
-        for table in (rays.start, rays.slope, by_column)
+        t[..., None] for t in (tables.start, tables.slope, tables.by_column)
     )
     lines = torch.arange(rays.size, device=like.device)
-    heights = lines.to(precision) - (rays.size - 1) / 2
+    heights = lines.to(start.dtype) - (rays.size - 1) / 2
     for views in _view_chunks(len(start), len(like) * rays.columns * rays.size):
         position = start[views] + slope[views] * heights
         whole, fraction = _locate(position, rays.size, like)

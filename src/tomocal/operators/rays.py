@@ -5,10 +5,13 @@ position start + slope·(i − c), where the image is interpolated linearly. Lin
 before and two after them, so positions clamped into [0, size + 1] need no further test.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
@@ -21,22 +24,50 @@ _STEEPEST_SLOPE = 4.0
 Floats = NDArray[np.float32]
 
 
+class RayTables(NamedTuple):
+    """Each is (view, column)."""
+
+    start: Tensor
+    slope: Tensor
+    step_length: Tensor
+    start_per_offset: Tensor
+    """∂start/∂t, which the other geometry derivatives follow from."""
+    offset: Tensor
+    by_column: Tensor
+    """1 if the ray walks columns, and 0 if rows."""
+
+
 @dataclass(frozen=True, eq=False)
 class Rays:
-    """Rays in blocks of 16 neighbours that walk the same way; arrays are (view, padded column)."""
+    """Rays in blocks of 16 neighbours that walk the same way."""
 
     size: int
     columns: int
-    start: Floats
-    slope: Floats
-    step_length: Floats
-    start_per_offset: Floats
-    """∂start/∂t, which the other geometry derivatives follow from."""
+    tables: Floats
+    """(field of `RayTables`, view, padded column)."""
     walks: NDArray[np.int32]
     """(block, 3): whether it walks columns, its first line, and one past its last."""
     regular: NDArray[np.float64] | None
     """(view, 4) for even parallel rays at least half a pixel apart: whether they walk columns,
     the first ray's start, the slope, and the spacing of the starts."""
+    _copies: dict[tuple[torch.device, torch.dtype], RayTables] = field(default_factory=dict)
+
+    @property
+    def start(self) -> Floats:
+        return self.tables[0]
+
+    @property
+    def slope(self) -> Floats:
+        return self.tables[1]
+
+    def beside(self, like: Tensor) -> RayTables:
+        """The tables on the device of `like`, where they then stay."""
+        # Half precision cannot hold a position.
+        device, dtype = like.device, torch.promote_types(like.dtype, torch.float32)
+        if (device, dtype) not in self._copies:
+            tables = torch.as_tensor(self.tables, dtype=dtype, device=device)
+            self._copies[device, dtype] = RayTables(*tables[..., : self.columns])
+        return self._copies[device, dtype]
 
 
 def trace(geometry: ScanGeometry, grid: ImageGrid) -> Rays:
@@ -70,20 +101,16 @@ def trace(geometry: ScanGeometry, grid: ImageGrid) -> Rays:
             firsts = [values[:, 0, 0] for values in (by_column, start, slope)]
             regular = np.stack([*firsts, spacing[:, 0]], axis=1)
 
-    def table(values: NDArray[np.float64]) -> Floats:
-        return (
-            np.broadcast_to(values, start.shape)
-            .astype(np.float32, order="C")
-            .reshape(geometry.views, -1)
-        )
-
+    step_length = grid.pixel_size / np.abs(pivot)
+    tables = np.empty((len(RayTables._fields), *start.shape), np.float32)
+    for index, table in enumerate(
+        (start, slope, step_length, start_per_offset, offsets, by_column)
+    ):
+        tables[index] = table
     return Rays(
         size=grid.size,
         columns=geometry.columns,
-        start=table(start),
-        slope=table(slope),
-        step_length=table(grid.pixel_size / np.abs(pivot)),
-        start_per_offset=table(start_per_offset),
+        tables=tables.reshape(len(tables), geometry.views, -1),
         walks=walks.astype(np.int32).reshape(-1, 3),
         regular=regular,
     )

@@ -110,10 +110,11 @@ class _Watch:
     most_steps: int = 0
     scale: float = 1.0
 
-    def __call__(self, solver: Solver, misfit: float) -> None:
+    def __call__(self, solver: Solver, squared_misfit: Tensor) -> None:
         self.steps += 1
         if self.task.observer:
-            most, losses = max(self.steps, self.most_steps), {"residual_rms": misfit * self.scale}
+            most = max(self.steps, self.most_steps)
+            losses = {"residual_rms": float(squared_misfit) ** 0.5 * self.scale}
             self.task.observer(
                 Progress(
                     self.steps,

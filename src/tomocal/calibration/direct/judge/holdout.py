@@ -14,6 +14,7 @@ from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.geometry import ImageGrid
 from tomocal.operators import NativeOperator
 from tomocal.operators.resampling import levelled, sample_axis
+from tomocal.operators.transfers import floats
 
 _ONE_IN = 12
 _SIGNIFICANT = 3.0
@@ -27,6 +28,7 @@ class Holdout:
     data: Measurements
     seen: Measurements
     hidden: Tensor
+    """The places of those pixels in the flattened data."""
 
     @classmethod
     def draw(cls, data: Measurements, generator: np.random.Generator) -> "Holdout":
@@ -39,7 +41,7 @@ class Holdout:
         seen = replace(
             data, values=torch.where(hidden, neighbours, values), weights=data.weights * ~hidden
         )
-        return cls(data, seen, hidden)
+        return cls(data, seen, hidden.flatten().nonzero()[:, 0])
 
     @cached_property
     def noise(self) -> float:
@@ -51,13 +53,13 @@ class Holdout:
             finer = ImageGrid(round(solver.grid.size * solver.level.factor), 1.0)
             finer = replace(finer, pixel_size=solver.grid.width / finer.size)
             solver = solver.on_level(self.seen, finer, solver.white_noise)
-        return (self.data.values - on_detector(solver))[self.hidden]
+        return (self.data.values - on_detector(solver)).take(self.hidden)
 
     def spread(self) -> Tensor:
         """The errors of predicting each hidden pixel by the mean of its view."""
         means = (self.seen.values * self.seen.weights).sum((2, 3), keepdim=True)
         means = means / self.seen.weights.sum((2, 3), keepdim=True).clamp(min=1e-12)
-        return (self.data.values - means)[self.hidden]
+        return (self.data.values - means).take(self.hidden)
 
 
 @dataclass(frozen=True)
@@ -74,16 +76,14 @@ class Gain:
 
 def gain(errors: Tensor, rivals: Tensor) -> Gain:
     both = errors.isfinite() & rivals.isfinite()
-    errors, rivals = errors[both].double(), rivals[both].double()
-    if not len(errors):
-        return Gain(0.0, 0.0)
+    errors, rivals = errors.double().where(both, 0), rivals.double().where(both, 0)
     # One spike must not decide the contest.
-    limit = _WORST_ERROR * float(torch.maximum(errors.abs(), rivals.abs()).mean())
+    limit = _WORST_ERROR * torch.maximum(errors.abs(), rivals.abs()).sum() / both.sum().clamp(min=1)
     errors, rivals = errors.clamp(-limit, limit), rivals.clamp(-limit, limit)
-    total = max(float(rivals.square().sum()), 1e-30)
+    total = rivals.square().sum().clamp(min=1e-30)
     # The gain is Σ d² + 2 d·e for the predictions' difference d; only the second term is luck.
-    luck = 2 * float(((rivals - errors) * errors).norm())
-    return Gain(float((rivals.square() - errors.square()).sum()) / total, luck / total)
+    luck = 2 * ((rivals - errors) * errors).norm()
+    return Gain(*floats((rivals.square() - errors.square()).sum() / total, luck / total))
 
 
 def rms(errors: Tensor) -> float:

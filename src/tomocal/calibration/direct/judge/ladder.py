@@ -15,6 +15,7 @@ from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.trials import fresh_solver
 from tomocal.geometry.sampling import views_by_angle
+from tomocal.operators.transfers import download, floats
 
 Array = NDArray[np.float64]
 
@@ -140,13 +141,15 @@ def _reality(solver: Solver, move: Move, holdout: Holdout) -> tuple[float, float
     freed.widths[:, INDEX[move.name]] = 1e3
     elimination = freed.linearise().system.elimination
     assert elimination is not None
-    variances = freed.spread(elimination.variances())[solver.level.used_views(), INDEX[move.name]]
+    variances, steps = download(
+        elimination.variances(), elimination.easiest_moves(parameters.free.index(move.name))
+    )
+    variances = freed.spread(variances)[solver.level.used_views(), INDEX[move.name]]
     pixel = solver.pixel(move)
     size = np.clip(
         _JIGGLE_DEVIATIONS * np.sqrt(np.median(variances)), _LEAST_JIGGLE_PX * pixel, 4 * pixel
     )
     jiggle = np.zeros_like(solver.table)
-    steps = elimination.easiest_moves(parameters.free.index(move.name)).cpu().numpy()
     jiggle[:, parameters.columns[: parameters.per_view]] = size * steps
 
     middle, *sides = (
@@ -154,8 +157,10 @@ def _reality(solver: Solver, move: Move, holdout: Holdout) -> tuple[float, float
     )
     changes = (torch.stack(sides) - middle).double()
     known = changes.isfinite().all(0)
-    luck = 2 * changes[:, known].sum(0) * middle[known]
-    if not (changed := float(changes[:, known].square().sum())):
+    changes = changes.where(known, 0)
+    luck = 2 * changes.sum(0) * middle.where(known, 0)
+    changed, total, spread = floats(changes.square().sum(), luck.sum(), luck.norm())
+    if not changed:
         return 0.0, 0.0
-    ratio, deviation = 1 + float(luck.sum()) / changed, float(luck.norm()) / changed
+    ratio, deviation = 1 + total / changed, spread / changed
     return min(max(ratio - deviation, 0), 1), ratio + deviation

@@ -115,7 +115,7 @@ def _alone(solver: Solver) -> Array:
     elimination = solver.linearise().system.elimination
     assert elimination is not None
     used = solver.level.used_views()
-    variances = solver.spread(elimination.variances())[used].clip(1e-30)
+    variances = solver.spread(elimination.variances().cpu().numpy())[used].clip(1e-30)
     return np.median(1 / (1 / variances - solver.widths[used] ** -2).clip(1e-12), axis=0)
 
 

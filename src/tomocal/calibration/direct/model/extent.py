@@ -24,8 +24,12 @@ def is_contained(data: Measurements) -> bool:
     return _ends_are_empty(*_profiles(data))
 
 
+def _ends(profiles: Tensor) -> Tensor:
+    return torch.stack([profiles[:, 0], profiles[:, -1]], dim=1)
+
+
 def _ends_are_empty(profiles: Tensor, peak: float, noise: float) -> bool:
-    ends = profiles[:, [0, -1]].amax(1)
+    ends = _ends(profiles).amax(1)
     return float(torch.quantile(ends, 0.95)) <= max(_EDGE * peak, 4 * noise)
 
 
@@ -43,7 +47,7 @@ def covering_grid(data: Measurements, geometry: ScanGeometry) -> ImageGrid:
         radius += abs(math.tan(math.radians(geometry.axis_tilt_deg))) * data.values.shape[2] / 2
     if not _ends_are_empty(profiles, peak, noise):
         # The higher the object stands at both edges of the detector, the further it goes on.
-        height = float((profiles[:, [0, -1]].amin(1) / profiles.amax(1).clamp(min=1e-30)).median())
+        height = float((_ends(profiles).amin(1) / profiles.amax(1).clamp(min=1e-30)).median())
         least, most = _TRUNCATED_REACH
         most = np.clip(_WIDEST_GRID / geometry.columns, least, most)
         further = np.clip(least / (1 - min(height, 0.9)), least, most)

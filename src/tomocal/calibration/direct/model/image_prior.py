@@ -45,8 +45,8 @@ class ImagePrior:
         # Pixels just above zero get the penalty's curvature too, or they would flip at each step.
         self._negative = floor * torch.exp(-(image / (3 * softness)).clamp(0, 30))
         self.slope = gradient_transpose(*(pull * self._direction)) + floor * image.clamp(max=0)
-        self.mean_stiffness = float((self._down + self._across).mean()) / 2
-        self.mean_floor = float(self._negative.mean())
+        self.mean_stiffness = (self._down + self._across).mean() / 2
+        self.mean_floor = self._negative.mean()
 
     def curvature(self, step: Tensor) -> Tensor:
         down, across = gradient(step)

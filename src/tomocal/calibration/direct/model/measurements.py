@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -68,9 +69,14 @@ class Measurements:
         return replace(self, values=self.values * kept, weights=self.weights * kept)
 
     def select_views(self, views: NDArray[np.intp]) -> "Measurements":
-        return replace(self, values=self.values[:, views], weights=self.weights[:, views])
+        index = torch.tensor(views, device=self.values.device)
+        return replace(self, values=self.values[:, index], weights=self.weights[:, index])
 
     def used_views(self) -> NDArray[np.bool_]:
+        return self._used.copy()
+
+    @cached_property
+    def _used(self) -> NDArray[np.bool_]:
         return (self.weights.sum((0, 2, 3)) > 0).cpu().numpy()
 
     def on_detector(self, geometry: ScanGeometry) -> ScanGeometry:

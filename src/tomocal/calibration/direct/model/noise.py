@@ -69,8 +69,12 @@ class NoiseLaw:
         return torch.exp(self.rate * (values.clamp(0, self.highest) - self.pivot))
 
 
+def mean_square(values: Tensor, weights: Tensor) -> Tensor:
+    return (weights * values.square()).sum() / weights.sum().clamp(min=1e-12)
+
+
 def weighted_rms(values: Tensor, weights: Tensor) -> float:
-    return math.sqrt(float((weights * values.square()).sum() / weights.sum().clamp(min=1e-12)))
+    return math.sqrt(float(mean_square(values, weights)))
 
 
 def noise_level(values: Tensor, weights: Tensor) -> float:
@@ -81,7 +85,7 @@ def noise_level(values: Tensor, weights: Tensor) -> float:
 
 def excess_variance(
     plane: Tensor, weights: Tensor, residual: Tensor, noise: float, width: int
-) -> float:
+) -> Tensor:
     """How much more the real residual disturbs an unknown than even white noise would; at least 1.
 
     Beam hardening, scatter and stripes leave residuals that persist across pixels and views, and so
@@ -94,5 +98,5 @@ def excess_variance(
     # A view's scores sum to zero, so even the large blocks split the object into several parts.
     far = (-(-views // 8), -(-slices // 3), min(max(4, width // 8), columns))
     sums = (avg_pool3d(scores, block, ceil_mode=True, divisor_override=1) for block in (near, far))
-    expected = noise**2 * float((plane.square() * weights).sum())
-    return max(1.0, *(float(one.square().sum()) / max(expected, 1e-30) for one in sums))
+    expected = (noise**2 * (plane.square() * weights).sum().double()).clamp(min=1e-30)
+    return (torch.stack([one.square().sum() for one in sums]).max() / expected).clamp(min=1)

@@ -114,9 +114,9 @@ class Parameters:
     def detected(self, projected: Projected, table: Table) -> tuple[Tensor, Tensor]:
         """What the detector makes of line integrals, and how fast that changes with them."""
         values, response = projected.values, torch.ones_like(projected.values)
-        for nuisance in NUISANCES:
-            if (column := table[:, INDEX[nuisance.name]]).any():
-                amount = values.new_tensor(column)[:, None, None]
+        if acting := [one for one in NUISANCES if table[:, INDEX[one.name]].any()]:
+            amounts = values.new_tensor(table.T[[INDEX[one.name] for one in acting], :, None, None])
+            for nuisance, amount in zip(acting, amounts, strict=True):
                 values = torch.addcmul(values, amount, nuisance.effect(projected))
                 response = response + amount * nuisance.slope(projected)
         return values, response.clamp(min=_LEAST_RESPONSE)

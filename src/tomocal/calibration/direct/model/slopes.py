@@ -6,7 +6,6 @@ from functools import cached_property, lru_cache
 import numpy as np
 import torch
 from numpy.polynomial import legendre
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -15,9 +14,12 @@ from tomocal.geometry import ScanGeometry
 
 
 @lru_cache(maxsize=64)
-def _binned_legendre(degree: int, columns: int, factor: int) -> NDArray[np.float64]:
+def _binned_legendre(
+    degree: int, columns: int, factor: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
     shape = legendre.Legendre.basis(degree)(np.linspace(-1, 1, columns))
-    return shape[: columns - columns % factor].reshape(-1, factor).mean(1)
+    binned = shape[: columns - columns % factor].reshape(-1, factor).mean(1)
+    return torch.tensor(binned, dtype=dtype, device=device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +36,9 @@ class Projected:
 
     def polynomial(self, degree: int) -> Tensor:
         """A Legendre polynomial over the detector's columns."""
-        shape = _binned_legendre(degree, self.geometry.columns, self.level.factor)
-        return self.values.new_tensor(shape[: self.values.shape[-1]]).expand_as(self.values)
+        values, columns = self.values, self.geometry.columns
+        shape = _binned_legendre(degree, columns, self.level.factor, values.dtype, values.device)
+        return shape[: values.shape[-1]].expand_as(values)
 
     @cached_property
     def height(self) -> Tensor:

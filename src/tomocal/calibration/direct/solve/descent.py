@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from torch import Tensor
 
 from tomocal.calibration.direct.model.extent import meets_edge
 from tomocal.calibration.direct.model.parameters import Parameters
@@ -29,7 +30,7 @@ class Descent:
 
     wanted: Parameters
     object_in_grid: bool
-    on_step: Callable[[Solver, float], None]
+    on_step: Callable[[Solver, Tensor], None]
 
     def begin(self, solver: Solver, level: Level) -> Solver:
         """The coarsest level, where the axis is found before anything else may move."""

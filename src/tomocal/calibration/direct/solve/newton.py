@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tomocal.calibration.direct.model.image_prior import ImagePrior
 from tomocal.calibration.direct.solve.elimination import Elimination
-from tomocal.operators import NativeOperator
+from tomocal.operators import NativeOperator, transfers
 
 _TOLERANCE = 1e-5
 
@@ -40,14 +40,16 @@ class NewtonSystem:
             smoothed = torch.fft.irfft2(torch.fft.rfft2(remainder) * inverse, remainder.shape[-2:])
             size = _dot(remainder, smoothed)
             first = size if first is None else first
-            if bool((size <= _TOLERANCE * first).all()):
+            converged = (size <= _TOLERANCE * first).all()
+            # A GPU would have to stop to be asked, so it takes steps of no length instead.
+            if transfers.is_on_host(converged) and converged:
                 break
             direction = (
                 smoothed if previous is None else smoothed.addcmul_(size / previous, direction)
             )
             previous = size.clamp(min=1e-30)
             product, response = self._apply(direction)
-            length = size / _dot(direction, product).clamp(min=1e-30)
+            length = (size / _dot(direction, product).clamp(min=1e-30)).masked_fill_(converged, 0)
             change.addcmul_(length, direction)
             remainder.addcmul_(length, product, value=-1)
             if step is not None and response is not None:
@@ -82,16 +84,14 @@ class NewtonSystem:
         return 1 / (data + self.prior.mean_stiffness * laplacian + self.prior.mean_floor)
 
 
-def normal_symbol(operator: NativeOperator, like: Tensor) -> Tensor:
-    """AᵀA as a convolution: each view adds 1/|frequency| along its own direction."""
-    geometry, grid = operator.geometry, operator.grid
-    bins = 90
-    angles = like.new_tensor(geometry.angles_deg % 180)
-    apart = (torch.arange(bins, device=like.device)[:, None] * 180 / bins - angles + 90) % 180 - 90
+def normal_symbol(operator: NativeOperator, angles: Tensor) -> Tensor:
+    """AᵀA as a convolution: each view adds 1/|frequency| along its own direction, in degrees."""
+    grid, device, bins = operator.grid, angles.device, 90
+    apart = (torch.arange(bins, device=device)[:, None] * 180 / bins - angles + 90) % 180 - 90
     density = torch.exp(-((apart / 10) ** 2) / 2).sum(1)
     density = density / density.mean() + 0.1
-    down = torch.fft.fftfreq(grid.size, device=like.device)[:, None]
-    across = torch.fft.rfftfreq(grid.size, device=like.device)
+    down = torch.fft.fftfreq(grid.size, device=device)[:, None]
+    across = torch.fft.rfftfreq(grid.size, device=device)
     direction = (torch.atan2(-down, across) * bins / torch.pi).round().long() % bins
     radius = torch.hypot(down, across).clamp(min=0.35 / grid.size)
     blur = torch.sinc(0.6 * radius) ** 4

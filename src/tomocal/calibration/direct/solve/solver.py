@@ -11,7 +11,12 @@ from torch.nn.functional import interpolate
 
 from tomocal.calibration.direct.model.image_prior import ImagePrior
 from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.noise import NoiseLaw, excess_variance, weighted_rms
+from tomocal.calibration.direct.model.noise import (
+    NoiseLaw,
+    excess_variance,
+    mean_square,
+    weighted_rms,
+)
 from tomocal.calibration.direct.model.parameters import Parameters, Table
 from tomocal.calibration.direct.model.slopes import Projected, Slopes
 from tomocal.calibration.direct.model.unknowns import INDEX, MOVES, Move
@@ -28,6 +33,7 @@ from tomocal.calibration.direct.solve.newton import NewtonSystem, normal_symbol,
 from tomocal.errors import DivergenceError
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.operators import NativeOperator
+from tomocal.operators.transfers import download, floats, upload
 
 # The furthest that one step may move the image's edge, in the level's pixels.
 _LONGEST_STEP_PX = 2.0
@@ -41,12 +47,19 @@ _DUAL_SHARE = 0.7
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """The fit's quadratic model at one state. Sinograms are (view, slice, column)."""
+    """The fit's quadratic model at one state. Sinograms are (view, slice, column).
+
+    `pull` is the slope of the geometry's prior, and `drift` is by how much each constraint is
+    broken. `order` sorts the views by angle.
+    """
 
     system: NewtonSystem
     residual: Tensor
     planes: dict[str, Tensor]
     precision: Tensor
+    pull: Tensor
+    drift: Tensor
+    order: Tensor
 
 
 @dataclass(eq=False)
@@ -108,8 +121,11 @@ class Solver:
         return values - self.predicted(operator)[1], weights
 
     def misfit(self) -> float:
+        return math.sqrt(self._squared_misfit())
+
+    def _squared_misfit(self) -> Tensor:
         residual, weights = self.residual()
-        return weighted_rms(residual, weights * view_trust(residual, weights))
+        return mean_square(residual, weights * view_trust(residual, weights))
 
     def without_background(self, data: Measurements) -> Measurements:
         """`data`, at any binning, less what the nuisances make of an empty beam."""
@@ -145,46 +161,52 @@ class Solver:
             edge=_EDGE * self.noise / math.sqrt(curvature),
             floor=_FLOOR * curvature * self.settings.nonnegative,
         )
-        precision = (self.noise**2 * self.excess / self.widths**2)[:, self.parameters.columns]
-        precision[:, self.parameters.per_view :] /= len(precision)
-        precision_tensor, elimination = self._double(precision), None
+        angles, order, constraints, precision, pull, drift = upload(
+            weights.device,
+            operator.geometry.angles_deg % 180,
+            np.argsort(self.parameters.nominal.angles_deg, kind="stable"),
+            *self._geometry_prior(),
+        )
+        elimination = None
         if planes:
             stacked = torch.stack(list(planes.values()), dim=1).flatten(2)
-            constraints = self._double(self._constraints())
-            elimination = Elimination(
-                stacked, weights, self.parameters.per_view, precision_tensor, constraints
-            )
-        system = NewtonSystem(
-            operator, weights, prior, elimination, normal_symbol(operator, weights)
-        )
-        return Linearisation(system, residual, planes, precision_tensor)
+            per_view = self.parameters.per_view
+            elimination = Elimination(stacked, weights, per_view, precision, constraints)
+        symbol = normal_symbol(operator, angles.to(weights.dtype))
+        system = NewtonSystem(operator, weights, prior, elimination, symbol)
+        return Linearisation(system, residual, planes, precision, pull, drift, order.long())
 
-    def step(self, iterations: int) -> float:
-        """One Gauss–Newton step. Returns the RMS residual before it."""
+    def _geometry_prior(self) -> tuple[np.ndarray, ...]:
+        """The free planes' constraints, precision and pull, and the drift from the constraints."""
+        columns, own = self.parameters.columns, self.parameters.per_view
+        constraints = self.parameters.constraints(self.level.used_views(), self.widths)
+        precision = (self.noise**2 * self.excess / self.widths**2)[:, columns]
+        precision[:, own:] /= len(precision)
+        current = self.table[:, columns]
+        drift = np.einsum("vp,vpc->c", current[:, :own], constraints)
+        return constraints, precision, precision * current, drift
+
+    def step(self, iterations: int) -> Tensor:
+        """One Gauss–Newton step. Returns the mean squared residual before it."""
         model = self.linearise()
-        system, columns = model.system, self.parameters.columns
+        system, elimination = model.system, model.system.elimination
         weighted, move = (system.weights * model.residual)[None], None
-        if system.elimination:
-            current = self.table[:, columns]
-            pull = model.precision * self._double(current)
-            drifted = np.einsum(
-                "vp,vpc->c", current[:, : self.parameters.per_view], self._constraints()
-            )
-            right = system.elimination.correlate(weighted) - pull
-            move = system.elimination.solve(right, -self._double(drifted))
-            self.variances = self.spread(system.elimination.variances())
-            if not self.hold_noise:
-                self.measure_excess(model)
+        if elimination:
+            move = elimination.solve(elimination.correlate(weighted) - model.pull, -model.drift)
         change, move = system.solve(weighted, -system.prior.slope, move, iterations)
         change = change[0]
         self.dual = system.prior.dual_after(change) * _DUAL_SHARE
-        if move is not None and self.variances is not None:
+        if elimination and move is not None:
             reach, moves = self._reach(), np.zeros_like(self.table)
-            moves[:, columns] = move[0].cpu().numpy()
+            excess = [] if self.hold_noise else self._excesses(model)
+            moved, variances, *found = download(move[0], elimination.variances(), *excess)
+            moves[:, self.parameters.columns], self.variances = moved, self.spread(variances)
+            if found:
+                self._take_excesses(found)
             self._advance(Step(change, np.clip(moves, -reach, reach)), self.variances)
         else:
             self.image = self.image + change
-        return weighted_rms(model.residual, system.weights)
+        return mean_square(model.residual, system.weights)
 
     def _advance(self, proposed: Step, variances: Table) -> None:
         """Take the accelerated step, unless it fits the data worse than the proposed one."""
@@ -193,31 +215,35 @@ class Solver:
             return replace(self, image=self.image + step.image, table=self.table + step.table)
 
         taken = accelerated(proposed, self.history, variances)
-        if taken is not proposed and after(taken).misfit() > 1.01 * after(proposed).misfit():
-            taken = proposed
+        if taken is not proposed:
+            bold, plain = np.sqrt(floats(*(after(s)._squared_misfit() for s in (taken, proposed))))
+            taken = proposed if bold > 1.01 * plain else taken
         self.image, self.table = self.image + taken.image, self.table + taken.table
         self.history = History(proposed, taken)
 
-    def spread(self, variances: Tensor) -> Table:
+    def spread(self, variances: NDArray[np.float64]) -> Table:
         """Variances for unit noise, (view, free plane), as a table of real ones."""
         table = np.zeros_like(self.table)
-        table[:, self.parameters.columns] = variances.cpu().numpy()
+        table[:, self.parameters.columns] = variances
         return table * self.noise**2 * self.excess
 
-    def measure_excess(self, model: Linearisation | None = None) -> None:
-        model = model or self.linearise()
+    def measure_excess(self) -> None:
+        if excesses := self._excesses(self.linearise()):
+            self._take_excesses(download(*excesses))
+
+    def _take_excesses(self, excesses: list[NDArray[np.float64]]) -> None:
+        self.excess = self.excess.copy()
+        self.excess[[INDEX[move.name] for move in self.parameters.moves]] = excesses
+
+    def _excesses(self, model: Linearisation) -> list[Tensor]:
         elimination, residual = model.system.elimination, model.residual
         assert elimination is not None
         # What the next step will remove is no error of the model.
         move = elimination.solve(elimination.correlate((model.system.weights * residual)[None]))
         residual = residual - elimination.effect(move).view_as(residual)
-        order = np.argsort(self.parameters.nominal.angles_deg, kind="stable")
-        weights, residual = model.system.weights[order], residual[order]
-        self.excess = self.excess.copy()
-        for name in (one.name for one in self.parameters.moves):
-            plane = model.planes[name][order]
-            excess = excess_variance(plane, weights, residual, self.noise, self.grid.size)
-            self.excess[INDEX[name]] = excess
+        weights, residual = model.system.weights[model.order], residual[model.order]
+        planes = (model.planes[one.name][model.order] for one in self.parameters.moves)
+        return [excess_variance(p, weights, residual, self.noise, self.grid.size) for p in planes]
 
     def settle_image(self, steps: int, iterations: int) -> None:
         """Improve the image alone."""
@@ -250,14 +276,8 @@ class Solver:
         """The amount of `move` that carries the image's edge by one of this level's pixels."""
         return self.level.factor if move.unit == "px" else math.degrees(2 / self.grid.size)
 
-    def _constraints(self) -> np.ndarray:
-        return self.parameters.constraints(self.level.used_views(), self.widths)
-
     def _reach(self) -> np.ndarray:
         reach = np.full(self.table.shape[1], _LONGEST_NUISANCE_STEP)
         for move in MOVES:
             reach[INDEX[move.name]] = _LONGEST_STEP_PX * self.pixel(move)
         return reach
-
-    def _double(self, values: np.ndarray) -> Tensor:
-        return torch.tensor(values, dtype=torch.float64, device=self.image.device)
