@@ -39,6 +39,7 @@ def start(*arguments, home):
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
+        start_new_session=True,
     )
 
 
@@ -52,7 +53,7 @@ def finish(process):
     return output
 
 
-def kill_when(process, is_ready, how=signal.SIGKILL):
+def kill_when(process, is_ready, how=signal.SIGKILL, send=os.kill):
     """The output, which ends only when all of the process's children have ended too."""
     deadline = time.monotonic() + 600
     try:
@@ -60,7 +61,7 @@ def kill_when(process, is_ready, how=signal.SIGKILL):
             assert process.poll() is None, process.communicate()[0]
             assert time.monotonic() < deadline
             time.sleep(0.02)
-        process.send_signal(how)
+        send(process.pid, how)
         output = process.communicate(timeout=120)[0]
     finally:
         process.kill()

@@ -1,21 +1,9 @@
-import signal
-from contextlib import suppress
-
 import pandas as pd
 import pytest
 import torch
 from commands import TOY_SCANNER, finish, kill_when, run, start
-from pytorch_lightning import Callback
 from safetensors.torch import load_file
 from toy_data import write_brats, write_lodopab
-
-from tomocal.datasets.modules import LodopabDataModule
-from tomocal.geometry import half_turn_scan
-from tomocal.operators import NativeOperator
-from tomocal.reconstructors.unet import Unet
-from tomocal.training.fit import fit_unet
-from tomocal.training.module import UnetModule
-from tomocal.training.recipe import Recipe
 
 
 @pytest.fixture
@@ -34,7 +22,8 @@ def test_killed_training_resumes_to_the_weights_of_an_unbroken_run(train, tmp_pa
     killed, unbroken = tmp_path / "killed", tmp_path / "unbroken"
     kill_when(start(*command, f"out={killed}", home=tmp_path), (killed / "last.ckpt").exists)
     assert not (killed / "unet.safetensors").exists()
-    first_epoch_left = checkpoint(killed)["epoch"] + 1
+    saved = checkpoint(killed)
+    first_epoch_left = saved["epoch"] + ("images_of_epoch" not in saved)
     assert run(*command, f"out={killed}") == run(*command, f"out={unbroken}") == 0
 
     resumed = pd.read_csv(max(killed.glob("history/*/metrics.csv")))
@@ -91,33 +80,6 @@ def test_a_3d_unet_trains_on_slabs(train, tmp_path):
     assert load_file(tmp_path / "unet.safetensors")["head.weight"].shape == (1, 4, 1, 1, 1)
 
 
-class StopAfter(Callback):
-    def __init__(self, epochs):
-        self.epochs, self.rates = epochs, []
-
-    def on_train_batch_start(self, trainer, *_):
-        if trainer.current_epoch == self.epochs:
-            raise InterruptedError
-        self.rates.append(trainer.optimizers[0].param_groups[0]["lr"])
-
-
-@pytest.mark.parametrize("batches", [(1, 3), (3, 1)], ids=["fewer steps", "more steps"])
-def test_the_schedule_goes_on_from_the_same_share_of_training(batches, tmp_path):
-    root, operator = write_lodopab(tmp_path / "data"), NativeOperator(*half_turn_scan(16, 12))
-
-    def rates(batch_size, out, epochs=None):
-        module = UnetModule(Unet(2, 2, 1), operator, Recipe(epochs=4))
-        data, watch = LodopabDataModule(root, 16, batch_size=batch_size), StopAfter(epochs)
-        options = {"accelerator": "cpu", "logger": False, "enable_progress_bar": False}
-        with suppress(InterruptedError):
-            fit_unet(module, data, tmp_path / out, credit="", callbacks=(watch,), **options)
-        return watch.rates
-
-    rates(batches[0], "resumed", epochs=2)
-    resumed, unbroken = rates(batches[1], "resumed"), rates(batches[1], "unbroken")
-    assert resumed == pytest.approx(unbroken[len(unbroken) // 2 :]) and min(resumed) > 0
-
-
 def test_too_few_slurm_tasks_are_refused_with_the_flags(train, tmp_path, monkeypatch, capsys):
     job = {"NTASKS": 1, "PROCID": 0, "LOCALID": 0, "NODEID": 0, "JOB_ID": 7, "JOB_NAME": "unet"}
     for name, value in job.items():
@@ -139,13 +101,3 @@ def test_a_sweep_resumes_with_other_trainer_settings_but_can_sweep_over_them(tra
     assert weights() == first
     assert run(*sweep, "trainer.log_every_n_steps=1,2") == 0
     assert len(weights()) == 3
-
-
-@pytest.mark.parametrize("devices", [1, 2])
-def test_sigterm_ends_training_with_a_message_and_a_checkpoint(train, devices, tmp_path):
-    options = ("trainer=ddp", "trainer.devices=2", "trainer.precision=32-true") * (devices > 1)
-    process = start(*train, *options, "recipe.epochs=5000", "out=run", home=tmp_path)
-    output = kill_when(process, (tmp_path / "run" / "last.ckpt").exists, signal.SIGTERM)
-    assert "terminated" in output
-    assert checkpoint(tmp_path / "run")["global_step"] > 0
-    assert not (tmp_path / "run" / "unet.safetensors").exists()

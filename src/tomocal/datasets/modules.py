@@ -7,14 +7,16 @@ from typing import Any
 import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, RandomSampler
+from torch.utils.data import DataLoader, Dataset, RandomSampler, Sampler
 
 from tomocal.datasets.brats import brats_stacks
 from tomocal.datasets.folders import StackImages, folder_stacks
 from tomocal.datasets.images import SPLITS, ImageSource, ResizedImages
 from tomocal.datasets.lodopab import LodopabImages
+from tomocal.datasets.order import ResumableOrder, SeededImages, Start
 from tomocal.errors import InputError
 from tomocal.geometry import checks
+from tomocal.signals import outlast_sigterm
 
 __all__ = ["BratsDataModule", "FolderDataModule", "ImageDataModule", "LodopabDataModule"]
 
@@ -23,7 +25,7 @@ class ImageDataModule(LightningDataModule):
     """Images (2 `dimensions`) or volumes (3) under `root`, read lazily and resized to `size`.
 
     `limit` keeps the first few of each split, and `augment` flips and turns the training split.
-    A new layout needs only `source`.
+    A new layout needs only `source`. Once `start` is set, it alone decides the order and the flips.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class ImageDataModule(LightningDataModule):
         self.batch_size = checks.count("The batch size", batch_size)
         self.augment = augment
         self.workers = workers and checks.count("data.workers", workers)
+        self.start: Start | None = None
         self._datasets: dict[str, ResizedImages] = {}
 
     def source(self, split: str) -> ImageSource:
@@ -64,23 +67,32 @@ class ImageDataModule(LightningDataModule):
         return self._datasets[split]
 
     def train_dataloader(self) -> DataLoader[Tensor]:
-        return self._loader("train")
+        images = self.dataset("train")
+        if self.start is None or self.trainer is None:
+            return self._loader(images, RandomSampler(images))
+        seeded, processes = (
+            SeededImages(images),
+            (self.trainer.world_size, self.trainer.global_rank),
+        )
+        return self._loader(seeded, ResumableOrder(seeded, self.start, self.batch_size, *processes))
 
     def val_dataloader(self) -> DataLoader[Tensor]:
-        return self._loader("validation")
+        return self._loader(self.dataset("validation"))
 
     def test_dataloader(self) -> DataLoader[Tensor]:
-        return self._loader("test")
+        return self._loader(self.dataset("test"))
 
-    def _loader(self, split: str) -> DataLoader[Tensor]:
-        dataset = self.dataset(split)
+    def _loader(
+        self, dataset: Dataset[Tensor], sampler: Sampler[Any] | None = None
+    ) -> DataLoader[Tensor]:
         # Forking a process that has run the threaded projector can hang.
         spawned: dict[str, Any] = {"multiprocessing_context": "spawn", "persistent_workers": True}
         return DataLoader(
             dataset,
             self.batch_size,
-            sampler=RandomSampler(dataset) if split == "train" else None,
+            sampler=sampler,
             num_workers=self.workers,
+            worker_init_fn=outlast_sigterm if self.start else None,
             # Seeds the workers without drawing from the global stream, which orders the images.
             generator=torch.Generator().manual_seed(torch.initial_seed()),
             **(spawned if self.workers else {}),

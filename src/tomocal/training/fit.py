@@ -1,25 +1,22 @@
 """A training run that can be killed and started again."""
 
-import io
 import os
-import pickle
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins.environments import SLURMEnvironment
-from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from tomocal.datasets.modules import ImageDataModule
 from tomocal.errors import InputError
 from tomocal.reconstructors.storage import save_unet
-from tomocal.runs import write_atomically
-from tomocal.signals import LeaveSigterm
+from tomocal.signals import DeferSignals
+from tomocal.training.checkpoints import AtomicCheckpoints, WithinEpochs
 from tomocal.training.module import UnetModule
 
 WEIGHTS_NAME = "unet.safetensors"
@@ -44,11 +41,13 @@ def fit_unet(
     saver = ModelCheckpoint(
         out, checkpoint.stem, enable_version_counter=False, save_on_train_epoch_end=True
     )
+    signals = DeferSignals()
+    within_epochs = WithinEpochs(checkpoint, data.batch_size, signals)
     try:
         trainer = Trainer(
             max_epochs=module.recipe.epochs,
-            callbacks=[saver, LeaveSigterm(), _SeedByEpoch(module.seed), *callbacks],
-            plugins=[_AtomicCheckpoints()],
+            callbacks=[saver, signals, within_epochs, *callbacks],
+            plugins=[AtomicCheckpoints()],
             default_root_dir=out,
             enable_model_summary=False,
             num_sanity_val_steps=0,
@@ -57,8 +56,10 @@ def fit_unet(
     except Exception as error:  # Lightning raises several kinds for a wrong option.
         raise InputError(f"A trainer setting is wrong: {error}") from error
     _check_tasks(trainer)
-    resume = _checked(checkpoint) if checkpoint.exists() else None
-    with _leaving_no_process_group():
+    data.start = within_epochs.start(module.seed, trainer)
+    resume = checkpoint if checkpoint.exists() else None
+    with _leaving_no_process_group(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*your dataloader is not resumable")
         trainer.fit(module, data, ckpt_path=resume, weights_only=True)
     if trainer.is_global_zero:
         save_unet(out / WEIGHTS_NAME, module.unet, module.scope, credit)
@@ -78,29 +79,6 @@ def _check_tasks(trainer: Trainer) -> None:
         )
 
 
-class _AtomicCheckpoints(TorchCheckpointIO):
-    """Lightning's own writer moves the file in from the temporary folder, which may be a copy."""
-
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
-    ) -> None:
-        buffer = io.BytesIO()
-        torch.save(checkpoint, buffer)
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(Path(path), buffer.getvalue())
-
-
-class _SeedByEpoch(Callback):
-    """Seeds shuffling and flips by epoch, so that a resumed run sees what an unbroken one would."""
-
-    def __init__(self, seed: int) -> None:
-        self.seed = seed
-
-    def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
-        sequence = np.random.SeedSequence([self.seed, trainer.global_rank, trainer.current_epoch])
-        torch.manual_seed(int(sequence.generate_state(1)[0]))
-
-
 @contextmanager
 def _leaving_no_process_group() -> Iterator[None]:
     """What DDP leaves behind would make a sweep's next job wait for processes that have ended."""
@@ -114,13 +92,3 @@ def _leaving_no_process_group() -> Iterator[None]:
                 torch.distributed.destroy_process_group()
             for name in unset:
                 os.environ.pop(name, None)
-
-
-def _checked(checkpoint: Path) -> Path:
-    try:
-        torch.load(checkpoint, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError) as error:
-        raise InputError(
-            f"{checkpoint} is damaged or not a tomocal checkpoint. Delete it to train afresh."
-        ) from error
-    return checkpoint

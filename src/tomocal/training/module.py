@@ -87,16 +87,15 @@ class UnetModule(LightningModule):
         )
         return [optimiser], [{"scheduler": schedule, "interval": "step"}]
 
-    def on_train_epoch_start(self) -> None:
+    def on_train_batch_start(self, images: Tensor, batch_index: int) -> None:
         """Other devices mean other steps in an epoch, so the schedule takes its place from that."""
-        trainer = self.trainer
-        steps = math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches)
-        self._skipped = self.current_epoch * steps - self.global_step
-        factor = self.recipe.rate_factor(
-            self.current_epoch * steps, int(trainer.estimated_stepping_batches)
-        )
-        for group in trainer.optimizers[0].param_groups:
-            group["lr"] = self.recipe.learning_rate * factor
+        trainer, group = self.trainer, self.trainer.accumulate_grad_batches
+        steps = math.ceil(trainer.num_training_batches / group)
+        step = self.current_epoch * steps + batch_index // group
+        self._skipped = step - self.global_step
+        factor = self.recipe.rate_factor(step, int(trainer.estimated_stepping_batches))
+        for options in trainer.optimizers[0].param_groups:
+            options["lr"] = self.recipe.learning_rate * factor
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["format_version"] = CHECKPOINT_VERSION
