@@ -53,14 +53,18 @@ def finish(process):
     return output
 
 
+def wait_until(process, is_ready):
+    deadline = time.monotonic() + 600
+    while not is_ready():
+        assert process.poll() is None, process.communicate()[0]
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
 def kill_when(process, is_ready, how=signal.SIGKILL, send=os.kill):
     """The output, which ends only when all of the process's children have ended too."""
-    deadline = time.monotonic() + 600
     try:
-        while not is_ready():
-            assert process.poll() is None, process.communicate()[0]
-            assert time.monotonic() < deadline
-            time.sleep(0.02)
+        wait_until(process, is_ready)
         send(process.pid, how)
         output = process.communicate(timeout=120)[0]
     finally:

@@ -3,10 +3,11 @@
 import os
 import signal
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import pytest
 import torch
-from commands import TOY_SCANNER, finish, kill_when, start
+from commands import TOY_SCANNER, finish, kill_when, run, start, wait_until
 from pytorch_lightning import Callback
 from safetensors.torch import load_file
 from toy_data import write_lodopab
@@ -68,6 +69,13 @@ def fit(tmp_path):
         return watch
 
     return fit
+
+
+@pytest.fixture
+def command(tmp_path):
+    network = ("unet.features=4", "unet.poolings=1", "trainer.accelerator=cpu", "logger=none")
+    data = (f"data.root={write_lodopab(tmp_path / 'data')}", *TOY_SCANNER)
+    return ("train", *data, *network, "recipe.epochs=12", "recipe.batch_size=1")
 
 
 def weights(folder):
@@ -148,10 +156,8 @@ def test_a_long_epoch_is_saved_on_the_way(fit, monkeypatch):
     [("data.workers=1",), ("trainer=ddp", "trainer.devices=2", "trainer.precision=32-true")],
     ids=["workers", "two processes"],
 )
-def test_the_command_ends_on_sigterm_with_a_message_and_resumes(options, tmp_path):
-    network = ("unet.features=4", "unet.poolings=1", "trainer.accelerator=cpu", "logger=none")
-    data = (f"data.root={write_lodopab(tmp_path / 'data')}", *TOY_SCANNER)
-    command = ("train", *data, *network, *options, "recipe.epochs=12", "recipe.batch_size=1")
+def test_the_command_ends_on_sigterm_with_a_message_and_resumes(command, options, tmp_path):
+    command = (*command, *options)
     process = start(*command, "out=stopped", home=tmp_path)
     # As a scheduler does, to every process of the job.
     output = kill_when(process, (tmp_path / "stopped/last.ckpt").exists, signal.SIGTERM, os.killpg)
@@ -161,3 +167,19 @@ def test_the_command_ends_on_sigterm_with_a_message_and_resumes(options, tmp_pat
         finish(start(*command, *workers, f"out={out}", home=tmp_path))
     both = weights(tmp_path / "stopped"), weights(tmp_path / "unbroken")
     torch.testing.assert_close(*both, atol=1e-5, rtol=0)
+
+
+@pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="finds the job in /proc")
+def test_submitit_requeues_a_preempted_job(command, tmp_path):
+    process = start(*command, "-m", "hydra/launcher=submitit_local", "out=sweep", home=tmp_path)
+    wait_until(process, lambda: any(tmp_path.rglob("last.ckpt")))
+    (log,) = tmp_path.rglob("*_log.out")
+    controller = log.name.split("_")[0]
+    job = int(Path(f"/proc/{controller}/task/{controller}/children").read_text())
+    for number in (signal.SIGTERM, signal.SIGUSR2):
+        os.kill(job, number)
+    finish(process)
+    assert "Requeued job" in log.read_text()
+    (folder,) = (path.parent for path in tmp_path.rglob("unet.safetensors"))
+    assert run(*command, f"out={tmp_path / 'unbroken'}") == 0
+    torch.testing.assert_close(weights(folder), weights(tmp_path / "unbroken"), atol=1e-4, rtol=0)
