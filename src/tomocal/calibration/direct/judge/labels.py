@@ -49,7 +49,8 @@ def mislabelling(level: Level, fit: Solver) -> Doubt | None:
     def cost_from(geometry: ScanGeometry) -> float:
         tried = trial(level, geometry, [*["centre"] * centre, *_TRIED], fit.settings)
         moves = np.hypot(tried.geometry.shift_u_px.std(), 0.1 * level.data.factor)
-        return float(cost(tried) + _SHIFT_WEIGHT * np.log(moves))
+        # An image imitates stripes over half a turn, but not over a whole one.
+        return float(cost(tried, forgiving_stripes=True) + _SHIFT_WEIGHT * np.log(moves))
 
     suspects = [*_other_ranges(level, fit), *_other_orders(nominal.angles_deg, level.data)]
     narrower = np.ptp(nominal.angles_deg) / 1.5

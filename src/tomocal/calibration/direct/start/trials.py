@@ -8,6 +8,7 @@ import torch
 from tomocal.calibration.direct.model.image_prior import gradient
 from tomocal.calibration.direct.model.noise import weighted_rms
 from tomocal.calibration.direct.model.parameters import Parameters, Table
+from tomocal.calibration.direct.model.weights import view_trust
 from tomocal.calibration.direct.model.widths import first_widths
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.pyramid import Level
@@ -52,7 +53,11 @@ def trial(
     return solver
 
 
-def cost(tried: Solver) -> float:
+def cost(tried: Solver, forgiving_stripes: bool = False) -> float:
     """The logarithm of the misfit, and of the image's variation: a wrong geometry needs streaks."""
+    residual, weights = tried.residual()
+    weights = weights * view_trust(residual, weights)
+    if forgiving_stripes:
+        residual = residual - (weights * residual).sum(0) / weights.sum(0).clamp(min=1e-12)
     variation = float(torch.hypot(*gradient(tried.image)).sum())
-    return math.log(math.hypot(tried.misfit(), _PIXELATION) * variation + 1e-30)
+    return math.log(math.hypot(weighted_rms(residual, weights), _PIXELATION) * variation + 1e-30)
