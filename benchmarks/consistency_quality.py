@@ -56,10 +56,6 @@ def parts():
         "detector": tuned("spline", *detector) + tuned("field", *detector),
         "calibrated": [Case("spline", spline, Noise(35))],
         "paper": [Case(name, ConsistencyMethod(name), mild) for name in ("spline", "spline_paper")],
-        "paper_2000": [
-            Case("spline", spline, mild),
-            Case("spline_paper", ConsistencyMethod("spline_paper", max_steps=2000), mild),
-        ],
         "refit": [
             Case(f"refit={refit}", ConsistencyMethod(refit=refit), mild) for refit in (True, False)
         ],
@@ -94,8 +90,8 @@ def main():
         print(
             f"{case.label}, angle SNR {case.noise.angle_snr}, detector SNR "
             f"{case.noise.detector_snr}, {len(rows)} slices: gain {gains.mean():+.2f} dB "
-            f"(least {gains.min():+.2f});",
-            ", ".join(f"{name} {mean:.4g}" for name, mean in table[SCORES].mean().items()),
+            f"± {gains.sem():.2f} (least {gains.min():+.2f});",
+            ", ".join(f"{n} {table[n].mean():.4g} ± {table[n].sem():.2g}" for n in SCORES),
             flush=True,
         )
 
