@@ -20,7 +20,7 @@ from tomocal.geometry.coverage import covered_arc_deg
 _MATCHED_SIZE = 96
 _LEAST_RELIEF = 0.03
 _COSTLY, _CURVES_COST = 6e6, 4e6
-_LIMITED_RANGE_PATIENCE = 4
+_LIMITED_RANGE_PATIENCE, _PLACING_PATIENCE = 4, 5
 _SETTLED_PX = 0.015
 
 
@@ -67,6 +67,9 @@ class Descent:
         if turning and level.samples <= _COSTLY and _arc(solver) < 180:
             # Stretching a limited range hardly changes the data, so that error dies slowly.
             steps *= _LIMITED_RANGE_PATIENCE
+        elif self._places_object(solver) and level.data.factor == 1 and level.samples <= _COSTLY:
+            # Only the pixels along the grid's edge pull the object into place, so it creeps there.
+            steps *= _PLACING_PATIENCE
         small = level.grid.size <= _MATCHED_SIZE
         self.refine(solver, steps, iterations, matching=turning and small)
         if small and solver.parameters.curves and (first or level.samples <= _CURVES_COST):
@@ -108,6 +111,9 @@ class Descent:
             )
             if step > 0 and solver.level.factor > 1 and np.abs(moves).max() < _SETTLED_PX:
                 break
+
+    def _places_object(self, solver: Solver) -> bool:
+        return self.wanted.anchored and "shift_u" in solver.parameters.free
 
     def _scale(self) -> list[str]:
         """A linear stretch of the detector only rescales an object whose size is unknown."""
