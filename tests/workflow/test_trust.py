@@ -19,9 +19,9 @@ SLOW_KINDS = {"tilt_series", "big_jumps", "order_bidirectional"}
 # One of each kind of sinogram, and the first mixtures. benchmarks/ runs ten times as many.
 QUICK_SEEDS = [s for s in (*range(0, 48, 2), 1, 3, 5, 7) if SLOW_KINDS.isdisjoint(kinds_of(s))]
 
-# Stripes that hide a wrong range, smeared zingers, angles that imitate shifts in noise, and a view
-# that leaps into the wedge.
-TRAPS = 1377, 2263, 5007, 5075
+# Stripes that hide a wrong range, a tube's wall that passes for stripes, smeared zingers, angles
+# that imitate shifts in noise, and a view that leaps into the wedge.
+TRAPS = 1377, 2053, 2263, 5007, 5075
 
 
 @pytest.mark.parametrize("seed", [*QUICK_SEEDS, *TRAPS], ids=name_of)

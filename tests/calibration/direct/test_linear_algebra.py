@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from tomocal.calibration.direct.model.image_prior import ImagePrior
 from tomocal.calibration.direct.model.noise import excess_variance, white_noise_level
+from tomocal.calibration.direct.model.weights import column_trust
 from tomocal.calibration.direct.solve.elimination import Elimination
 
 
@@ -82,3 +83,10 @@ def test_only_persistent_residuals_count_as_excess():
     white, stripes = random(generator, 80, 1, 128), random(generator, 1, 1, 128) * ones
     assert excess_variance(ones, ones, white, 1.0, 128) < 1.4
     assert excess_variance(ones, ones, stripes, 1.0, 128) > 4
+
+
+def test_a_stripe_is_distrusted_but_a_ring_about_the_axis_is_not():
+    scores = torch.zeros(20, 1, 60)
+    scores[..., [8, 42]], scores[..., 15], scores[..., 25] = 5.0, 5.0, 5.0
+    trust = column_trust(scores, torch.ones_like(scores), axis_px=25.2)
+    assert (trust[0, 0] < 0.1).nonzero().flatten().tolist() == [15, 25]

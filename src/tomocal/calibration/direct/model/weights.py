@@ -1,5 +1,7 @@
 """How far each measurement is trusted, given how badly it fits."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -9,7 +11,7 @@ _OUTLIER, _GROSS = 2.0, 12.0
 # A view may miss by this many times the median view's mean square before it counts for less.
 _POOR_VIEW = 4.0
 # A column that is off by more than the noise counts for less.
-_STRIPE = 1.0
+_STRIPE, _OWN_WIDTH_PX = 1.0, 3
 _OPEN_BEAM = 0.01
 
 
@@ -25,12 +27,25 @@ def view_trust(residual: Tensor, weights: Tensor) -> Tensor:
     return trust[:, None, None]
 
 
-def column_trust(scores: Tensor, weights: Tensor) -> Tensor:
+def column_trust(scores: Tensor, weights: Tensor, axis_px: float) -> Tensor:
     """(1, slice, column), for residuals over their noise. A stripe's error recurs in every view."""
     offsets = (weights * scores).sum(0, keepdim=True) / weights.sum(0, keepdim=True).clamp(min=1)
     # A broad offset is only an unfinished image.
     offsets = offsets - pad(offsets, (4, 4), mode="replicate").unfold(-1, 9, 1).median(-1).values
-    return (offsets.abs() / _STRIPE).clamp(min=1) ** -3
+    # So is one that recurs beyond the axis, as that of a tube's wall does.
+    ring = torch.minimum(offsets.abs(), _mirrored_near(offsets, axis_px))
+    return ((offsets.abs() - ring) / _STRIPE).clamp(min=1) ** -3
+
+
+def _mirrored_near(offsets: Tensor, axis_px: float) -> Tensor:
+    """The largest offset of the same sign within a pixel of each column's mirror image."""
+    columns, shift = offsets.shape[-1], math.floor(2 * axis_px)
+    own = torch.arange(columns, device=offsets.device)
+    mirrors = shift - own + torch.arange(2, device=offsets.device)[:, None]
+    # A stripe on the axis is its own mirror image.
+    valid = (mirrors >= 0) & (mirrors < columns) & ((mirrors - own).abs() > _OWN_WIDTH_PX)
+    others = offsets[..., mirrors.clamp(0, columns - 1)] * valid * offsets.sign()[..., None, :]
+    return others.amax(-2).clamp(min=0)
 
 
 def with_bounds(weights: Tensor, values: Tensor, predicted: Tensor, peak: float) -> Tensor:

@@ -144,7 +144,9 @@ class Solver:
         planes, residual = self.parameters.planes(slopes, response), values - predicted
         if self.settings.nonnegative:
             weights = with_bounds(weights, values, predicted, self.parameters.peak)
-        weights = self._weighted(residual, weights, predicted) * response.square()
+        weights = (
+            self._weighted(residual, weights, predicted, operator.geometry) * response.square()
+        )
         residual = residual / response
         curvature = pixel_curvature(operator)
         prior = ImagePrior(
@@ -253,7 +255,9 @@ class Solver:
             self.step(iterations)
         self.parameters = parameters
 
-    def _weighted(self, residual: Tensor, weights: Tensor, predicted: Tensor) -> Tensor:
+    def _weighted(
+        self, residual: Tensor, weights: Tensor, predicted: Tensor, flat: ScanGeometry
+    ) -> Tensor:
         """Each measurement's weight in this step. Updates σ on the way."""
         weights = weights * view_trust(residual, weights)
         misfit = weighted_rms(residual, weights)
@@ -270,7 +274,7 @@ class Solver:
             precision = 1 / (1 + share * (self.law.variance(predicted) - 1))
             weights, residual = weights * precision, residual * precision.sqrt()
         scores = residual / max(self.noise, misfit)
-        return weights * pixel_trust(scores) * column_trust(scores, weights)
+        return weights * pixel_trust(scores) * column_trust(scores, weights, flat.centre_px)
 
     def pixel(self, move: Move) -> float:
         """The amount of `move` that carries the image's edge by one of this level's pixels."""
