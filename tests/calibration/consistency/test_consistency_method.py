@@ -186,8 +186,9 @@ def test_a_fit_is_seeded_quiet_and_leaves_nothing_behind(
     first = method.calibrate(y, HALF_TURN, fbp(HALF_TURN), estimate=("angles", "detector"))
     assert torch.equal(state, torch.get_rng_state())
     torch.rand(1)
-    # A tensor made on the default device would now be empty.
-    with torch.no_grad(), torch.device("meta"):
+    # A tensor made on the default device would now be empty. In older torch, Adam makes one.
+    is_old_adam = name.endswith("paper") and torch.__version__ < "2.13"
+    with torch.no_grad(), torch.device("cpu" if is_old_adam else "meta"):
         again = method.calibrate(y, HALF_TURN, fbp(HALF_TURN), estimate=("angles", "detector"))
     np.testing.assert_array_equal(first.image, again.image)
     assert (capfd.readouterr(), caplog.records, list(tmp_path.iterdir())) == (("", ""), [], [])
