@@ -1,6 +1,8 @@
 """Image and geometry errors of the consistency method: 128² slices, 90 views, 35 dB noise.
 
 python benchmarks/consistency_quality.py DATA_ROOT [PART ...] [--split test] [--limit 25]
+
+Another scanner needs a Unet of its own: --size 48 --views 34 --weights FILE
 """
 
 import argparse
@@ -56,6 +58,7 @@ def parts():
         "detector": tuned("spline", *detector) + tuned("field", *detector),
         "calibrated": [Case("spline", spline, Noise(35))],
         "paper": [Case(name, ConsistencyMethod(name), mild) for name in ("spline", "spline_paper")],
+        "field_paper": [Case("field_paper", ConsistencyMethod("field_paper"), mild)],
         "refit": [
             Case(f"refit={refit}", ConsistencyMethod(refit=refit), mild) for refit in (True, False)
         ],
@@ -74,16 +77,21 @@ def main():
     parser.add_argument("parts", nargs="*", default=["spline", "field"], help=", ".join(cases))
     parser.add_argument("--split", default="test")
     parser.add_argument("--limit", type=int, default=25)
+    parser.add_argument("--first", type=int, default=0, help="the index of the first slice")
+    parser.add_argument("--size", type=int, default=128)
+    parser.add_argument("--views", type=int, default=90)
+    parser.add_argument("--weights", type=Path)
     arguments = parser.parse_intermixed_args()
     if unknown := set(arguments.parts) - set(cases):
         parser.error(f"no such part: {', '.join(unknown)}")
 
-    images = ResizedImages(LodopabImages(arguments.root, arguments.split), 128)
-    indices = range(min(arguments.limit, len(images)))
-    unet = UnetReconstructor(NativeOperator(*half_turn_scan()))
+    images = ResizedImages(LodopabImages(arguments.root, arguments.split), arguments.size)
+    indices = range(len(images))[arguments.first :][: arguments.limit]
+    operator = NativeOperator(*half_turn_scan(arguments.size, arguments.views))
+    unet = UnetReconstructor(operator, weights=arguments.weights)
     for case in (case for part in arguments.parts for case in cases[part]):
         trial = Trial(case.method, unet, case.noise, disc=case.disc)
-        groups = [indices[first : first + case.shared] for first in indices[:: case.shared]]
+        groups = [indices[at : at + case.shared] for at in range(0, len(indices), case.shared)]
         rows = [row for group in groups for row in trial.run({i: images[i] for i in group}).rows]
         table = pd.DataFrame(rows)
         gains = table["snr_db"] - table["snr_baseline_db"]
