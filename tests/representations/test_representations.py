@@ -113,6 +113,20 @@ def test_a_large_grid_gives_the_field_the_same_values_and_gradients(monkeypatch)
     torch.testing.assert_close(evaluate(), whole)
 
 
+def test_the_fields_fast_layers_give_torchs_own_values_and_gradients(monkeypatch):
+    axes = random_samples(6, 5).axes
+    network = SMALL_FIELD(Samples(torch.ones(2, 6, 5), axes))
+    nodes = [axis.nodes.clone().requires_grad_() for axis in axes]
+
+    def evaluate():
+        values = network(nodes)
+        return values, torch.autograd.grad(values.square().sum(), [*nodes, *network.parameters()])
+
+    fast = evaluate()
+    monkeypatch.setattr(field._Linear, "forward", torch.nn.Linear.forward)
+    torch.testing.assert_close(fast, evaluate(), rtol=1e-4, atol=1e-6)
+
+
 def test_the_papers_field_has_its_layers():
     layers = NeuralField(random_samples(4, 4, scans=1)).modules()
     shapes = [tuple(layer.weight.shape) for layer in layers if isinstance(layer, torch.nn.Linear)]

@@ -15,6 +15,16 @@ from tomocal.representations.base import Samples
 _POINTS_IN_MEMORY = 2**15
 
 
+class _Linear(nn.Linear):
+    """On a CPU through oneDNN, which uses AVX-512 also where torch's BLAS does not."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        plain = x.is_cpu and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+        if plain and torch.backends.mkldnn.is_available():
+            return super().forward(x.to_mkldnn()).to_dense()
+        return super().forward(x)
+
+
 class NeuralField(nn.Module):
     """r(ω) = MLP(sin(kπx/2), cos(kπx/2) for k = 1…`frequencies`), with one output for each scan.
 
@@ -36,7 +46,7 @@ class NeuralField(nn.Module):
 
         def linear(inputs: int, outputs: int) -> nn.Linear:
             # Drawn on the CPU, so that a seed gives the same weights on every device.
-            return nn.Linear(inputs, outputs, device="cpu")
+            return _Linear(inputs, outputs, device="cpu")
 
         def layers(*sizes: int) -> list[nn.Module]:
             return [part for pair in pairwise(sizes) for part in (linear(*pair), nn.ReLU())]
