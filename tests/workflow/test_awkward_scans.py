@@ -74,6 +74,12 @@ def test_an_axis_further_out_is_found_or_flagged(centre, angles):
     assert result.verdict == "unreliable" or abs(result.geometry.centre_px - centre) < 0.5
 
 
+def test_an_axis_in_open_air_is_not_believed():
+    result = centre_only(ScanGeometry(FULL, 96, centre_px=93), 25)
+    assert (result.verdict, result.cause) == ("unreliable", "axis_uncertain")
+    assert any("never passes" in warning for warning in result.warnings)
+
+
 @pytest.mark.parametrize("angles", [HALF, FULL], ids=["180", "360"])
 @pytest.mark.parametrize("radius", [50, 75])
 def test_an_object_wider_than_the_detector(radius, angles):

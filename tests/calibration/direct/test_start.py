@@ -9,7 +9,7 @@ from closed_forms import beyond_translation, noisy
 from tomocal.calibration.direct import Measurements
 from tomocal.calibration.direct.model.parameters import Parameters
 from tomocal.calibration.direct.start.guesses import starting_tables
-from tomocal.calibration.direct.start.mirror import opposites_apart
+from tomocal.calibration.direct.start.mirror import contradicts, opposites_apart
 from tomocal.geometry import ScanGeometry
 
 
@@ -44,3 +44,11 @@ def test_opposite_views_mirror_each_other_only_in_a_true_full_turn():
         for angles in (labels.angles_deg, labels.angles_deg / 2)
     ]
     assert ratios[0] < 0.02 and ratios[1] > 0.5
+
+
+@pytest.mark.parametrize(("centre", "contradicted"), [(30, False), (21, True)])
+def test_opposite_views_check_the_axis_even_if_the_fit_left_them_out(centre, contradicted):
+    angles = np.arange(60) * 3.0
+    data = measured(ScanGeometry(angles, 96, centre_px=30), 50)
+    data.weights[:, :5] = 0
+    assert contradicts(data, ScanGeometry(angles, 96, 1, centre_px=centre)) == contradicted

@@ -9,7 +9,7 @@ from torch import Tensor
 from tomocal.calibration.direct.judge.doubt import Doubt
 from tomocal.calibration.direct.judge.holdout import gain, rms
 from tomocal.calibration.direct.judge.ladder import Rung
-from tomocal.calibration.direct.model.extent import is_contained
+from tomocal.calibration.direct.model.extent import is_contained, misses_axis
 from tomocal.calibration.direct.model.parameters import Table
 from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.solve.solver import Solver
@@ -96,6 +96,17 @@ def implausible(solver: Solver, drift_deg: float, angles: Rung | None) -> Iterat
             "errs. Check the angles' unit, range and order, and whether the object absorbs its "
             "own emission. If the angles can be so wrong, raise method.angle_prior_deg.",
         )
+
+
+def axis_in_open_air(solver: Solver) -> Doubt | None:
+    """On the data as they came, since a fitted background can make an object of the air."""
+    if is_contained(solver.level) or not misses_axis(solver.level, solver.geometry):
+        return None
+    return Doubt(
+        "axis_uncertain",
+        f"The object never passes column {solver.geometry.centre_px:.1f}, so the axis cannot be "
+        f"there. It may lie at the detector's edge, or beyond. {_KNOWN_AXIS}",
+    )
 
 
 def axis_doubts(solver: Solver, variances: Table, rival_px: float | None) -> Iterator[Doubt]:

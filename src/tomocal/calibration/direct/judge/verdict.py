@@ -93,6 +93,8 @@ def _doubts(
     solver: Solver, found: Estimate, case: Case, hearing: Hearing, blank: Doubt | None
 ) -> list[Doubt]:
     """The most specific first."""
+    if not blank and (astray := adequacy.axis_in_open_air(solver)):
+        return [astray]
     for level in case.rough:
         if mislabelled := mislabelling(level, solver):
             return [mislabelled]

@@ -11,6 +11,7 @@ from torch.nn.functional import avg_pool1d
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.model.noise import white_noise_level
 from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.geometry.coverage import covered_arc_deg
 
 _FAINT = 0.03
 _EDGE = 0.08
@@ -33,11 +34,24 @@ def _ends_are_empty(profiles: Tensor, peak: float, noise: float) -> bool:
     return float(torch.quantile(ends, 0.95)) <= max(_EDGE * peak, 4 * noise)
 
 
+def _occupied(profiles: Tensor, peak: float, noise: float) -> Tensor:
+    return profiles > max(_FAINT * peak, 5 * noise)
+
+
+def misses_axis(data: Measurements, geometry: ScanGeometry) -> bool:
+    """Whether the axis stands in open air, though in half a turn all of an object passes it."""
+    if covered_arc_deg(geometry.angles_deg, 180.0)[1] < 180:
+        return False
+    occupied = _occupied(*_profiles(data)).cpu().numpy()
+    across = np.abs(data.on_detector(geometry).detector_coordinates())[data.used_views()]
+    return not np.take_along_axis(occupied, across.argmin(1)[:, None], axis=1).any()
+
+
 def covering_grid(data: Measurements, geometry: ScanGeometry) -> ImageGrid:
     """A grid of detector-sized pixels around the object, also where that leaves the detector."""
     profiles, peak, noise = _profiles(data)
     across = np.abs(geometry.detector_coordinates()) / geometry.pixel_size
-    occupied = (profiles > max(_FAINT * peak, 5 * noise)).cpu().numpy()
+    occupied = _occupied(profiles, peak, noise).cpu().numpy()
     used = data.used_views()
     reaches = np.where(occupied, across[used], 0).max(1)
     # A few views with a speck in the air must not triple the work.

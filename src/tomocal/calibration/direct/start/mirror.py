@@ -57,11 +57,12 @@ def contradicts(data: Measurements, geometry: ScanGeometry) -> bool:
     """
     level = preview(data)
     own, used = level.on_detector(geometry), level.used_views()
-    values, _, _ = level.sinograms(geometry)
-    moves = np.stack([np.zeros(own.views), own.shift_u_px], axis=1)[used]
-    mismatch = mirror_mismatch(
-        values.cpu().numpy()[used].astype(float), own.angles_deg[used], moves
-    )
+    views = level.sinograms(geometry)[0].cpu().numpy().astype(float)
+    moves = np.stack([np.zeros(own.views), own.shift_u_px], axis=1)
+    mismatch = mirror_mismatch(views[used], own.angles_deg[used], moves[used])
+    if mismatch is None:
+        # A wrong axis makes the fit leave out the very views that would expose it.
+        mismatch = mirror_mismatch(views, own.angles_deg, moves)
     at = int(np.clip(round(2 * own.centre_px), 0, 2 * own.columns - 2))
     return mismatch is not None and bool(mismatch[at] > _MOST_MISMATCH)
 
