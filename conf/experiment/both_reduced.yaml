@@ -6,7 +6,7 @@ defaults:
 
 name: both_reduced
 data:
-  limit: 1
+  limit: 10
 reconstructor:
   folders: []
 

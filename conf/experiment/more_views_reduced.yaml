@@ -6,7 +6,7 @@ defaults:
 
 name: more_views_reduced
 data:
-  limit: 1
+  limit: 10
 reconstructor:
   folders: [outputs/unets_reduced]
 

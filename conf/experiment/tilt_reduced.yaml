@@ -6,7 +6,7 @@ defaults:
 
 name: tilt_reduced
 data:
-  limit: 2
+  limit: 10
 reconstructor:
   folders: []
 
