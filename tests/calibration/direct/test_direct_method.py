@@ -7,6 +7,8 @@ import torch
 from closed_forms import BODY, ROUND, beyond_translation, noisy, relative
 
 from tomocal.calibration.direct import DirectMethod
+from tomocal.datasets.images import ResizedImages
+from tomocal.datasets.lodopab import LodopabImages
 from tomocal.errors import InputError
 from tomocal.geometry import half_turn_scan
 from tomocal.operators import NativeOperator
@@ -84,6 +86,19 @@ def test_a_bent_detector_is_straightened_and_its_pitch_is_pinned():
     errors = result.geometry.detector_coordinates() - true.detector_coordinates()
     assert np.abs(errors[0, 20:-20]).max() < 0.15
     assert any("pitch" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("stretch", [-0.015, 0.015])
+def test_a_grid_that_cuts_a_chest_gives_the_detectors_pitch(stretch, real_data):
+    nominal, grid = half_turn_scan(128, 90)
+    across = np.arange(nominal.columns) - nominal.centre_px
+    true = replace(nominal, column_offsets_px=stretch * across)
+    chest = ResizedImages(LodopabImages(real_data / "chest_ct", "train"), 128)[1]
+    projections = torch.from_numpy(noisy(NativeOperator(true, grid)(chest).numpy(), 0.018, 0))
+    fbp = Fbp(NativeOperator(nominal, grid))
+    found = DirectMethod().calibrate(projections, nominal, fbp, estimate=["detector"]).geometry
+    errors = found.detector_coordinates() - true.detector_coordinates()
+    assert abs(np.polyfit(across, errors[0], 1)[0]) < 0.05 * abs(stretch)
 
 
 def test_a_calibrated_scan_is_left_alone():

@@ -113,7 +113,8 @@ class Descent:
                 break
 
     def _places_object(self, solver: Solver) -> bool:
-        return self.wanted.anchored and "shift_u" in solver.parameters.free
+        free = solver.parameters.free
+        return self.wanted.anchored and ("shift_u" in free or "detector_1" in free)
 
     def _scale(self) -> list[str]:
         """A linear stretch of the detector only rescales an object whose size is unknown."""

@@ -149,6 +149,8 @@ class Solver:
         )
         residual = residual / response
         curvature = pixel_curvature(operator)
+        # Only plain total variation costs the same for an object of any size.
+        edge = math.inf if "detector_1" in self.parameters.free else _EDGE
         prior = ImagePrior(
             self.image,
             self.dual,
@@ -160,7 +162,7 @@ class Solver:
             * self.noise
             * math.sqrt(curvature),
             softness=_SOFTNESS * self.noise / math.sqrt(curvature),
-            edge=_EDGE * self.noise / math.sqrt(curvature),
+            edge=edge * self.noise / math.sqrt(curvature),
             floor=_FLOOR * curvature * self.settings.nonnegative,
         )
         angles, order, constraints, precision, pull, drift = upload(
