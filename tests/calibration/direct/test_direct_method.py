@@ -88,12 +88,12 @@ def test_a_bent_detector_is_straightened_and_its_pitch_is_pinned():
     assert any("pitch" in warning for warning in result.warnings)
 
 
-@pytest.mark.parametrize("stretch", [-0.015, 0.015])
-def test_a_grid_that_cuts_a_chest_gives_the_detectors_pitch(stretch, real_data):
+@pytest.mark.parametrize(("split", "index", "stretch"), [("train", 1, -0.015), ("test", 8, 0.01)])
+def test_a_grid_that_cuts_a_chest_gives_the_detectors_pitch(split, index, stretch, real_data):
     nominal, grid = half_turn_scan(128, 90)
     across = np.arange(nominal.columns) - nominal.centre_px
     true = replace(nominal, column_offsets_px=stretch * across)
-    chest = ResizedImages(LodopabImages(real_data / "chest_ct", "train"), 128)[1]
+    chest = ResizedImages(LodopabImages(real_data / "chest_ct", split), 128)[index]
     projections = torch.from_numpy(noisy(NativeOperator(true, grid)(chest).numpy(), 0.018, 0))
     fbp = Fbp(NativeOperator(nominal, grid))
     found = DirectMethod().calibrate(projections, nominal, fbp, estimate=["detector"]).geometry

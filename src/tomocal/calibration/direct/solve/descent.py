@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tomocal.calibration.direct.model.extent import meets_edge
 from tomocal.calibration.direct.model.parameters import Parameters
-from tomocal.calibration.direct.model.unknowns import UNKNOWNS
+from tomocal.calibration.direct.model.unknowns import INDEX, UNKNOWNS
 from tomocal.calibration.direct.model.widths import first_widths, learnt_widths
 from tomocal.calibration.direct.solve.angle_search import match_views
 from tomocal.calibration.direct.solve.hardening import fit_response
@@ -63,6 +63,8 @@ class Descent:
         sparse = not first and level.data.used_views().sum() < needed
         unseen = [*(["tilt"] if rows < 2 or sparse else []), *(["shift_v"] if rows < 4 else [])]
         solver.parameters = self.wanted.without([*self._scale(), *unseen])
+        if "detector_1" in solver.parameters.free:
+            _overfill_grid(solver)
         turning = "angle" in solver.parameters.free
         if turning and level.samples <= _COSTLY and _arc(solver) < 180:
             # Stretching a limited range hardly changes the data, so that error dies slowly.
@@ -125,6 +127,16 @@ def moved_to(solver: Solver, level: Level) -> Solver:
     solver = solver.on_level(level.data, level.grid, level.white_noise)
     solver.settle_image(1, 5)
     return solver
+
+
+def _overfill_grid(solver: Solver) -> None:
+    """Stretch the detector until the object sticks out of the grid by a pixel.
+
+    The grid's edge pushes an object back in, but hardly draws one that blur has left too small.
+    """
+    solver.table = solver.table.copy()
+    solver.table[:, INDEX["detector_1"]] += solver.geometry.columns / solver.grid.size
+    solver.settle_image(1, 5)
 
 
 def _arc(solver: Solver) -> float:
