@@ -5,6 +5,7 @@ The meta device stands in for a GPU: mixing it with the CPU raises, and so does 
 
 import numpy as np
 import pytest
+import pytorch_lightning  # noqa: F401  # Under torch 2.6 it cannot be imported on the meta device.
 import torch
 from commands import TOY_SCANNER, run
 from toy_data import blobs, write_lodopab, write_weights

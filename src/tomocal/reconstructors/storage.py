@@ -63,7 +63,8 @@ def read_info(path: Path) -> WeightsInfo:
 def load_unet(path: Path) -> tuple[Unet, WeightsInfo]:
     """The float32 Unet in `path`, on the CPU."""
     info = read_info(path)
-    tensors = load_file(path)
+    with torch.device("cpu"):  # Early safetensors load to the default device.
+        tensors = load_file(path)
     damaged = InputError(f"The weights in {path} do not match its header. {_REMEDY}")
     architecture = (info.scope.dimensions, info.features, info.poolings)
     try:
