@@ -31,7 +31,9 @@ exclude_views: []
 pixel_size: null
 length_unit: null  # of pixel_size and the fan's distances; mm unless set
 
-format: tiff  # hdf5, mrc
+format: tiff  # hdf5, mrc, zarr
 corrected: true  # also save the corrected projections
 overwrite: false
 progress: true
+threads: null  # by default, all cores
+cluster: null  # local, or a Dask scheduler's address; needs format=zarr

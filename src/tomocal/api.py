@@ -19,6 +19,7 @@ def calibrate(
     unet: bool = True,
     flat: Any = None,
     dark: Any = None,
+    threads: int | None = None,
     **settings: Any,
 ) -> Result:
     """Recover a scan's true geometry and reconstruct with it.
@@ -32,16 +33,20 @@ def calibrate(
         method: By default `DirectMethod()`.
         unet: Whether to use a Unet that has the scan's geometry, if its image fits the data.
         flat, dark: Frames without the object, and without the beam.
+        threads: How many cores the fit and the images may use; by default as many as torch does.
         settings: Those of docs/scans.md, such as `pixel_size` or `source_origin`. An unknown one
             is an error.
     """
     scan = scan_from_arrays(projections, angles, flat=flat, dark=dark, **settings)
     # Imported here so that bad input is refused before torch loads.
     from tomocal.workflow import calibrate_scan
+    from tomocal.workflow.threads import using_threads
 
-    fit = calibrate_scan(scan, method, estimate, unet=unet)
+    with using_threads(threads):
+        fit = calibrate_scan(scan, method, estimate, unet=unet)
     names = [estimate] if isinstance(estimate, str) else estimate
-    asked = {"estimate": None if names is None else sorted(names), "unet": unet}
+    asked: dict[str, Any] = {"estimate": None if names is None else sorted(names), "unet": unet}
+    asked |= {} if threads is None else {"threads": threads}
     return Result.from_fit(
         scan, fit, asked | {"method": "direct" if method is None else repr(method)}
     )

@@ -4,17 +4,16 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
-import h5py
-import mrcfile
 import numpy as np
 import pytest
 import tifffile
 from known_results import known_result, misaligned
 from scan_phantoms import SPHERES, half_turn, mentions, project
+from stored_stacks import read_with_its_library
 
 from tomocal import __version__, workflow
 from tomocal.errors import InputError
-from tomocal.results import Result, folder, load, stacks
+from tomocal.results import Result, folder, formats, load
 from tomocal.scans import open_scan
 
 STORED = Path(__file__).parent / "format_version_1"
@@ -28,20 +27,6 @@ def plain_report(monkeypatch):
 @pytest.fixture(scope="module")
 def flat():
     return known_result(replace(misaligned(), pixel_size=0.5), exclude_views=[3])
-
-
-def read_with_its_library(path):
-    """The array and its pixel size in mm."""
-    if path.suffix == ".tif":
-        with tifffile.TiffFile(path) as file:
-            assert file.imagej_metadata["unit"] == "mm"
-            return file.asarray(), 1 / file.pages.first.resolution[0]
-    if path.suffix == ".h5":
-        with h5py.File(path) as file:
-            return file["data"][()], file["data"].attrs["element_size_um"][-1] / 1000
-    with mrcfile.open(path) as file:
-        assert file.validate()
-        return file.data.copy(), file.voxel_size.x / 1e7
 
 
 def test_the_table_and_summary_follow_the_contract(flat, tmp_path):
@@ -73,13 +58,13 @@ def test_the_table_and_summary_follow_the_contract(flat, tmp_path):
     assert {key: summary[key] for key in expected} == expected
 
 
-@pytest.mark.parametrize("format", stacks.SUFFIXES)
+@pytest.mark.parametrize("format", formats.SUFFIXES)
 @pytest.mark.parametrize("axis", [None, "vertical", "horizontal"])
 def test_stacks_keep_pixel_size_and_handedness_and_load_again(tmp_path, format, axis):
     geometry = replace(misaligned(40, 48, 36 if axis else None), pixel_size=0.5)
     result = known_result(geometry, axis or "vertical")
     result.save(tmp_path, format=format)
-    suffix = stacks.SUFFIXES[format]
+    suffix = formats.SUFFIXES[format]
     image, pixel_size = read_with_its_library(tmp_path / f"reconstruction{suffix}")
     assert pixel_size == pytest.approx(result.grid.pixel_size)
     for x, y, z, _, density in SPHERES[1:3]:
@@ -105,21 +90,6 @@ def test_stacks_keep_pixel_size_and_handedness_and_load_again(tmp_path, format, 
         result.axis,
     )
     np.testing.assert_equal(vars(loaded.uncertainty), vars(result.uncertainty))
-
-
-@pytest.mark.parametrize("name", ["a.tif", "big.tif", "a.h5", "a.mrc"])
-@pytest.mark.parametrize("slab_axis", range(3))
-def test_a_stack_is_written_and_read_a_slab_at_a_time(tmp_path, monkeypatch, name, slab_axis):
-    monkeypatch.setattr(stacks, "_SLAB_VALUES", 50)
-    if name == "big.tif":
-        monkeypatch.setattr(stacks, "_CLASSIC_TIFF_BYTES", 0)
-    whole = np.random.default_rng(0).random((3, 5, 4), "f4")
-    layout = stacks.StackLayout(whole.shape, slab_axis, False, (2, 2, 2), "mm")
-    stacks.write_stack(tmp_path / name, layout, iter(np.array_split(whole, 3, slab_axis)))
-    np.testing.assert_array_equal(read_with_its_library(tmp_path / name)[0], whole)
-    slabs = list(stacks.read_stack(tmp_path / name, layout))
-    assert len(slabs) == 2
-    np.testing.assert_array_equal(np.concatenate(slabs, slab_axis), whole)
 
 
 def contents(path):

@@ -19,7 +19,7 @@ def apply(config: DictConfig) -> None:
     scan_command.check_output(config)
     scan = open_like(saved, str(values["scan"]), **arguments)
     scan_command.check_output(config, scan)
-    scan_command.print_understanding(scan)
+    scan_command.print_understanding(scan, config)
     shown = scan.warnings
-    result = Result.from_fit(scan, reuse(saved, scan), values)
+    result = Result.from_fit(scan, reuse(saved, scan, values.get("threads")), values)
     scan_command.save_and_summarise(result, config, shown)

@@ -26,11 +26,15 @@ def calibrate(config: DictConfig) -> None:
     scan_command.check_output(config)
     scan = open_scan(str(values["scan"]), **arguments)
     scan_command.check_output(config, scan)
-    scan_command.print_understanding(scan)
+    scan_command.print_understanding(scan, config)
     shown = scan.warnings
 
     from tomocal.workflow import calibrate_scan
+    from tomocal.workflow.threads import using_threads
 
-    with progress_bar("Calibrating", config.progress) as observer:
-        fit = calibrate_scan(scan, build(config.method), estimate, observer, config.unet)
-    scan_command.save_and_summarise(Result.from_fit(scan, fit, values), config, shown)
+    with using_threads(values.get("threads")):
+        if (result := scan_command.earlier_fit(config, scan)) is None:
+            with progress_bar("Calibrating", config.progress) as observer:
+                fit = calibrate_scan(scan, build(config.method), estimate, observer, config.unet)
+            result = Result.from_fit(scan, fit, values)
+    scan_command.save_and_summarise(result, config, shown)

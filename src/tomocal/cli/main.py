@@ -63,7 +63,7 @@ def _ending_on_sigterm() -> Iterator[None]:
         yield
     except Terminated:
         print(
-            "terminated: `train` and `evaluate` resume when run again with the same out=.",
+            "terminated: run it again with the same out= to keep what is finished.",
             file=sys.stderr,
         )
         raise

@@ -9,20 +9,24 @@ from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import DictConfig
-from tqdm import tqdm
 
-from tomocal.cli.app import output_dir, run_command
+from tomocal.cli.app import output_dir, plain, run_command
+from tomocal.cli.progress import saving_bar
 from tomocal.errors import InputError
 from tomocal.geometry import checks
 from tomocal.reporting.scan.words import decisions, findings, verdict_words
 from tomocal.results import Result
-from tomocal.results.folder import SUMMARY, check_destination
-from tomocal.results.stacks import suffix_of
+from tomocal.results.cluster import check_cluster
+from tomocal.results.folder import check_destination
+from tomocal.results.formats import suffix_of
+from tomocal.results.loading import resume
+from tomocal.results.record import SUMMARY
 from tomocal.scans import PreparedScan, ScanSettings
 
 _PATH_KEYS = ("scan", "angles", "flat", "dark", "mask", "geometry", "out")
 _NAME_KEYS = ("data_key", "angles_key", "flat_key", "dark_key", "angle_column", "length_unit")
 _LIST_KEYS = ("estimate", "rows", "layout", "angle_range", "exclude_views")
+_LARGE_BYTES = 1e9
 
 
 def run_scan_command(name: str, task: Callable[[DictConfig], None]) -> None:
@@ -56,8 +60,11 @@ def scan_arguments(values: dict[str, Any]) -> dict[str, Any]:
     suffix_of(values["format"])
     for key in ("overwrite", "corrected", "progress", "unet"):
         checks.flag(key, values.get(key, True))
+    if values.get("threads") is not None:
+        checks.count("threads", values["threads"])
     if values["scan"] in ("", None):
         raise InputError("scan is required: add scan=FILE to the command.")
+    check_cluster(values.get("cluster"), values["format"])
     names = ["angles", "flat", "dark", "mask", *(field.name for field in fields(ScanSettings))]
     return {name: values[name] for name in names if name in values} | _beam(values["operator"])
 
@@ -78,18 +85,27 @@ def check_output(config: DictConfig, scan: PreparedScan | None = None) -> None:
     inputs: tuple[Path, ...] = ()
     if "geometry" in config:
         inputs = (Path(str(config.geometry)).expanduser() / SUMMARY,)
-    size_bytes = 0
-    if scan is not None:
-        views, columns = scan.geometry.views, scan.geometry.columns
-        row_values = columns * (columns + views * config.corrected)
-        inputs += scan.inputs
-        size_bytes = 4 * (scan.geometry.rows or 1) * row_values
+    inputs += scan.inputs if scan else ()
+    size_bytes = _size_bytes(config, scan) if scan else 0
     check_destination(_folder(config), config.overwrite, inputs, size_bytes)
 
 
-def print_understanding(scan: PreparedScan) -> None:
+def print_understanding(scan: PreparedScan, config: DictConfig) -> None:
     _say(f"Read {scan.name}", *(f"  {note}" for note in scan.notes), "Device: cpu")
+    if (size_bytes := _size_bytes(config, scan)) >= _LARGE_BYTES:
+        _say(f"The result will take about {size_bytes / 1e9:,.1f} GB.")
     _warn(scan.warnings)
+
+
+def earlier_fit(config: DictConfig, scan: PreparedScan) -> Result | None:
+    if result := resume(_folder(config), scan, plain(config)):
+        _say("An earlier run was cut short. Its fit and its finished slabs are kept.")
+    return result
+
+
+def _size_bytes(config: DictConfig, scan: PreparedScan) -> int:
+    views, columns = scan.geometry.views, scan.geometry.columns
+    return int(4 * (scan.geometry.rows or 1) * columns * (columns + views * config.corrected))
 
 
 def save_and_summarise(result: Result, config: DictConfig, already_shown: tuple[str, ...]) -> None:
@@ -98,18 +114,14 @@ def save_and_summarise(result: Result, config: DictConfig, already_shown: tuple[
     _say(f"{title}. {meaning}", *(f"  {label}: {text}" for label, text in findings(result).items()))
     if kept := [name.lower() for name, is_kept, _ in decisions(result) if is_kept]:
         _say(f"  Kept: {', '.join(kept)}")
-    hidden = None if config.progress else True
-    with tqdm(desc="Saving", total=100, leave=False, unit="%", disable=hidden) as bar:
-
-        def advance(fraction: float) -> None:
-            bar.update(int(100 * fraction) - bar.n)
-
+    with saving_bar(config.progress) as advance:
         folder = result.save(
             _folder(config),
             format=config.format,
             corrected=config.corrected,
             overwrite=config.overwrite,
             progress=advance,
+            cluster=config.get("cluster"),
         )
     _say(f"Saved in {folder}. Start with {folder / 'report.html'}")
 

@@ -1,12 +1,16 @@
 """The images of a result: computed from the scan on demand, or read from a saved folder."""
 
-from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
+from tomocal.geometry import ScanGeometry
 from tomocal.record import Record
-from tomocal.results.stacks import Slab, StackLayout, read_stack
+from tomocal.results.formats import stored_stack
+from tomocal.results.stacks import Slab, Stack, StackLayout
+from tomocal.results.writing import Cuts
 from tomocal.scans import PreparedScan
 
 if TYPE_CHECKING:
@@ -33,16 +37,23 @@ def corrected_layout(record: Record) -> StackLayout:
 
 
 class Contents(Protocol):
-    """Slabs follow the layouts above. A part that a saved folder lacks is None."""
+    """Stacks follow the layouts above. A part that a saved folder lacks is None."""
 
     @property
     def inputs(self) -> tuple[Path, ...]: ...
 
-    def reconstruction(self, record: Record) -> Iterator[Slab]: ...
+    @property
+    def identity(self) -> str | None:
+        """Equal only for the same scan, read in the same way."""
 
-    def corrected(self, record: Record) -> Iterator[Slab] | None: ...
+    def working(self, record: Record) -> AbstractContextManager[None]:
+        """Keeps to the record's `threads` while stacks are made."""
 
-    def report(self, record: Record) -> str | None: ...
+    def reconstruction(self, record: Record) -> Stack: ...
+
+    def corrected(self, record: Record) -> Stack | None: ...
+
+    def report(self, record: Record, cuts: Cuts | None) -> str | None: ...
 
 
 @dataclass(frozen=True)
@@ -54,21 +65,43 @@ class Computed:
     def inputs(self) -> tuple[Path, ...]:
         return self.scan.inputs
 
-    def reconstruction(self, record: Record) -> Iterator[Slab]:
-        from tomocal.workflow import reconstruct_slabs
+    @property
+    def identity(self) -> str | None:
+        # A single slice is not worth taking over, and its image may come from the fit itself.
+        return self.scan.identity if (self.scan.geometry.rows or 1) > 1 else None
 
-        return reconstruct_slabs(self.scan, self.fit.calibration)
+    def working(self, record: Record) -> AbstractContextManager[None]:
+        from tomocal.workflow.threads import using_threads
 
-    def corrected(self, record: Record) -> Iterator[Slab]:
-        from tomocal.workflow import corrected_slabs
+        return using_threads(record.settings.get("threads"))
 
-        for slab in corrected_slabs(self.scan, self.fit.calibration):
-            yield slab.swapaxes(1, 2) if record.axis == "horizontal" else slab
+    def reconstruction(self, record: Record) -> Stack:
+        from tomocal.workflow.slabs import rows_at_once, volume_rows
 
-    def report(self, record: Record) -> str:
+        return Stack(
+            reconstruction_layout(record),
+            rows_at_once(record.geometry, record.grid.size**2),
+            partial(volume_rows, self.scan, self.fit.calibration),
+            self.fit.middle if (record.geometry.rows or 1) > 1 else None,
+        )
+
+    def corrected(self, record: Record) -> Stack:
+        from tomocal.workflow.slabs import rows_at_once
+
+        make = partial(_as_input, self.scan, self.fit.calibration.geometry)
+        return Stack(corrected_layout(record), rows_at_once(record.geometry), make)
+
+    def report(self, record: Record, cuts: Cuts | None) -> str:
         from tomocal.reporting.scan.page import scan_report
 
-        return scan_report(record, self.fit)
+        return scan_report(record, self.fit, cuts)
+
+
+def _as_input(scan: PreparedScan, geometry: ScanGeometry, rows: slice) -> Slab:
+    from tomocal.workflow.slabs import corrected_rows
+
+    slab = corrected_rows(scan, geometry, rows)
+    return slab.swapaxes(1, 2) if scan.axis == "horizontal" else slab
 
 
 @dataclass(frozen=True)
@@ -76,18 +109,22 @@ class Saved:
     reconstruction_file: Path
     corrected_file: Path | None
     report_file: Path
+    identity: None = None
 
     @property
     def inputs(self) -> tuple[Path, ...]:
         return (self.reconstruction_file,)
 
-    def reconstruction(self, record: Record) -> Iterator[Slab]:
-        return read_stack(self.reconstruction_file, reconstruction_layout(record))
+    def working(self, record: Record) -> AbstractContextManager[None]:
+        return nullcontext()
 
-    def corrected(self, record: Record) -> Iterator[Slab] | None:
-        if self.corrected_file is None or not self.corrected_file.is_file():
+    def reconstruction(self, record: Record) -> Stack:
+        return stored_stack(self.reconstruction_file, reconstruction_layout(record))
+
+    def corrected(self, record: Record) -> Stack | None:
+        if self.corrected_file is None or not self.corrected_file.exists():
             return None
-        return read_stack(self.corrected_file, corrected_layout(record))
+        return stored_stack(self.corrected_file, corrected_layout(record))
 
-    def report(self, record: Record) -> str | None:
+    def report(self, record: Record, cuts: Cuts | None) -> str | None:
         return self.report_file.read_text("utf-8") if self.report_file.is_file() else None

@@ -1,15 +1,18 @@
-"""Opening a saved result."""
+"""Opening a saved result, or one whose saving was cut short."""
 
-import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from tomocal.errors import InputError
-from tomocal.results.contents import Saved
-from tomocal.results.folder import SUMMARY
-from tomocal.results.record import FORMAT_VERSION, record_from_json
+from tomocal.results.contents import Computed, Saved
+from tomocal.results.record import SUMMARY, read_record
 from tomocal.results.result import Result
-from tomocal.scans.files import PathLike, existing_file, reading
+from tomocal.results.unfinished import unfinished_records
+from tomocal.scans import PreparedScan
+from tomocal.scans.files import PathLike, reading
+
+_OF_THE_SAVING = ("out", "format", "corrected", "overwrite", "progress", "cluster", "threads")
 
 
 def load(folder: PathLike) -> Result:
@@ -21,24 +24,22 @@ def load(folder: PathLike) -> Result:
             f"{path} holds no result: it has no {SUMMARY}. "
             "Name a folder written by `tomocal calibrate` or Result.save."
         )
-    summary, parts = _read(path / SUMMARY), _read(path / "geometry.json")
+    record, files = read_record(path)
     with reading(f"the result in {path}"):
-        record = record_from_json(summary, parts)
-        # Only the name counts, so that an edited summary cannot point outside its folder.
-        files = {role: path / Path(name).name for role, name in summary["files"].items()}
         contents = Saved(files["reconstruction"], files.get("corrected"), path / "report.html")
     return Result(**vars(record), _contents=contents)
 
 
-def _read(path: Path) -> dict[str, Any]:
-    with reading(path):
-        values = json.loads(existing_file(path).read_bytes())
-        version = values.get("format_version")
-    if not isinstance(version, int):
-        raise InputError(f"{path} has no format_version, so tomocal did not write it.")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this tomocal reads up to "
-            f"{FORMAT_VERSION}. Upgrade tomocal."
-        )
-    return values
+def resume(folder: Path, scan: PreparedScan, settings: dict[str, Any]) -> Result | None:
+    """The fit of a run with these settings that was cut short while saving in `folder`."""
+    for record in unfinished_records(folder, scan.identity):
+        if _of_the_fit(record.settings) == _of_the_fit(settings):
+            from tomocal.workflow.scan_fit import restored_fit
+
+            fit = restored_fit(scan, record.geometry, record.used)
+            return Result(**vars(replace(record, settings=settings)), _contents=Computed(scan, fit))
+    return None
+
+
+def _of_the_fit(settings: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if name not in _OF_THE_SAVING}

@@ -3,16 +3,33 @@
 import json
 import math
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tomocal import __version__
 from tomocal.calibration.result import Decision, Evidence, Uncertainty
+from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.record import Record
+from tomocal.scans.files import existing_file, reading
 
 FORMAT_VERSION = 1
+SUMMARY, GEOMETRY = "summary.json", "geometry.json"
+
+
+def record_texts(record: Record, files: dict[str, str]) -> dict[str, str]:
+    return {GEOMETRY: geometry_json(record), SUMMARY: summary_json(record, files)}
+
+
+def read_record(folder: Path) -> tuple[Record, dict[str, Path]]:
+    """The record in `folder`, and the file of each of its stacks."""
+    summary, parts = _read(folder / SUMMARY), _read(folder / GEOMETRY)
+    with reading(f"the result in {folder}"):
+        # Only the name counts, so that an edited summary cannot point outside its folder.
+        files = {role: folder / Path(name).name for role, name in summary["files"].items()}
+        return record_from_json(summary, parts), files
 
 
 def summary_json(record: Record, files: dict[str, str]) -> str:
@@ -74,6 +91,20 @@ def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
         input_rows=int(summary["input_rows"]),
         **{key: summary[key] for key in ("verdict", "settings", "scan", "length_unit", "axis")},
     )
+
+
+def _read(path: Path) -> dict[str, Any]:
+    with reading(path):
+        values = json.loads(existing_file(path).read_bytes())
+        version = values.get("format_version")
+    if not isinstance(version, int):
+        raise InputError(f"{path} has no format_version, so tomocal did not write it.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this tomocal reads up to "
+            f"{FORMAT_VERSION}. Upgrade tomocal."
+        )
+    return values
 
 
 def _plain(value: Any) -> Any:

@@ -1,8 +1,8 @@
 """The result of calibrating a scan."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +12,15 @@ from numpy.typing import NDArray
 from tomocal.errors import InputError
 from tomocal.record import Record
 from tomocal.results import astra_export, imod, odl_export, transfer
-from tomocal.results.contents import Computed, Contents, corrected_layout, reconstruction_layout
-from tomocal.results.folder import SUMMARY, check_destination, staging
-from tomocal.results.record import geometry_json, summary_json
-from tomocal.results.stacks import Slab, StackLayout, suffix_of, write_stack
+from tomocal.results.cluster import check_cluster, workers_of
+from tomocal.results.contents import Computed, Contents
+from tomocal.results.folder import check_destination, publish
+from tomocal.results.formats import suffix_of
+from tomocal.results.record import record_texts
+from tomocal.results.stacks import Stack
 from tomocal.results.table import geometry_csv
+from tomocal.results.unfinished import scratch_in
+from tomocal.results.writing import Cuts, write_stacks
 from tomocal.scans import PreparedScan
 from tomocal.scans.files import PathLike
 
@@ -63,15 +67,16 @@ class Result(Record):
     @cached_property
     def image(self) -> NDArray[np.float32]:
         """The slice (y, x), or the whole volume (row, y, x), in attenuation per unit length."""
-        return _assembled(reconstruction_layout(self), self._contents.reconstruction(self))
+        with self._contents.working(self):
+            return self._contents.reconstruction(self).whole()
 
     @cached_property
     def corrected(self) -> NDArray[np.float32]:
         """The line integrals with shifts and tilt undone and the axis in the middle."""
-        slabs = self._contents.corrected(self)
-        if slabs is None:
+        if (stack := self._contents.corrected(self)) is None:
             raise InputError("This result was saved without its corrected projections.")
-        return _assembled(corrected_layout(self), slabs)
+        with self._contents.working(self):
+            return stack.whole()
 
     def save(
         self,
@@ -81,41 +86,42 @@ class Result(Record):
         corrected: bool = True,
         overwrite: bool = False,
         progress: Callable[[float], None] | None = None,
+        cluster: Any = None,
     ) -> Path:
         """Write every output file into `folder`, which is returned. Stacks are streamed.
 
-        `format` is "tiff", "hdf5" or "mrc". `progress` is called with the fraction written.
+        `format` is "tiff", "hdf5", "mrc" or "zarr". `progress` is called with the fraction written.
+        `cluster` is "local", a Dask scheduler's address, or a Dask client or cluster.
         """
         folder, suffix = Path(folder).expanduser(), suffix_of(format)
-        stacks = {"reconstruction": (reconstruction_layout(self), self._reconstruction_slabs())}
-        if corrected and (slabs := self._contents.corrected(self)) is not None:
-            stacks["corrected"] = (corrected_layout(self), slabs)
-        total = sum(layout.size_bytes for layout, _ in stacks.values())
+        check_cluster(cluster, format)
+        stacks = {"reconstruction": self._reconstruction()}
+        if corrected and (stack := self._contents.corrected(self)) is not None:
+            stacks["corrected"] = stack
+        total = sum(stack.layout.size_bytes for stack in stacks.values())
         check_destination(folder, overwrite, self._contents.inputs, total)
-        done = 0
-
-        def counted(slabs: Iterator[Slab]) -> Iterator[Slab]:
-            nonlocal done
-            for slab in slabs:
-                yield slab
-                done += slab.nbytes
-                if progress:
-                    progress(done / total)
-
-        with staging(folder, overwrite) as scratch:
-            for name, (layout, slabs) in stacks.items():
-                write_stack(scratch / (name + suffix), layout, counted(slabs))
-            for name, text in self._texts({stack: stack + suffix for stack in stacks}).items():
-                (scratch / name).write_text(text, "utf-8", errors="replace", newline="\n")
+        files = {role: role + suffix for role in stacks}
+        identity = self._contents.identity
+        with self._contents.working(self), scratch_in(folder, self, identity) as scratch:
+            with workers_of(cluster) as workers:
+                named = {files[role]: stack for role, stack in stacks.items()}
+                cuts = write_stacks(named, scratch.files, scratch.receipts, workers, progress)
+            texts = self._texts(files, cuts)
+            for name, text in texts.items():
+                (scratch.files / name).write_text(text, "utf-8", errors="replace", newline="\n")
+            publish([scratch.files / name for name in (*named, *texts)], folder, overwrite)
         return folder
 
-    def apply(self, scan: Any, angles: Any = None, **settings: Any) -> "Result":
+    def apply(
+        self, scan: Any, angles: Any = None, *, threads: int | None = None, **settings: Any
+    ) -> "Result":
         """Reconstruct another scan, a file or an array, with this geometry and without a fit.
 
         The other arguments are those of `tomocal.scans.open_scan`.
         """
         prepared = transfer.open_like(self, scan, angles, **settings)
-        return Result.from_fit(prepared, transfer.reuse(self, prepared), {"geometry": self.scan})
+        asked = {"geometry": self.scan} | ({} if threads is None else {"threads": threads})
+        return Result.from_fit(prepared, transfer.reuse(self, prepared, threads), asked)
 
     def astra_vectors(self, kind: str | None = None) -> NDArray[np.float64]:
         """A row of ASTRA's `parallel_vec`, `fanflat_vec` or `parallel3d_vec` for each view."""
@@ -133,34 +139,20 @@ class Result(Record):
         """The rows of IMOD's .xf file, A11 A12 A21 A22 DX DY, one for each view."""
         return imod.imod_transforms(self)
 
-    def _reconstruction_slabs(self) -> Iterator[Slab]:
+    def _reconstruction(self) -> Stack:
+        stack = self._contents.reconstruction(self)
         if "image" in vars(self):
-            yield self.image.reshape(reconstruction_layout(self).shape)
-        else:
-            yield from self._contents.reconstruction(self)
+            return replace(stack, make=partial(stack.layout.get, self.image))
+        return stack
 
-    def _texts(self, files: dict[str, str]) -> dict[str, str]:
-        texts = {
+    def _texts(self, files: dict[str, str], cuts: Cuts | None) -> dict[str, str]:
+        texts = record_texts(self, files) | {
             "geometry.csv": geometry_csv(self),
-            "geometry.json": geometry_json(self),
             "angles.tlt": imod.tlt_text(self),
             "alignment.xf": imod.xf_text(self),
-            SUMMARY: summary_json(self, files),
         }
         for kind in astra_export.astra_kinds(self):
             texts[f"astra_{kind}.txt"] = astra_export.astra_text(self, kind)
-        if (page := self._contents.report(self)) is not None:
+        if (page := self._contents.report(self, cuts)) is not None:
             texts["report.html"] = page
         return texts
-
-
-def _assembled(layout: StackLayout, slabs: Iterator[Slab]) -> NDArray[np.float32]:
-    try:
-        whole = np.empty(layout.stored_shape, np.float32)
-    except MemoryError:
-        raise InputError(
-            f"This stack needs {layout.size_bytes / 1e9:,.0f} GB of memory. "
-            "Use save(), which writes it a slab at a time."
-        ) from None
-    layout.fill(whole, slabs)
-    return whole

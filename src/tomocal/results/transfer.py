@@ -38,11 +38,13 @@ def open_like(saved: Record, scan: Any, angles: Any = None, **settings: Any) -> 
     return scan_from_arrays(scan, angles, **settings)
 
 
-def reuse(saved: Record, scan: PreparedScan) -> "ScanFit":
+def reuse(saved: Record, scan: PreparedScan, threads: int | None = None) -> "ScanFit":
     geometry = transferred_geometry(saved, scan)
     from tomocal.workflow import apply_geometry
+    from tomocal.workflow.threads import using_threads
 
-    fit = apply_geometry(scan, geometry)
+    with using_threads(threads):
+        fit = apply_geometry(scan, geometry)
     doubts = []
     if saved.verdict == "unreliable":
         doubts.append("The applied geometry was judged unreliable on the scan that it came from.")

@@ -1,5 +1,6 @@
 """The two ways in: a scan's files, or arrays in memory."""
 
+import hashlib
 import os
 from dataclasses import replace
 from typing import Any
@@ -48,7 +49,8 @@ def open_scan(
         angles = companion_angle_file(raw.inputs[0])
     if raw.angles is None and default_angles is not None:
         raw.angles = angles_from_array(np.asarray(default_angles), "the saved geometry", "degrees")
-    return _prepare(raw, options, angles, flat, dark, mask)
+    scan = _prepare(raw, options, angles, flat, dark, mask)
+    return replace(scan, identity=_identity(scan, options, (flat, dark, mask)))
 
 
 def scan_from_arrays(
@@ -91,6 +93,17 @@ def _prepare(
     separate_fields(raw, settings)
     settle_file_order(raw, settings)
     return prepare(raw, settings, _field("mask", mask, raw, fields))
+
+
+def _identity(scan: PreparedScan, settings: ScanSettings, fields: tuple[Any, ...]) -> str:
+    files = sorted(
+        (str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in scan.inputs
+    )
+    digest = hashlib.sha256(ascii((settings, files)).encode())
+    for source in fields:
+        is_named = source is None or isinstance(source, str | os.PathLike)
+        digest.update(ascii(source).encode() if is_named else _as_array("", source).tobytes())
+    return digest.hexdigest()
 
 
 def _field(role: str, source: Any, raw: RawScan, settings: ScanSettings) -> Frames | None:

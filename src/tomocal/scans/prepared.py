@@ -31,7 +31,8 @@ class PreparedScan:
 
     A scan with a horizontal `axis` is transposed, so that columns always run across the axis.
     Row 0 is row `first_row` of the `input_rows` that the file has after that. `row_signal` says
-    how much of the object each row holds.
+    how much of the object each row holds. A scan from files has an `identity`, which changes with
+    those files and with how they are read.
     """
 
     name: str
@@ -48,6 +49,7 @@ class PreparedScan:
     _reader: RowReader = field(repr=False)
     _background: Background = field(repr=False)
     _masked: dict[int, NDArray[np.intp]] = field(repr=False)
+    identity: str | None = field(default=None, repr=False)
 
     def read(self, rows: slice = ALL, views: slice = ALL) -> tuple[Values, Mask]:
         """Line integrals and their validity, both (view, row, column) even for one sinogram.

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import center_of_mass
 
 from tomocal.calibration.direct import (
     FEWEST_ROWS,
@@ -40,6 +41,14 @@ class ScanFit:
     def before(self) -> NDArray[np.float32]:
         nominal = replace(self.calibration, geometry=self.scan.geometry)
         return reconstruct_rows(self.scan, nominal, slice(self.row, self.row + 1))[0]
+
+    @property
+    def middle(self) -> tuple[int, int]:
+        """The (y, x) of the object's middle in that slice."""
+        image = np.nan_to_num(self.calibration.image).astype(np.float64)
+        contrast = np.square(image - np.median(image))
+        y, x = center_of_mass(contrast if contrast.any() else contrast + 1)
+        return round(y), round(x)
 
     @property
     def residual_before(self) -> NDArray[np.float32]:
@@ -92,9 +101,14 @@ def apply_geometry(scan: PreparedScan, geometry: ScanGeometry) -> ScanFit:
             f"The geometry is for projections of shape {geometry.shape}, and this scan has "
             f"{scan.geometry.shape}. Calibrate the scan itself instead."
         )
+    return restored_fit(scan, geometry, scan.used)
+
+
+def restored_fit(scan: PreparedScan, geometry: ScanGeometry, used: NDArray[np.bool_]) -> ScanFit:
+    """What the images need of a fit that was made earlier."""
     unknown, empty = Uncertainty.filled(geometry, np.nan), np.zeros((0, 0), np.float32)
     return _with_image(
-        scan, Calibration(empty, output_grid(geometry), geometry, scan.geometry, unknown, scan.used)
+        scan, Calibration(empty, output_grid(geometry), geometry, scan.geometry, unknown, used)
     )
 
 

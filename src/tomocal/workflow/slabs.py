@@ -37,18 +37,25 @@ def reconstruct_slabs(
     scan: PreparedScan, calibration: Calibration
 ) -> Iterator[NDArray[np.float32]]:
     """The volume as (rows, size, size) slabs, in row order."""
-    if (scan.geometry.rows or 1) == 1:
-        yield calibration.image[None]
-        return
     for rows in _slabs(calibration.geometry, calibration.grid.size**2):
-        yield reconstruct_rows(scan, calibration, rows)
+        yield volume_rows(scan, calibration, rows)
 
 
 def corrected_slabs(scan: PreparedScan, calibration: Calibration) -> Iterator[NDArray[np.float32]]:
     """(view, rows, column) slabs of line integrals whose axis is the upright middle column."""
     for rows in _slabs(calibration.geometry, 0):
-        values = read_levelled(ScanSource(scan), calibration.geometry, rows).values[0]
-        yield align_projections(values, levelled(calibration.geometry, values.shape[1]))[0].numpy()
+        yield corrected_rows(scan, calibration.geometry, rows)
+
+
+def volume_rows(scan: PreparedScan, calibration: Calibration, rows: slice) -> NDArray[np.float32]:
+    if (scan.geometry.rows or 1) == 1:
+        return calibration.image[None]
+    return reconstruct_rows(scan, calibration, rows)
+
+
+def corrected_rows(scan: PreparedScan, geometry: ScanGeometry, rows: slice) -> NDArray[np.float32]:
+    values = read_levelled(ScanSource(scan), geometry, rows).values[0]
+    return align_projections(values, levelled(geometry, values.shape[1]))[0].numpy()
 
 
 def reconstruct_rows(
@@ -87,10 +94,14 @@ def _sweeps_wider_circle(geometry: ScanGeometry) -> bool:
     )
 
 
-def _slabs(geometry: ScanGeometry, pixels_per_slice: int) -> Iterator[slice]:
-    count = geometry.rows or 1
+def rows_at_once(geometry: ScanGeometry, pixels_per_slice: int = 0) -> int:
+    middle = (geometry.rows or 1) // 2
     per_row = max(pixels_per_slice, geometry.views * geometry.columns)
     # Thin slabs would read the rows that shifts and tilt pull in again and again.
-    span = source_rows(geometry, slice(count // 2, count // 2 + 1))
-    step = max(PIXELS_AT_ONCE // per_row, min(span.stop - span.start, 8))
+    span = source_rows(geometry, slice(middle, middle + 1))
+    return max(PIXELS_AT_ONCE // per_row, min(span.stop - span.start, 8))
+
+
+def _slabs(geometry: ScanGeometry, pixels_per_slice: int) -> Iterator[slice]:
+    count, step = geometry.rows or 1, rows_at_once(geometry, pixels_per_slice)
     return (slice(first, min(first + step, count)) for first in range(0, count, step))

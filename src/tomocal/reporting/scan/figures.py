@@ -2,6 +2,8 @@
 
 import base64
 import io
+import math
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import colormaps
@@ -11,22 +13,34 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from tomocal.reporting.scan.words import Correction
+from tomocal.scans import units
 
 Values = NDArray[np.float32]
 
 _LONGEST_SIDE = 1400
+_SYMBOLS = {"um": "µm", "angstrom": "Å"}
 _INK, _FAINT, _WARNING = "#1f5fa8", "#a9c4e4", "#c2410c"
 
 
-def slice_pictures(before: Values, after: Values) -> tuple[str, str]:
-    """Both slices on the grey scale of the second."""
-    low, high = np.percentile(np.nan_to_num(after), [0.5, 99.8]).tolist()
+def slice_pictures(*images: Values, like: Sequence[Values]) -> list[str]:
+    """All on the grey scale that suits the images `like`."""
+    values = np.nan_to_num(np.concatenate([image.ravel() for image in like]))
+    low, high = np.percentile(values, [0.5, 99.8]).tolist()
     # Negative streaks would otherwise turn the vacuum grey.
     low = max(low, -0.05 * high) if high > -low else low
-    first, second = (
-        _picture((image - low) / ((high - low) or 1), None) for image in (before, after)
-    )
-    return first, second
+    return [_picture((image - low) / ((high - low) or 1), None) for image in images]
+
+
+def scale_bar(pixels: int, pixel_size: float, unit: str | None) -> tuple[float, str]:
+    """A round length of at most a third of `pixels`: its share of them, and its label.
+
+    >>> scale_bar(400, 0.002, "mm")
+    (0.25, '200 µm')
+    """
+    width, unit = units.readable(pixels * pixel_size / 30, unit) if unit else (pixels / 30, "px")
+    decade = 10 ** math.floor(math.log10(10 * width))
+    length = max(step * decade for step in (1, 2, 5) if step * decade <= 10.001 * width)
+    return round(length / (30 * width), 5), f"{length:g} {_SYMBOLS.get(unit, unit)}"
 
 
 def residual_pictures(before: Values, after: Values) -> tuple[str, str, float]:

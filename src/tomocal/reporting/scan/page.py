@@ -1,7 +1,8 @@
 """report.html: one self-contained page on what calibration did to a scan."""
 
+from collections.abc import Sequence
 from importlib.resources import files
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 import numpy as np
@@ -9,18 +10,21 @@ import numpy as np
 from tomocal import __version__
 from tomocal.record import Record
 from tomocal.reporting.scan import figures
+from tomocal.reporting.scan.figures import Values
 from tomocal.reporting.scan.words import corrections, decisions, findings, rounded, verdict_words
 
 if TYPE_CHECKING:
     from tomocal.workflow import ScanFit
 
 
-def scan_report(record: Record, fit: "ScanFit") -> str:
+def scan_report(record: Record, fit: "ScanFit", cuts: Sequence[Values] | None = None) -> str:
+    """`cuts` are the volume at the y and at the x of `fit.middle`."""
     source = files("tomocal.reporting.scan").joinpath("page.html.jinja").read_text("utf-8")
     template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
     residuals = (fit.residual_before, fit.residual_after)
     *residual_pictures, residual_limit = figures.residual_pictures(*residuals)
     title, meaning = verdict_words(record)
+    after = fit.calibration.image
     return template.render(
         record=record,
         version=__version__,
@@ -29,7 +33,9 @@ def scan_report(record: Record, fit: "ScanFit") -> str:
         findings=findings(record),
         decisions=decisions(record),
         row=None if record.geometry.rows is None else record.first_row + fit.row,
-        slices=figures.slice_pictures(fit.before, fit.calibration.image),
+        slices=figures.slice_pictures(fit.before, after, like=[after]),
+        bar=figures.scale_bar(record.grid.size, record.grid.pixel_size, record.length_unit),
+        volume=None if cuts is None else _volume(record, fit, cuts),
         residuals=residual_pictures,
         residual_rms=[rounded(np.sqrt(np.nanmean(np.square(r, dtype=float)))) for r in residuals],
         residual_limit=rounded(residual_limit),
@@ -39,3 +45,24 @@ def scan_report(record: Record, fit: "ScanFit") -> str:
             if correction[0].any()
         },
     )
+
+
+def _volume(record: Record, fit: "ScanFit", cuts: Sequence[Values]) -> dict[str, Any]:
+    """Three slices at one scale, at which the longest side fills a panel."""
+    images, (y, x) = [fit.calibration.image, *cuts], fit.middle
+    longest = max(cuts[0].shape)
+    captions = (
+        f"Slice {record.first_row + fit.row}: x across, y down",
+        f"At y = {y}: x across, slices down",
+        f"At x = {x}: y across, slices down",
+    )
+    return {
+        "share": record.grid.size / longest,
+        "bar": figures.scale_bar(longest, record.grid.pixel_size, record.length_unit),
+        "panels": zip(
+            figures.slice_pictures(*images, like=images),
+            (image.shape for image in images),
+            captions,
+            strict=True,
+        ),
+    }

@@ -1,0 +1,104 @@
+"""Spreading a result's slabs over a Dask cluster."""
+
+import logging
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from importlib.util import find_spec
+from typing import Any
+
+from tomocal import __version__
+from tomocal.errors import InputError, TomocalError
+from tomocal.results.formats import SUFFIXES, suffix_of
+from tomocal.results.writing import Done, Job, Piece, Workers
+
+_CONNECT_SECONDS = 15
+# A slab already uses all of a worker's cores, and Numba's kernels may not overlap.
+_ONE_SLAB_AT_A_TIME = threading.Lock()
+
+
+def check_cluster(cluster: Any, format: str) -> None:
+    """Raise what saving on `cluster` would raise, without starting one."""
+    if cluster is None:
+        return
+    if suffix_of(format) != SUFFIXES["zarr"]:
+        raise InputError("Only OME-Zarr can be written by several workers. Add format=zarr.")
+    if not all(map(find_spec, ("distributed", "cryptography"))):
+        raise InputError("cluster= needs Dask. Install tomocal with its extra: '.[cluster]'.")
+    if cluster != "local":
+        with ExitStack() as opened:
+            _client(cluster, opened)
+
+
+@contextmanager
+def workers_of(cluster: Any) -> Iterator[Workers]:
+    """This process, or those of "local", a scheduler's address, or a Dask client or cluster."""
+    if cluster is None:
+        yield map
+        return
+    with ExitStack() as opened:
+        client = _client(cluster, opened)
+        yield lambda job, pieces: opened.enter_context(closing(_spread(client, job, pieces)))
+
+
+def _client(cluster: Any, opened: ExitStack) -> Any:
+    from distributed import Client
+
+    if isinstance(cluster, Client):
+        return cluster
+    if cluster == "local":
+        cluster = opened.enter_context(_local_cluster())
+    try:
+        return opened.enter_context(Client(cluster, timeout=_CONNECT_SECONDS, set_as_default=False))
+    except (OSError, TypeError, ValueError) as error:
+        raise InputError(
+            f"Cannot reach a Dask scheduler with cluster={cluster}: {error}. Give `local`, or a "
+            "running scheduler's address such as tcp://HOST:8786."
+        ) from error
+
+
+def _local_cluster() -> Any:
+    import torch
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=torch.get_num_threads(),
+        threads_per_worker=1,
+        env={"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"},
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        # Whoever reaches a scheduler can run code, so other users of the machine must not.
+        security=True,
+        memory_limit=0,
+        silence_logs=logging.ERROR,
+    )
+
+
+def _spread(client: Any, job: Job, pieces: Sequence[Piece]) -> Any:
+    from distributed import KilledWorker, as_completed
+
+    # A task, unlike scattered data, is made again if its worker is lost.
+    shared = client.submit(_received, __version__, job, pure=False)
+    futures = client.map(_write, [shared] * len(pieces), pieces, pure=False)
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            yield future.result()
+    except KilledWorker as error:
+        raise TomocalError(
+            "Workers died again and again on one slab, probably for want of memory. Give them "
+            "more, and run the same command again."
+        ) from error
+    finally:
+        client.cancel([shared, *futures])
+
+
+def _received(version: str, job: Job) -> Job:
+    if version != __version__:
+        raise InputError(f"A worker has tomocal {__version__}, and this process has {version}.")
+    return job
+
+
+def _write(job: Job, piece: Piece) -> Done:
+    with _ONE_SLAB_AT_A_TIME:
+        return job(piece)

@@ -1,0 +1,58 @@
+"""The formats of a stack on disk. Each is created empty, then filled in any order."""
+
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Protocol, cast
+
+from tomocal.errors import InputError
+from tomocal.results.stacks import Stack, StackLayout
+from tomocal.scans import ScanSettings
+from tomocal.scans.readers import read_scan
+
+SUFFIXES = {"tiff": ".tif", "hdf5": ".h5", "mrc": ".mrc", "zarr": ".zarr"}
+_ALIASES = {"tif": "tiff", "h5": "hdf5"}
+
+
+class Format(Protocol):
+    """What each module of this package has."""
+
+    def create(self, path: Path, layout: StackLayout, step: int) -> None: ...
+
+    def writable(self, path: Path, layout: StackLayout) -> Any:
+        """An array to read and write by slices. It holds no file open."""
+
+
+def suffix_of(format: str) -> str:
+    if (suffix := SUFFIXES.get(_ALIASES.get(str(format), str(format)))) is None:
+        raise InputError(f"format cannot be {format!r}. Choose from: {', '.join(SUFFIXES)}.")
+    return suffix
+
+
+def format_of(path: Path) -> Format:
+    (name,) = (name for name, suffix in SUFFIXES.items() if suffix == path.suffix)
+    return cast(Format, import_module(f"{__name__}.{name}"))
+
+
+def finish(path: Path, layout: StackLayout) -> None:
+    """Add what a header says about the values, once all are written."""
+    if path.suffix == SUFFIXES["mrc"]:
+        from tomocal.results.formats import mrc
+
+        mrc.write_statistics(path, layout)
+
+
+def stored_stack(path: Path, layout: StackLayout) -> Stack:
+    if path.suffix == SUFFIXES["zarr"]:
+        from tomocal.results.formats import zarr
+
+        stored = zarr.full_resolution(path)
+    else:
+        stored = read_scan(path, ScanSettings(), is_scan=False).frames.stored
+    if [n for n in stored.shape if n > 1] != [n for n in layout.shape if n > 1]:
+        raise InputError(
+            f"{path} has shape {stored.shape}, not {layout.stored_shape}: it was replaced."
+        )
+    if tuple(stored.shape) != layout.stored_shape:
+        stored = stored[tuple(slice(None) for _ in stored.shape)].reshape(layout.stored_shape)
+    return Stack(layout, layout.planes_at_once, partial(layout.get, stored))

@@ -1,0 +1,34 @@
+"""TIFF as ImageJ writes it."""
+
+from pathlib import Path
+
+import tifffile
+
+from tomocal.results.formats.contiguous import mapped, reserve
+from tomocal.results.stacks import FLOAT, StackLayout
+from tomocal.scans.mapped import MappedArray
+
+_ADDRESSABLE_BYTES = 2**32 - 2**26
+
+
+def create(path: Path, layout: StackLayout, step: int) -> None:
+    depth, _, width = layout.spacing
+    shape = layout.stored_shape
+    tifffile.imwrite(
+        path,
+        shape=shape,
+        dtype=FLOAT,
+        byteorder="<",
+        imagej=True,
+        # Plain ImageJ has no BigTIFF. Past 4 GB it lists the first image, and the rest follow it.
+        truncate=layout.size_bytes > _ADDRESSABLE_BYTES,
+        metadata={"axes": "ZYX"[-len(shape) :], "spacing": depth, "unit": layout.unit or "pixel"},
+        photometric="minisblack",
+        resolution=(1 / width, 1 / width),
+    )
+    reserve(path)
+
+
+def writable(path: Path, layout: StackLayout) -> MappedArray:
+    with tifffile.TiffFile(path) as file:
+        return mapped(path, file.pages.first.dataoffsets[0], layout)

@@ -1,0 +1,206 @@
+"""Saving that is cut short, or spread over workers."""
+
+import os
+import signal
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from commands import run
+from known_results import misaligned
+from scan_phantoms import half_turn, project
+
+import tomocal
+from tomocal.cli import progress
+from tomocal.errors import InputError
+from tomocal.results import Result, formats, load
+from tomocal.scans import open_scan
+from tomocal.workflow import apply_geometry, slabs
+
+TRUE = replace(misaligned(40, 48, 24), shift_v_px=0, axis_tilt_deg=0)
+ANGLES = half_turn(40).angles_deg
+
+
+@pytest.fixture(autouse=True)
+def eight_slabs(monkeypatch):
+    monkeypatch.setattr(slabs, "rows_at_once", lambda *_: 3)
+    monkeypatch.setattr("tomocal.reporting.scan.page.scan_report", lambda *_: "<p>report</p>")
+
+
+@pytest.fixture
+def made(monkeypatch):
+    counted = mock.Mock(wraps=slabs.volume_rows)
+    monkeypatch.setattr(slabs, "volume_rows", counted)
+    return counted
+
+
+@pytest.fixture
+def file(tmp_path):
+    np.save(tmp_path / "scan.npy", project(TRUE))
+    return tmp_path / "scan.npy"
+
+
+def result_of(file, geometry=TRUE, **settings):
+    scan = open_scan(file, ANGLES, signal="line_integrals", **settings)
+    return Result.from_fit(scan, apply_geometry(scan, geometry))
+
+
+def stop_halfway(fraction):
+    if fraction >= 0.5:
+        raise KeyboardInterrupt
+
+
+def cut_short(result, out, **options):
+    with pytest.raises(KeyboardInterrupt):
+        result.save(out, progress=stop_halfway, **options)
+
+
+def assert_saved(out, expected):
+    np.testing.assert_allclose(load(out).image, expected.image, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(load(out).corrected, expected.corrected, rtol=0, atol=1e-6)
+    assert not list(out.glob(".*"))
+
+
+@pytest.mark.parametrize("format", formats.SUFFIXES)
+def test_only_unfinished_slabs_are_made_again(file, tmp_path, made, format):
+    cut_short(result_of(file), tmp_path / "out", format=format)
+    assert made.call_count == 4 and not list((tmp_path / "out").glob("[!.]*"))
+    result_of(file).save(tmp_path / "out", format=format)
+    assert made.call_count == 8
+    assert_saved(tmp_path / "out", result_of(file))
+
+
+@pytest.mark.parametrize("change", ["file", "setting", "flat", "geometry"])
+def test_slabs_of_another_run_are_not_taken_over(file, tmp_path, made, change):
+    def opened(level=1.0, geometry=TRUE, **settings):
+        scan = open_scan(file, ANGLES, flat=np.full((24, 48), level), **settings)
+        return Result.from_fit(scan, apply_geometry(scan, geometry))
+
+    np.save(file, np.exp(-project(TRUE) / 10))
+    cut_short(opened(), tmp_path / "out")
+    if change == "file":
+        np.save(file, np.exp(-project(TRUE) / 20))
+    others = {
+        "setting": {"zingers": False},
+        "flat": {"level": 1.01},
+        "geometry": {"geometry": replace(TRUE, centre_px=25.5)},
+    }
+    other = opened(**others.get(change, {}))
+    other.save(tmp_path / "out")
+    assert made.call_count == 4 + 8
+    assert_saved(tmp_path / "out", other)
+
+
+@pytest.mark.parametrize("loss", ["gone", "cut"])
+def test_a_slab_that_never_reached_the_disk_is_made_again(file, tmp_path, made, loss):
+    cut_short(result_of(file), tmp_path / "out", format="zarr")
+    (chunk,) = tmp_path.glob("out/.*/files/reconstruction.zarr/0/1/0/0")
+    chunk.unlink() if loss == "gone" else chunk.write_bytes(chunk.read_bytes()[:100])
+    result_of(file).save(tmp_path / "out", format="zarr")
+    assert made.call_count == 9
+    assert_saved(tmp_path / "out", result_of(file))
+
+
+def test_a_run_whose_slabs_are_taken_over_stops(file, tmp_path):
+    def second_run(fraction):
+        cut_short(result_of(file), tmp_path / "out")
+
+    with pytest.raises(InputError, match="two runs cannot share"):
+        result_of(file).save(tmp_path / "out", progress=second_run)
+    assert_saved(result_of(file).save(tmp_path / "out"), result_of(file))
+
+
+def test_the_command_keeps_its_fit_too(file, tmp_path, made, capsys):
+    command = ("calibrate", f"scan={file}", "angle_range=0,175.5", f"out={tmp_path / 'out'}")
+    command += ("signal=line_integrals", "estimate=centre")
+
+    def interrupted(*more):
+        with mock.patch("tomocal.cli.scan_command.saving_bar") as bar:
+            bar().__enter__.return_value = stop_halfway
+            assert run(*command, *more) == 130
+        return capsys.readouterr().out
+
+    first = interrupted()
+    assert "cut short" not in first + interrupted("centre=25")
+    with mock.patch("tomocal.workflow.calibrate_scan", side_effect=AssertionError):
+        assert run(*command, "threads=1") == 0
+    verdict = first[first.index("Device") :].partition("\n")[2]
+    assert f"finished slabs are kept.\n{verdict}" in capsys.readouterr().out
+    assert made.call_count == 4 + 4 + 4
+    assert run(*command, f"out={tmp_path / 'whole'}") == 0
+    assert_saved(tmp_path / "out", load(tmp_path / "whole"))
+
+
+def test_a_zarr_is_replaced_only_when_asked_and_never_if_it_holds_the_input(file, tmp_path):
+    out = result_of(file).save(tmp_path / "out", format="zarr")
+    with pytest.raises(InputError, match="earlier result"):
+        result_of(file).save(out, format="zarr")
+    inside = file.rename(out / "corrected.zarr/scan.npy")
+    with pytest.raises(InputError, match="would replace the input"):
+        result_of(inside).save(out, overwrite=True)
+    result_of(inside.rename(file)).save(out, format="zarr", corrected=False, overwrite=True)
+    assert [path.name for path in out.glob("*.zarr")] == ["reconstruction.zarr"]
+
+
+def test_two_workers_give_the_same_volume_when_one_is_killed(file, tmp_path):
+    from distributed import Client, LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
+        victims = list(client.run(os.getpid).values())[:1]
+
+        def kill_one(fraction):
+            if victims and fraction > 0.1:
+                os.kill(victims.pop(), getattr(signal, "SIGKILL", signal.SIGTERM))
+
+        address = cluster.scheduler_address
+        result_of(file).save(tmp_path / "out", format="zarr", cluster=address, progress=kill_one)
+    assert not victims
+    assert_saved(tmp_path / "out", result_of(file))
+
+
+def test_the_command_starts_a_local_cluster(file, tmp_path):
+    saved = result_of(file).save(tmp_path / "saved")
+    options = ("signal=line_integrals", "format=zarr", "cluster=local", "threads=1")
+    assert run("apply", f"scan={file}", f"geometry={saved}", f"out={tmp_path}/out", *options) == 0
+    assert_saved(tmp_path / "out", load(saved))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["cluster=local"], "Add format=zarr"),
+        (["cluster=3", "format=zarr"], "Cannot reach a Dask scheduler"),
+        (["threads=0"], "threads"),
+    ],
+)
+def test_wrong_settings_are_refused_before_the_scan_is_read(options, message, tmp_path, capsys):
+    assert run("calibrate", "scan=absent.h5", f"out={tmp_path / 'out'}", *options) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_threads_hold_for_the_fit_and_the_images_and_no_longer(monkeypatch):
+    seen, original, before = set(), slabs.read_levelled, torch.get_num_threads()
+    monkeypatch.setattr(
+        slabs, "read_levelled", lambda *a: seen.add(torch.get_num_threads()) or original(*a)
+    )
+    torch.set_num_threads(2)
+    try:
+        result = tomocal.calibrate(project(TRUE)[:, 12], ANGLES, estimate=["centre"], threads=1)
+        assert result.corrected.any()
+        assert seen == {1} and torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize(("seconds", "said"), [(6, "about 10 min more.\n"), (0.5, "")])
+def test_long_saving_is_announced_once(monkeypatch, capsys, seconds, said):
+    clock = mock.Mock()
+    monkeypatch.setattr(progress, "time", clock)
+    with progress.saving_bar() as advance:
+        for slab in range(1, 101):
+            clock.monotonic.return_value = 500 + seconds * slab
+            advance(slab / 100)
+    assert capsys.readouterr().out.removeprefix("Saving will take ") == said
