@@ -93,6 +93,13 @@ def test_slabs_of_another_run_are_not_taken_over(file, tmp_path, made, change):
     assert_saved(tmp_path / "out", other)
 
 
+def test_an_edited_image_is_not_mixed_with_earlier_slabs(file, tmp_path):
+    cut_short(result_of(file), tmp_path / "out")
+    edited = result_of(file)
+    edited.image[...] = 7
+    assert (load(edited.save(tmp_path / "out")).image == 7).all()
+
+
 @pytest.mark.parametrize("loss", ["gone", "cut"])
 def test_a_slab_that_never_reached_the_disk_is_made_again(file, tmp_path, made, loss):
     cut_short(result_of(file), tmp_path / "out", format="zarr")

@@ -101,7 +101,8 @@ class Result(Record):
         total = sum(stack.layout.size_bytes for stack in stacks.values())
         check_destination(folder, overwrite, self._contents.inputs, total)
         files = {role: role + suffix for role in stacks}
-        identity = self._contents.identity
+        # An image that has been handed out may have been edited.
+        identity = None if "image" in vars(self) else self._contents.identity
         with self._contents.working(self), scratch_in(folder, self, identity) as scratch:
             with workers_of(cluster) as workers:
                 named = {files[role]: stack for role, stack in stacks.items()}

@@ -26,7 +26,7 @@ Done = tuple[Piece, Cuts | None]
 
 @dataclass(frozen=True)
 class Job:
-    """Writes pieces of `stacks` into `files`, and a checksum of each into `receipts`."""
+    """Writes pieces of `stacks` into `targets`, and a checksum of each into `receipts`."""
 
     stacks: Mapping[str, Stack]
     targets: Mapping[str, Any]
