@@ -123,6 +123,13 @@ def test_an_interrupted_save_leaves_the_earlier_result_whole(flat, tmp_path):
     assert contents(tmp_path) == before
 
 
+def test_an_image_that_was_read_is_saved_though_its_folder_is_gone(flat, tmp_path):
+    loaded = load(flat.save(tmp_path / "first"))
+    image = loaded.image
+    shutil.rmtree(tmp_path / "first")
+    np.testing.assert_array_equal(load(loaded.save(tmp_path / "second")).image, image)
+
+
 def test_an_input_is_never_replaced(flat, tmp_path):
     flat.save(tmp_path)
     scan = open_scan(tmp_path / "corrected.tif", tmp_path / "angles.tlt")

@@ -1,12 +1,13 @@
 """The formats of a stack on disk. Each is created empty, then filled in any order."""
 
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Protocol, cast
 
 from tomocal.errors import InputError
-from tomocal.results.stacks import Stack, StackLayout
+from tomocal.results.stacks import Slab, Stack, StackLayout
 from tomocal.scans import ScanSettings
 from tomocal.scans.readers import read_scan
 
@@ -43,6 +44,24 @@ def finish(path: Path, layout: StackLayout) -> None:
 
 
 def stored_stack(path: Path, layout: StackLayout) -> Stack:
+    """The file is opened when the first slab is wanted."""
+    return Stack(layout, layout.planes_at_once, _Stored(path, layout))
+
+
+@dataclass
+class _Stored:
+    path: Path
+    layout: StackLayout
+
+    def __call__(self, part: slice) -> Slab:
+        return self.layout.get(self.array, part)
+
+    @cached_property
+    def array(self) -> Any:
+        return _opened(self.path, self.layout)
+
+
+def _opened(path: Path, layout: StackLayout) -> Any:
     if path.suffix == SUFFIXES["zarr"]:
         from tomocal.results.formats import zarr
 
@@ -55,4 +74,4 @@ def stored_stack(path: Path, layout: StackLayout) -> Stack:
         )
     if tuple(stored.shape) != layout.stored_shape:
         stored = stored[tuple(slice(None) for _ in stored.shape)].reshape(layout.stored_shape)
-    return Stack(layout, layout.planes_at_once, partial(layout.get, stored))
+    return stored
