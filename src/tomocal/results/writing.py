@@ -41,6 +41,7 @@ class Job:
         stack, part = self.stacks[piece.file], slice(piece.start, piece.stop)
         slab = self._kept(piece)
         slab = stack.make(part) if slab is None else slab
+        # A kept slab is written too, since its checksum misses a pyramid's coarser levels.
         stack.layout.put(self.targets[piece.file], part, slab)
         _receipt(self.receipts, piece).write_bytes(_checksum(slab))
         if stack.crossing is None:

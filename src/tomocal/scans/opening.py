@@ -96,9 +96,8 @@ def _prepare(
 
 
 def _identity(scan: PreparedScan, settings: ScanSettings, fields: tuple[Any, ...]) -> str:
-    files = sorted(
-        (str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in scan.inputs
-    )
+    stats = {str(path): path.stat() for path in scan.inputs}
+    files = sorted((name, stat.st_size, stat.st_mtime_ns) for name, stat in stats.items())
     digest = hashlib.sha256(ascii((settings, files)).encode())
     for source in fields:
         is_named = source is None or isinstance(source, str | os.PathLike)

@@ -42,7 +42,7 @@ class ScanFit:
         nominal = replace(self.calibration, geometry=self.scan.geometry)
         return reconstruct_rows(self.scan, nominal, slice(self.row, self.row + 1))[0]
 
-    @property
+    @cached_property
     def middle(self) -> tuple[int, int]:
         """The (y, x) of the object's middle in that slice."""
         image = np.nan_to_num(self.calibration.image).astype(np.float64)
