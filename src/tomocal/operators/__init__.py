@@ -1,8 +1,9 @@
 """Projection, its transpose and filtered backprojection."""
 
 from tomocal.operators.base import Operator
+from tomocal.operators.fourier import FourierOperator, fastest_operator
 from tomocal.operators.native import NativeOperator
 from tomocal.operators.odl_astra import OdlOperator
 from tomocal.operators.resampling import align_projections, level_rows
 
-__all__ = ["NativeOperator", "OdlOperator", "Operator", "align_projections", "level_rows"]
+__all__ = ["FourierOperator", "NativeOperator", "OdlOperator", "Operator", "align_projections", "fastest_operator", "level_rows"]

@@ -1,0 +1,160 @@
+"""Large parallel-beam scans in O(N² log N), through the Fourier slice theorem."""
+
+import math
+import sys
+from functools import cache, cached_property
+from importlib.util import find_spec
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tomocal.errors import InputError
+from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.operators import transfers
+from tomocal.operators.fourier_slices import FourierSlices
+from tomocal.operators.native import NativeOperator
+
+_PROJECTION_TOLERANCE, _FBP_TOLERANCE = 2e-4, 1e-2
+# Linear interpolation passes copies of a view's spectrum, in these bands of cycles per pixel.
+# Without them a noisy image would differ from the native one by 40% of its noise, not 4%.
+_FBP_BANDS = (0.0, 0.85), (1.25, 1.7)
+_FEWEST_VIEWS, _SMALLEST_SIZE = 250, 160
+
+
+def fastest_operator(geometry: ScanGeometry, grid: ImageGrid) -> NativeOperator:
+    """The Fourier operator where it applies and wins, else the native one."""
+    large = geometry.views >= _FEWEST_VIEWS and grid.size >= _SMALLEST_SIZE
+    if large and not _obstacle(geometry, grid):
+        return FourierOperator(geometry, grid)
+    return NativeOperator(geometry, grid)
+
+
+def _obstacle(geometry: ScanGeometry, grid: ImageGrid) -> str | None:
+    if geometry.fan or geometry.column_offsets_px.any():
+        return "a parallel beam on evenly spaced columns"
+    if not 0.8 < grid.pixel_size / geometry.pixel_size < 1.25:
+        return "image pixels about as large as the detector's"
+    return None if _has_finufft() else "FINUFFT, which tomocal uses on x86-64 Linux and Windows"
+
+
+@cache
+def _has_finufft() -> bool:
+    # On macOS its OpenMP runtime and torch's abort the process together.
+    return sys.platform != "darwin" and find_spec("finufft") is not None
+
+
+class FourierOperator(NativeOperator):
+    """The native operator's model without what lies past the detector's Nyquist frequency.
+
+    It serves float32 on the CPU. Other tensors, and gradients of FBP, take the native path.
+    """
+
+    def __init__(self, geometry: ScanGeometry, grid: ImageGrid) -> None:
+        if needed := _obstacle(geometry, grid):
+            raise InputError(f"The Fourier operator needs {needed}. Use NativeOperator.")
+        super().__init__(geometry, grid)
+        axes = geometry.centre_px + geometry.shift_u_px
+        # The transform is periodic, and no copy of the grid's shadow may reach the detector.
+        furthest = max(axes.max(), geometry.columns - axes.min()) + self._reach
+        self._period = _fast_even(max(furthest, geometry.columns))
+
+    def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if not _is_served(image):
+            return super().derivatives(image)
+        planes = torch.stack([self._derivatives(one) for one in self._flat_images(image.detach())])
+        value, by_angle, by_shift = (self._as_projections(one, image) for one in planes.unbind(1))
+        return value, by_angle, by_shift
+
+    def _derivatives(self, image: Tensor) -> Tensor:
+        size, pitch = self.grid.size, self.grid.pixel_size / self.geometry.pixel_size
+        x = (torch.arange(size) - (size - 1) / 2) * pitch
+        angles = torch.tensor(np.deg2rad(self.geometry.angles_deg), dtype=torch.float32)[:, None]
+        # A turn moves each pixel across the detector by its depth along the ray.
+        depth = self._slices.of(image * -x[:, None]).mul_(angles.cos())
+        depth.addcmul_(self._slices.of(image * x), angles.sin(), value=-1)
+        spectra, shift = self._slices.of(image), -2j * torch.pi * torch.fft.rfftfreq(self._period)
+        planes = spectra, depth.mul_(shift * (np.pi / 180)), spectra * shift
+        return torch.stack([self._views(plane) for plane in planes])
+
+    def _walk(self, images: Tensor) -> Tensor:
+        if not _is_served(images):
+            return super()._walk(images)
+        return torch.stack([self._views(self._slices.of(image)) for image in images.detach()])
+
+    def _spread(self, sinograms: Tensor) -> Tensor:
+        if not _is_served(sinograms):
+            return super()._spread(sinograms)
+        twice = torch.full((self._period // 2 + 1,), 2 / self._period)
+        twice[[0, -1]] /= 2
+        spectra = (torch.fft.rfft(one, self._period).mul_(twice) for one in sinograms.detach())
+        return torch.stack([self._slices.transpose(one) for one in spectra])
+
+    def _fbp(self, sinograms: Tensor) -> Tensor:
+        if not _is_served(sinograms) or sinograms.requires_grad:
+            return super()._fbp(sinograms)
+        slices, first, period = self._fbp_slices
+        picked = _passed(period) % period
+        images = sinograms.new_empty(len(sinograms), self.grid.size, self.grid.size)
+        for sinogram, image in zip(sinograms, images, strict=True):
+            views = pad(
+                self._filter(sinogram), (-first, first + period - self._filter.geometry.columns)
+            )
+            image.copy_(slices.transpose(torch.fft.fft(views)[:, picked]))
+        return images
+
+    def _views(self, spectra: Tensor) -> Tensor:
+        return torch.fft.irfft(spectra, self._period)[:, : self.geometry.columns]
+
+    @property
+    def _reach(self) -> float:
+        """How far from the axis the grid casts a shadow, in detector pixels."""
+        return self.grid.width / math.sqrt(2) / self.geometry.pixel_size + 2
+
+    @cached_property
+    def _slices(self) -> FourierSlices:
+        geometry, pitch = self.geometry, self.grid.pixel_size
+        angles, frequencies = np.deg2rad(geometry.angles_deg), torch.fft.rfftfreq(self._period)
+        # Joseph's method interpolates linearly along the lines that a ray crosses.
+        widths = np.maximum(abs(np.cos(angles)), abs(np.sin(angles))) * pitch / geometry.pixel_size
+        blur = _sinc(torch.outer(torch.tensor(widths, dtype=torch.float32), frequencies)).square_()
+        gains = blur.mul_(pitch**2 / geometry.pixel_size)
+        axes = geometry.centre_px + geometry.shift_u_px
+        return self._along_views(axes, frequencies, gains, _PROJECTION_TOLERANCE)
+
+    @cached_property
+    def _fbp_slices(self) -> tuple[FourierSlices, int, int]:
+        """With the first filtered column that the grid sees, and the period from there."""
+        axes = self._filter.geometry.centre_px + self.geometry.shift_u_px
+        first = math.floor(axes.min() - self._reach)
+        period = _fast_even(axes.max() + self._reach - first)
+        frequencies = _passed(period) / period
+        gains = _sinc(frequencies).square() * (1 + (frequencies > 0)) / period
+        return self._along_views(axes - first, frequencies, gains, _FBP_TOLERANCE), first, period
+
+    def _along_views(
+        self, axes: NDArray[np.float64], frequencies: Tensor, gains: Tensor, tolerance: float
+    ) -> FourierSlices:
+        pitch, angles = self.geometry.pixel_size, self.geometry.angles_deg
+        return FourierSlices(self.grid, pitch, angles, axes, frequencies, gains, tolerance)
+
+
+def _passed(period: int) -> Tensor:
+    return torch.cat([torch.arange(int(low * period), int(up * period)) for low, up in _FBP_BANDS])
+
+
+def _is_served(values: Tensor) -> bool:
+    return transfers.is_on_host(values) and values.dtype == torch.float32
+
+
+def _fast_even(length: float) -> int:
+    return 2 * next_fast_len(math.ceil(length / 2), real=True)
+
+
+def _sinc(values: Tensor) -> Tensor:
+    """torch.sinc is not vectorised."""
+    phases = (torch.pi * values).clamp_(min=1e-9)
+    return phases.sin().div_(phases)

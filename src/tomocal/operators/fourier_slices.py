@@ -1,0 +1,62 @@
+"""An image's Fourier transform along each view's direction, by FINUFFT."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tomocal.geometry import ImageGrid
+
+# A finer grid costs more in its FFT than it saves in a narrower kernel.
+_UPSAMPLING = 1.25
+# FINUFFT refuses a tolerance that float32 positions cannot keep across the image.
+_ROUNDING = 1e-7
+
+
+class FourierSlices:
+    """gains[j, m] · Σ x·exp(−2πi·frequencies[m]·t), where a pixel falls at t on view j.
+
+    t counts detector pixels of size `pitch`, and the axis falls at `axes[j]`. By the Fourier slice
+    theorem these are the spectra of the views. The images are real.
+    """
+
+    def __init__(
+        self,
+        grid: ImageGrid,
+        pitch: float,
+        angles_deg: NDArray[np.float64],
+        axes: NDArray[np.float64],
+        frequencies: Tensor,
+        gains: Tensor,
+        tolerance: float,
+    ) -> None:
+        import finufft
+
+        angles = np.deg2rad(angles_deg)
+        down, across = grid.pixel_size / pitch * np.stack([-np.sin(angles), np.cos(angles)])
+        # FINUFFT's origin is a pixel's centre, and an even grid's axis is a corner.
+        origins = axes + (grid.size // 2 - (grid.size - 1) / 2) * (down + across)
+        down_phase, across_phase, origin_phase = (
+            torch.outer(torch.tensor(2 * np.pi * values, dtype=torch.float32), frequencies)
+            for values in (down, across, -origins)
+        )
+        self._factors = torch.complex(origin_phase.cos() * gains, origin_phase.sin() * gains)
+        self._plan = finufft.Plan(
+            2,
+            (grid.size, grid.size),
+            eps=max(tolerance, _ROUNDING * grid.size),
+            dtype="complex64",
+            upsampfac=_UPSAMPLING,
+            nthreads=torch.get_num_threads(),
+        )
+        self._plan.setpts(down_phase.flatten().numpy(), across_phase.flatten().numpy())
+
+    def of(self, image: Tensor) -> Tensor:
+        """(size, size) → (view, frequency)."""
+        values = self._plan.execute(image.to(torch.complex64).contiguous().numpy())
+        return torch.from_numpy(values).view_as(self._factors).mul_(self._factors)
+
+    def transpose(self, spectra: Tensor) -> Tensor:
+        """The real part of the adjoint of `of`."""
+        values = (spectra * self._factors.conj()).flatten().numpy()
+        return torch.from_numpy(self._plan.execute_adjoint(values)).real
