@@ -3,6 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from tomocal.geometry.scan import ScanGeometry
+
+_FAR_OFF_CENTRE = 0.1
 _SAME_ANGLE_DECIMALS = 4
 _WEDGE_MIN_DEG = 15.0
 _WEDGE_MIN_STEPS = 5.0
@@ -32,6 +35,14 @@ def covered_arc_deg(angles_deg: NDArray[np.float64], period: float) -> tuple[flo
         return 0.0, period
     widest, step = int(gaps.argmax()), gaps[~wedges].mean()
     return float(distinct[widest] + gaps[widest] - step / 2), float(period - gaps[widest] + step)
+
+
+def sweeps_wider_circle(geometry: ScanGeometry) -> bool:
+    """Whether a full turn about an axis far off centre sees more than the detector's width."""
+    offset = abs(geometry.centre_px - (geometry.columns - 1) / 2) / geometry.columns
+    return (
+        covered_arc_deg(geometry.angles_deg, 360.0)[1] == 360.0 and _FAR_OFF_CENTRE < offset < 0.5
+    )
 
 
 def _distinct(

@@ -22,15 +22,28 @@ _PROJECTION_TOLERANCE, _FBP_TOLERANCE = 2e-4, 1e-2
 # Linear interpolation passes copies of a view's spectrum, in these bands of cycles per pixel.
 # Without them a noisy image would differ from the native one by 40% of its noise, not 4%.
 _FBP_BANDS = (0.0, 0.85), (1.25, 1.7)
-_FEWEST_VIEWS, _SMALLEST_SIZE = 250, 160
+# The smallest grid and the fewest ray samples at which the transform wins. The native kernels
+# take a stack's slices side by side.
+_SLICE_WINS, _STACK_WINS, _STACK_ROWS = (128, 3e6), (256, 6e7), 8
+# Below this size the native FBP takes a tenth of a second, and is the reference.
+_FBP_WINS = 768
 
 
 def fastest_operator(geometry: ScanGeometry, grid: ImageGrid) -> NativeOperator:
     """The Fourier operator where it applies and wins, else the native one."""
-    large = geometry.views >= _FEWEST_VIEWS and grid.size >= _SMALLEST_SIZE
-    if large and not _obstacle(geometry, grid):
-        return FourierOperator(geometry, grid)
-    return NativeOperator(geometry, grid)
+    size, samples = _STACK_WINS if (geometry.rows or 1) >= _STACK_ROWS else _SLICE_WINS
+    wins = grid.size >= size and geometry.views * grid.size**2 >= samples
+    return _fourier_if(wins, geometry, grid)
+
+
+def fbp_operator(geometry: ScanGeometry, grid: ImageGrid) -> NativeOperator:
+    """Like `fastest_operator`, for an operator that will only do FBP."""
+    return _fourier_if(grid.size >= _FBP_WINS, geometry, grid)
+
+
+def _fourier_if(wins: bool, geometry: ScanGeometry, grid: ImageGrid) -> NativeOperator:
+    kind = FourierOperator if wins and not _obstacle(geometry, grid) else NativeOperator
+    return kind(geometry, grid)
 
 
 def _obstacle(geometry: ScanGeometry, grid: ImageGrid) -> str | None:

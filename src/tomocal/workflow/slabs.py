@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from tomocal.calibration.direct import (
     PIXELS_AT_ONCE,
@@ -15,20 +13,18 @@ from tomocal.calibration.direct import (
 )
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ImageGrid, ScanGeometry
-from tomocal.geometry.coverage import covered_arc_deg
-from tomocal.operators import NativeOperator, align_projections
+from tomocal.geometry.coverage import sweeps_wider_circle
+from tomocal.operators import align_projections
 from tomocal.operators.resampling import levelled, source_rows
+from tomocal.reconstructors.faded_fbp import faded_fbp
 from tomocal.scans import PreparedScan
 from tomocal.workflow.source import ScanSource
-
-_FAR_OFF_CENTRE = 0.1
-_EDGE_COLUMNS = 4
 
 
 def output_grid(geometry: ScanGeometry) -> ImageGrid:
     """As wide as the detector, or as the circle that an off-centre full turn sweeps."""
     size = geometry.columns
-    if _sweeps_wider_circle(geometry):
+    if sweeps_wider_circle(geometry):
         size = 2 * math.ceil(max(geometry.centre_px, geometry.columns - 1 - geometry.centre_px)) + 1
     return ImageGrid(size, geometry.pixel_size_at_axis)
 
@@ -64,34 +60,8 @@ def reconstruct_rows(
     """Filtered backprojection of `rows` from the usable views."""
     geometry, used = calibration.geometry, calibration.used & scan.used
     values = read_levelled(ScanSource(scan), geometry, rows).values[0, torch.from_numpy(used)]
-    values, wide = _faded_out(values, levelled(geometry, values.shape[1]).select_views(used))
-    return NativeOperator(wide, calibration.grid).fbp(values).numpy()
-
-
-def _faded_out(values: Tensor, geometry: ScanGeometry) -> tuple[Tensor, ScanGeometry]:
-    """Continue each row smoothly to zero. A cut-off object would get a bright rim otherwise."""
-    widths = [geometry.columns // 3] * 2
-    if _sweeps_wider_circle(geometry):
-        # The opposite views hold what lies beyond the near end.
-        widths[geometry.centre_px > geometry.columns / 2] = 0
-    left, right = (
-        torch.sin(torch.linspace(0, torch.pi / 2, n, device=values.device)) ** 2 for n in widths
-    )
-    ends = values[..., :_EDGE_COLUMNS].mean(-1, True), values[..., -_EDGE_COLUMNS:].mean(-1, True)
-    wide = replace(
-        geometry,
-        columns=geometry.columns + sum(widths),
-        centre_px=geometry.centre_px + widths[0],
-        column_offsets_px=np.pad(geometry.column_offsets_px, widths, mode="edge"),
-    )
-    return torch.cat([ends[0] * left, values, ends[1] * right.flip(0)], dim=-1), wide
-
-
-def _sweeps_wider_circle(geometry: ScanGeometry) -> bool:
-    offset = abs(geometry.centre_px - (geometry.columns - 1) / 2) / geometry.columns
-    return (
-        covered_arc_deg(geometry.angles_deg, 360.0)[1] == 360.0 and _FAR_OFF_CENTRE < offset < 0.5
-    )
+    flat = levelled(geometry, values.shape[1]).select_views(used)
+    return faded_fbp(values, flat, calibration.grid).numpy()
 
 
 def rows_at_once(geometry: ScanGeometry, pixels_per_slice: int = 0) -> int:

@@ -1,0 +1,142 @@
+"""min ½‖A x − y‖²_W + λ·R(x), by a primal-dual iteration whose dual step is a ramp filter."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tomocal.geometry import FanBeam, ImageGrid, ScanGeometry
+from tomocal.geometry.coverage import covered_arc_deg, view_widths_deg
+from tomocal.operators import NativeOperator, fastest_operator
+from tomocal.reconstructors.faded_fbp import faded_fbp
+from tomocal.reconstructors.regularised.total_variation import TotalVariation
+
+# The ramp levels off where views stop overlapping in the image's spectrum. Then ‖AᵀDA‖ is this.
+_RAMP_CEILING, _PARALLEL_NORM = 0.7, 1.45
+_RELAXATION = 1.4
+# The primal step's factor and the iterations, chosen on validation slices. What no ray measures,
+# only the prior fills in, and slowly.
+_COMPLETE, _INCOMPLETE = (0.08, 10), (0.2, 50)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`values` and their `weights` in [0, 1] are (view, row, column), each row a slice's.
+
+    `noise` is the values' rough RMS error. `grid` has the detector's pixel size and holds all of
+    the object, which is `truncated` if the views do not. A `signed` one may be negative anywhere.
+    """
+
+    values: Tensor
+    weights: Tensor
+    geometry: ScanGeometry
+    grid: ImageGrid
+    noise: float
+    signed: bool = False
+    truncated: bool = False
+
+    @property
+    def effort(self) -> tuple[float, int]:
+        wedge = covered_arc_deg(self.geometry.angles_deg, 180.0)[1] < 180
+        return _INCOMPLETE if wedge or self.truncated else _COMPLETE
+
+    @cached_property
+    def operator(self) -> NativeOperator:
+        """With lengths in the grid's pixels, so that no constant depends on the unit."""
+        geometry, pitch = self.geometry, self.grid.pixel_size
+        fan = geometry.fan and FanBeam(
+            geometry.fan.source_origin / pitch, geometry.fan.source_detector / pitch
+        )
+        scaled = replace(geometry, pixel_size=geometry.pixel_size / pitch, fan=fan)
+        return fastest_operator(scaled, ImageGrid(self.grid.size))
+
+
+def regularised(problem: Problem, strength: float, contrast: float) -> Tensor:
+    """The volume (row, y, x), for λ = strength · noise · √views.
+
+    `contrast`, from `choose_strength`, sets the step size. Neither that nor the number of
+    iterations depends on the rows, so overlapping slabs agree.
+    """
+    solver = PrimalDual(problem, np.ones(problem.geometry.views, bool))
+    solver.advance(strength, contrast, problem.effort[1])
+    return solver.image.mul_(problem.noise / problem.grid.pixel_size)
+
+
+class PrimalDual:
+    """Starts from the FBP of the `seen` views, and fits only those. Values count in noises.
+
+    With D the ramp filter, AᵀDA is nearly the identity, so all frequencies converge at once.
+    """
+
+    def __init__(self, problem: Problem, seen: NDArray[np.bool_]) -> None:
+        self._problem, self._operator = problem, problem.operator
+        geometry, size = self._operator.geometry, problem.grid.size
+        self._values, self._views = problem.values / problem.noise, int(seen.sum())
+        self._weights = problem.weights * problem.values.new_tensor(seen)[:, None, None]
+        widths = np.zeros(geometry.views)
+        widths[seen] = np.deg2rad(view_widths_deg(geometry.angles_deg[seen], 180.0))
+        self._width = float(widths[seen].mean())
+        self._frequencies = torch.fft.rfftfreq(2 * geometry.columns, device=self._values.device)
+        self._frequencies += 0.3 / size
+        self._ramp = self._values.new_tensor(widths)[:, None, None] * self._frequencies
+        self._ramp.clamp_(max=_RAMP_CEILING / size)
+        self._norm = self._values.new_tensor(_PARALLEL_NORM)
+
+        start = self._values[np.flatnonzero(seen).tolist()]
+        self.image = faded_fbp(start, geometry.select_views(seen), self._operator.grid).contiguous()
+        self._relaxed, self._moved = self.image.clone(), torch.empty_like(self.image)
+        self._projected = self._relaxed_projected = self._operator(self.image)
+        self._dual: Tensor | None = None
+        self._prior = TotalVariation(self.image, problem.signed)
+
+    def advance(self, strength: float, contrast: float, iterations: int) -> None:
+        weight = strength * math.sqrt(self._views)
+        # Where the prior is weak beside the image, it needs long steps to have its effect.
+        step = self._problem.effort[0] * math.sqrt(contrast / (weight * self._width))
+        step = self._width * float(np.clip(step, 0.04, 1.0))
+        for _ in range(iterations):
+            self._iterate(weight, step)
+
+    def _iterate(self, weight: float, step: float) -> None:
+        moved = self._moved.copy_(self._relaxed)
+        if self._dual is None:
+            self._dual = torch.zeros_like(self._values)
+        else:
+            moved.sub_(self._operator.T(self._dual), alpha=step)
+        self._prior.nearest(moved, step * weight, out=self.image)
+        self._projected = self._operator(self.image)
+        change = torch.sub(self.image, self._relaxed, out=moved)
+        seen_change = self._projected - self._relaxed_projected
+        # A fan's rays crowd near the source, where a parallel beam's step would diverge.
+        norm = _energy(seen_change, self._ramp) / change.flatten().dot(change.flatten())
+        self._norm = torch.maximum(self._norm, norm.nan_to_num(0.0, 0.0))
+        misfit = (self._projected + seen_change).sub_(self._values).mul_(self._weights)
+        gains = self._ramp / (self._ramp + step * self._norm)
+        self._dual.add_(_filtered(misfit.sub_(self._dual), gains), alpha=_RELAXATION)
+        self._relaxed.add_(change, alpha=_RELAXATION)
+        self._relaxed_projected = self._relaxed_projected.add(seen_change, alpha=_RELAXATION)
+
+    def error(self, views: list[int]) -> float:
+        """In predicting `views`, under the ramp, which weighs frequencies as the image does."""
+        misfit = (self._projected[views] - self._values[views]) * self._problem.weights[views]
+        return float(_energy(misfit, self._frequencies))
+
+
+def _spectra(views: Tensor) -> Tensor:
+    """Mirrored, or an object that leaves the detector would end in a step."""
+    return torch.fft.rfft(torch.cat([views, views.flip(-1)], -1))
+
+
+def _filtered(views: Tensor, gains: Tensor) -> Tensor:
+    return torch.fft.irfft(_spectra(views).mul_(gains))[..., : views.shape[-1]]
+
+
+def _energy(views: Tensor, gains: Tensor) -> Tensor:
+    """⟨views, `_filtered`(views)⟩, but for the lowest frequency, which counts twice."""
+    spectra = _spectra(views)
+    powers = spectra.real.square().addcmul_(spectra.imag, spectra.imag)
+    return powers.mul_(gains).sum() / (2 * views.shape[-1])

@@ -1,0 +1,51 @@
+"""The strength at which an image best predicts views that it has not seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tomocal.reconstructors.regularised.primal_dual import PrimalDual, Problem
+
+FEWEST_VIEWS = 3
+_ONE_IN = 8
+_FIRST, _MOST_DOUBLINGS = 1.0, 6
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`gain` is the share of FBP's squared error on the held-out views that `strength` removes.
+
+    `contrast` is the image's RMS, in noises per pixel length.
+    """
+
+    strength: float
+    contrast: float
+    gain: float
+
+
+def choose_strength(problem: Problem) -> Trial:
+    """Whole views are held out, because neighbouring pixels of a real detector share noise."""
+    order = np.argsort(problem.geometry.angles_deg, kind="stable")[1:-1]
+    hidden = order[min(_ONE_IN, len(order)) // 2 :: _ONE_IN].tolist()
+    solver = PrimalDual(problem, ~np.isin(np.arange(problem.geometry.views), hidden))
+    of_fbp, iterations = solver.error(hidden), problem.effort[1]
+    errors: dict[int, float] = {}
+
+    def tried(doublings: int, contrast: float) -> float:
+        share = 0.4 if errors else 0.5
+        solver.advance(_FIRST * 2.0**doublings, contrast, round(share * min(iterations, 20)))
+        return errors.setdefault(doublings, solver.error(hidden))
+
+    best, least = 0, tried(0, _contrast(solver))
+    contrast = _contrast(solver)
+    for way in (-1, 1):
+        while best + way not in errors and abs(best) < _MOST_DOUBLINGS:
+            if (error := tried(best + way, contrast)) < least:
+                best, least = best + way, error
+    below, above = (errors.get(best + way, least) - least for way in (-1, 1))
+    vertex = (below - above) / (2 * (below + above)) if below and above else 0.0
+    return Trial(_FIRST * 2 ** (best + vertex), contrast, 1 - least / of_fbp if of_fbp else 0.0)
+
+
+def _contrast(solver: PrimalDual) -> float:
+    return float(solver.image.square().mean().sqrt())
