@@ -31,9 +31,14 @@ exclude_views: []
 pixel_size: null
 length_unit: null  # of pixel_size and the fan's distances; mm unless set
 
+bin: 1  # average N × N pixels for the fit and the images
+reconstruction: auto  # fbp, regularised
+
 format: tiff  # hdf5, mrc, zarr
 corrected: true  # also save the corrected projections
+corrected_width: detector  # all: widened, so that an axis far off centre costs no columns
 overwrite: false
 progress: true
+device: cpu  # auto, cuda, cuda:1
 threads: null  # by default, all cores
 cluster: null  # local, or a Dask scheduler's address; needs format=zarr

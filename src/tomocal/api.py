@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 from tomocal.results import Result
+from tomocal.results.computing import Computing
 from tomocal.scans import scan_from_arrays
 
 if TYPE_CHECKING:
@@ -19,6 +20,9 @@ def calibrate(
     unet: bool = True,
     flat: Any = None,
     dark: Any = None,
+    reconstruction: str = "auto",
+    corrected_width: str = "detector",
+    device: Any = "cpu",
     threads: int | None = None,
     **settings: Any,
 ) -> Result:
@@ -33,20 +37,24 @@ def calibrate(
         method: By default `DirectMethod()`.
         unet: Whether to use a Unet that has the scan's geometry, if its image fits the data.
         flat, dark: Frames without the object, and without the beam.
+        reconstruction: "fbp", "regularised", or "auto" for the better one that is affordable.
+        corrected_width: "all" widens the corrected projections so that they lose no column.
+        device: Where the fit and the images are computed, such as "cuda" or "auto".
         threads: How many cores the fit and the images may use; by default as many as torch does.
-        settings: Those of docs/scans.md, such as `pixel_size` or `source_origin`. An unknown one
-            is an error.
+        settings: Those of docs/scans.md, such as `bin`, `pixel_size` or `source_origin`. An unknown
+            one is an error.
     """
-    scan = scan_from_arrays(projections, angles, flat=flat, dark=dark, **settings)
+    computing = Computing(reconstruction, corrected_width, device, threads)
+    scan = computing.placed(scan_from_arrays(projections, angles, flat=flat, dark=dark, **settings))
     # Imported here so that bad input is refused before torch loads.
     from tomocal.workflow import calibrate_scan
     from tomocal.workflow.threads import using_threads
 
     with using_threads(threads):
-        fit = calibrate_scan(scan, method, estimate, unet=unet)
+        fit = calibrate_scan(scan, method, estimate, unet=unet, reconstruction=reconstruction)
     names = [estimate] if isinstance(estimate, str) else estimate
     asked: dict[str, Any] = {"estimate": None if names is None else sorted(names), "unet": unet}
-    asked |= {} if threads is None else {"threads": threads}
+    asked |= computing.changed
     return Result.from_fit(
         scan, fit, asked | {"method": "direct" if method is None else repr(method)}
     )

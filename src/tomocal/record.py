@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.calibration.result import Cause, Decision, Evidence, Uncertainty, Verdict
+from tomocal.calibration.result import Cause, Decision, Evidence, Imaging, Uncertainty, Verdict
 from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.geometry.binning import bin_geometry
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Record:
-    """`geometry` covers rows `first_row` onwards of the scan's `input_rows`."""
+    """`geometry` covers rows `first_row` onwards of the scan's `input_rows`, in their pixels.
+
+    The images are binned by `binning`, and the corrected projections are wider than the detector
+    by `corrected_margin` at each end. `imaging` is None if a saved result does not state it.
+    """
 
     geometry: ScanGeometry = field(repr=False)
     nominal: ScanGeometry = field(repr=False)
@@ -31,6 +36,14 @@ class Record:
     input_rows: int = field(repr=False)
     decisions: tuple[Decision, ...] = field(default=(), repr=False)
     cause: Cause | None = None
+    imaging: Imaging | None = field(default=None, repr=False)
+    binning: int = field(default=1, repr=False)
+    corrected_margin: int = field(default=0, repr=False)
+
+    @property
+    def binned_geometry(self) -> ScanGeometry:
+        """That of the projections from which the images are made."""
+        return self.geometry if self.binning == 1 else bin_geometry(self.geometry, self.binning)
 
     @property
     def kept(self) -> tuple[str, ...]:

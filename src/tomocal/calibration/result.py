@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from tomocal.geometry import ImageGrid, ScanGeometry
 
+RECONSTRUCTIONS = ("auto", "fbp", "regularised")
 Verdict = Literal["improved", "unchanged", "unreliable"]
 Cause = Literal[
     "no_object",
@@ -55,13 +56,37 @@ class Decision:
     reason: str
 
 
+@dataclass(frozen=True)
+class Regularisation:
+    """What all slabs of a regularised image share; see `reconstructors.regularised`.
+
+    The image is solved on `size` pixels a side, which hold all of the object, and then cropped.
+    """
+
+    size: int
+    signed: bool
+    truncated: bool
+    noise: float = 0.0
+    strength: float = 0.0
+    contrast: float = 0.0
+
+
+@dataclass(frozen=True)
+class Imaging:
+    """How the images of a user's scan are made, and why, in plain words."""
+
+    method: Literal["fbp", "regularised", "unet"] = "fbp"
+    reason: str = ""
+    regularisation: Regularisation | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """A recovered geometry and the image reconstructed with it.
 
     Per-view arrays are in input order, and `used` is false for views left out of the fit.
     `verdict` and `evidence` are None if no data were held out to judge the fit. `cause` says why a
-    fit is unreliable.
+    fit is unreliable. `imaging` is set by `tomocal.workflow`.
     """
 
     image: NDArray[np.float32]
@@ -76,3 +101,4 @@ class Calibration:
     steps: int = 0
     decisions: tuple[Decision, ...] = ()
     cause: Cause | None = None
+    imaging: Imaging = field(default_factory=Imaging)

@@ -5,6 +5,7 @@ from omegaconf import DictConfig
 from tomocal.cli import scan_command
 from tomocal.cli.app import plain
 from tomocal.results import Result, load
+from tomocal.results.computing import Computing
 from tomocal.results.transfer import open_like, reuse
 
 
@@ -17,9 +18,11 @@ def apply(config: DictConfig) -> None:
     arguments = scan_command.scan_arguments(values)
     saved = load(str(values["geometry"]))
     scan_command.check_output(config)
-    scan = open_like(saved, str(values["scan"]), **arguments)
+    computing = Computing.among(values)
+    scan = computing.placed(open_like(saved, str(values["scan"]), **arguments))
     scan_command.check_output(config, scan)
     scan_command.print_understanding(scan, config)
     shown = scan.warnings
-    result = Result.from_fit(scan, reuse(saved, scan, values.get("threads")), values)
+    fit = reuse(saved, scan, computing.threads, computing.reconstruction)
+    result = Result.from_fit(scan, fit, values)
     scan_command.save_and_summarise(result, config, shown)

@@ -8,6 +8,7 @@ from tomocal.cli.app import build, plain
 from tomocal.cli.progress import progress_bar
 from tomocal.errors import InputError
 from tomocal.results import Result
+from tomocal.results.computing import Computing
 from tomocal.scans import open_scan
 
 
@@ -24,7 +25,8 @@ def calibrate(config: DictConfig) -> None:
             raise InputError(f"estimate must be a list such as [centre,angles], not {estimate!r}.")
         estimate = check_unknowns(estimate)
     scan_command.check_output(config)
-    scan = open_scan(str(values["scan"]), **arguments)
+    computing = Computing.among(values)
+    scan = computing.placed(open_scan(str(values["scan"]), **arguments))
     scan_command.check_output(config, scan)
     scan_command.print_understanding(scan, config)
     shown = scan.warnings
@@ -32,9 +34,10 @@ def calibrate(config: DictConfig) -> None:
     from tomocal.workflow import calibrate_scan
     from tomocal.workflow.threads import using_threads
 
-    with using_threads(values.get("threads")):
+    with using_threads(computing.threads):
         if (result := scan_command.earlier_fit(config, scan)) is None:
             with progress_bar("Calibrating", config.progress) as observer:
-                fit = calibrate_scan(scan, build(config.method), estimate, observer, config.unet)
+                method, image = build(config.method), computing.reconstruction
+                fit = calibrate_scan(scan, method, estimate, observer, config.unet, image)
             result = Result.from_fit(scan, fit, values)
     scan_command.save_and_summarise(result, config, shown)

@@ -1,4 +1,4 @@
-"""Choosing the device of a command, and saying which it is."""
+"""Saying which device a command uses."""
 
 import os
 import warnings
@@ -6,22 +6,14 @@ from pathlib import Path
 
 import torch
 
-from tomocal.errors import InputError, TomocalWarning
+from tomocal.errors import TomocalWarning
 
 _DEVICE_FILES = Path("/dev")
 
 
-def chosen_device(name: str) -> torch.device:
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        return torch.zeros(1, device=name).device
-    except (RuntimeError, AssertionError) as error:
-        raise InputError(f"Cannot use device={name}: {error}. Try device=auto.") from error
-
-
-def announce(device: torch.device, asked: str) -> None:
+def announce(device: torch.device | str, asked: str) -> None:
     """Warns too if `asked` was "auto" and got the CPU although there is a GPU."""
+    device = torch.device(device)
     name = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
     print(f"Device: {device}{name}", flush=True)
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")

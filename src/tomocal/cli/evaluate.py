@@ -57,8 +57,9 @@ def build_trial(config: DictConfig) -> "Trial":
 def run_trial(
     config: DictConfig, trial: "Trial", dataset: "ResizedImages", out: Path
 ) -> dict[str, Any]:
-    from tomocal.cli.devices import announce, chosen_device
+    from tomocal.cli.devices import announce
     from tomocal.experiments import evaluation, records
+    from tomocal.operators.devices import chosen_device
     from tomocal.reconstructors import UnetReconstructor
 
     device = chosen_device(str(config.device))

@@ -17,6 +17,7 @@ from tomocal.geometry import checks
 from tomocal.reporting.scan.words import decisions, findings, verdict_words
 from tomocal.results import Result
 from tomocal.results.cluster import check_cluster
+from tomocal.results.computing import Computing
 from tomocal.results.folder import check_destination
 from tomocal.results.formats import suffix_of
 from tomocal.results.loading import resume
@@ -60,8 +61,7 @@ def scan_arguments(values: dict[str, Any]) -> dict[str, Any]:
     suffix_of(values["format"])
     for key in ("overwrite", "corrected", "progress", "unet"):
         checks.flag(key, values.get(key, True))
-    if values.get("threads") is not None:
-        checks.count("threads", values["threads"])
+    Computing.among(values)
     if values["scan"] in ("", None):
         raise InputError("scan is required: add scan=FILE to the command.")
     check_cluster(values.get("cluster"), values["format"])
@@ -91,7 +91,13 @@ def check_output(config: DictConfig, scan: PreparedScan | None = None) -> None:
 
 
 def print_understanding(scan: PreparedScan, config: DictConfig) -> None:
-    _say(f"Read {scan.name}", *(f"  {note}" for note in scan.notes), "Device: cpu")
+    _say(f"Read {scan.name}", *(f"  {note}" for note in scan.notes))
+    if (asked := config.get("device", "cpu")) == "cpu":
+        _say("Device: cpu")
+    else:
+        from tomocal.cli.devices import announce
+
+        announce(scan.device, asked)
     if (size_bytes := _size_bytes(config, scan)) >= _LARGE_BYTES:
         _say(f"The result will take about {size_bytes / 1e9:,.1f} GB.")
     _warn(scan.warnings)

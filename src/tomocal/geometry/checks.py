@@ -1,6 +1,7 @@
 """Checks of the values that users give."""
 
 import math
+from collections.abc import Sequence
 from numbers import Integral, Real
 
 import numpy as np
@@ -18,6 +19,12 @@ def count(name: str, value: object) -> int:
 def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, not {value!r}.")
+    return value
+
+
+def choice(name: str, value: object, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} cannot be {value!r}. Choose from: {', '.join(choices)}.")
     return value
 
 

@@ -88,17 +88,28 @@ def column_positions(geometry: ScanGeometry, rows: NDArray[np.int64]) -> NDArray
     return np.arange(geometry.columns) + moved
 
 
-def align_projections(projections: Tensor, geometry: ScanGeometry) -> tuple[Tensor, ScanGeometry]:
+def keeping_margin(geometry: ScanGeometry) -> int:
+    """The margin with which `align_projections` loses no column."""
+    across = np.abs(geometry.detector_coordinates()[:, [0, -1]]).max() / geometry.pixel_size
+    tilt = np.deg2rad(abs(geometry.axis_tilt_deg))
+    reach = (across + (geometry.rows or 1) / 2 * np.sin(tilt)) / np.cos(tilt)
+    return max(0, int(np.ceil(reach - (geometry.columns - 1) / 2 - 1e-6)))
+
+
+def align_projections(
+    projections: Tensor, geometry: ScanGeometry, margin: int = 0
+) -> tuple[Tensor, ScanGeometry]:
     """Resample onto a regular detector whose middle column is the axis. Only the angles stay.
 
-    Where the ideal detector reaches past the real one, the nearest measured value continues.
+    The ideal detector has `margin` more columns at each end. Where it reaches past the real one,
+    the nearest measured value continues.
     """
     values, level = level_rows(projections, geometry)
-    columns = np.arange(level.columns, dtype=np.float64)
-    wanted = columns - (level.columns - 1) / 2 + level.centre_px + level.shift_u_px[:, None]
+    columns, width = np.arange(level.columns, dtype=np.float64), level.columns + 2 * margin
+    wanted = np.arange(width) - (width - 1) / 2 + level.centre_px + level.shift_u_px[:, None]
     positions = np.interp(wanted, columns + level.column_offsets_px, columns)
     values = sample_axis(values, positions if level.rows is None else positions[:, None], dim=-1)
     ideal = ScanGeometry(
-        level.angles_deg, level.columns, level.rows, pixel_size=level.pixel_size, fan=level.fan
+        level.angles_deg, width, level.rows, pixel_size=level.pixel_size, fan=level.fan
     )
     return values, ideal

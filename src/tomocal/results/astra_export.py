@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from tomocal.errors import InputError
 from tomocal.geometry.astra_import import imported_astra
+from tomocal.geometry.binning import binned_rows
 from tomocal.geometry.vectors import plane_vectors
 from tomocal.record import Record
 
@@ -81,6 +82,7 @@ def _arguments(record: Record, kind: str) -> tuple[tuple[int, ...], tuple[float,
     if kind != "parallel3d_vec":
         return (geometry.columns,), (size, size, -half, half, -half, half)
     rows = geometry.rows or 1
-    depth = rows * geometry.pixel_size / 2
     detector = (geometry.columns, rows) if record.axis == "horizontal" else (rows, geometry.columns)
-    return detector, (size, size, rows, -half, half, -half, half, -depth, depth)
+    covered, height = binned_rows(rows, record.binning)
+    low, high = ((row - rows / 2) * geometry.pixel_size for row in (covered.start, covered.stop))
+    return detector, (size, size, rows // height, -half, half, -half, half, low, high)

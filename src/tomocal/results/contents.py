@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def reconstruction_layout(record: Record) -> StackLayout:
-    geometry, grid = record.geometry, record.grid
+    geometry, grid = record.binned_geometry, record.grid
     shape = (geometry.rows or 1, grid.size, grid.size)
     spacing = (geometry.pixel_size_at_axis, grid.pixel_size, grid.pixel_size)
     return StackLayout(shape, 0, geometry.rows is None, spacing, record.length_unit)
@@ -26,8 +26,9 @@ def reconstruction_layout(record: Record) -> StackLayout:
 
 def corrected_layout(record: Record) -> StackLayout:
     """Each view keeps the orientation that it had in the input, so it is not mirrored."""
-    geometry = record.geometry
-    views, rows, columns = geometry.views, geometry.rows or 1, geometry.columns
+    geometry = record.binned_geometry
+    views, rows = geometry.views, geometry.rows or 1
+    columns = geometry.columns + 2 * record.corrected_margin
     turned = record.axis == "horizontal"
     shape = (views, columns, rows) if turned else (views, rows, columns)
     spacing = (geometry.pixel_size,) * 3
@@ -76,20 +77,18 @@ class Computed:
         return using_threads(record.settings.get("threads"))
 
     def reconstruction(self, record: Record) -> Stack:
-        from tomocal.workflow.slabs import rows_at_once, volume_rows
+        from tomocal.workflow.slabs import Volume
 
-        return Stack(
-            reconstruction_layout(record),
-            rows_at_once(record.geometry, record.grid.size**2),
-            partial(volume_rows, self.scan, self.fit.calibration),
-            self.fit.middle if (record.geometry.rows or 1) > 1 else None,
-        )
+        volume = Volume(self.scan, self.fit.calibration)
+        crossing = self.fit.middle if (self.scan.geometry.rows or 1) > 1 else None
+        return Stack(reconstruction_layout(record), volume.step, volume.slab, crossing)
 
     def corrected(self, record: Record) -> Stack:
         from tomocal.workflow.slabs import rows_at_once
 
-        make = partial(_as_input, self.scan, self.fit.calibration.geometry)
-        return Stack(corrected_layout(record), rows_at_once(record.geometry), make)
+        geometry = self.fit.calibration.geometry
+        make = partial(_as_input, self.scan, geometry, record.corrected_margin)
+        return Stack(corrected_layout(record), rows_at_once(geometry), make)
 
     def report(self, record: Record, cuts: Cuts | None) -> str:
         from tomocal.reporting.scan.page import scan_report
@@ -97,10 +96,10 @@ class Computed:
         return scan_report(record, self.fit, cuts)
 
 
-def _as_input(scan: PreparedScan, geometry: ScanGeometry, rows: slice) -> Slab:
+def _as_input(scan: PreparedScan, geometry: ScanGeometry, margin: int, rows: slice) -> Slab:
     from tomocal.workflow.slabs import corrected_rows
 
-    slab = corrected_rows(scan, geometry, rows)
+    slab = corrected_rows(scan, geometry, rows, margin)
     return slab.swapaxes(1, 2) if scan.axis == "horizontal" else slab
 
 

@@ -12,7 +12,16 @@ from tomocal.results.unfinished import unfinished_records
 from tomocal.scans import PreparedScan
 from tomocal.scans.files import PathLike, reading
 
-_OF_THE_SAVING = ("out", "format", "corrected", "overwrite", "progress", "cluster", "threads")
+_OF_THE_SAVING = (
+    "out",
+    "format",
+    "corrected",
+    "overwrite",
+    "progress",
+    "cluster",
+    "threads",
+    "device",
+)
 
 
 def load(folder: PathLike) -> Result:
@@ -36,7 +45,7 @@ def resume(folder: Path, scan: PreparedScan, settings: dict[str, Any]) -> Result
         if _of_the_fit(record.settings) == _of_the_fit(settings):
             from tomocal.workflow.scan_fit import restored_fit
 
-            fit = restored_fit(scan, record.geometry, record.used)
+            fit = restored_fit(scan, record.binned_geometry, record.used, record.imaging or "fbp")
             return Result(**vars(replace(record, settings=settings)), _contents=Computed(scan, fit))
     return None
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tomocal.geometry import ScanGeometry
 from tomocal.geometry.odl_form import odl_space_and_scanner
 from tomocal.record import Record
 
@@ -20,5 +21,10 @@ class OdlGeometry(NamedTuple):
 def odl_geometry(record: Record) -> OdlGeometry:
     first = np.unique(record.geometry.angles_deg[record.used], return_index=True)[1]
     views = np.flatnonzero(record.used)[first]
-    space, scanner = odl_space_and_scanner(record.geometry.select_views(views), record.grid)
+    found = record.binned_geometry
+    columns = found.columns + 2 * record.corrected_margin
+    ideal = ScanGeometry(
+        found.angles_deg[views], columns, pixel_size=found.pixel_size, fan=found.fan
+    )
+    space, scanner = odl_space_and_scanner(ideal, record.grid)
     return OdlGeometry(space, scanner, views)

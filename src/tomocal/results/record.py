@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tomocal import __version__
-from tomocal.calibration.result import Decision, Evidence, Uncertainty
+from tomocal.calibration.result import Decision, Evidence, Imaging, Regularisation, Uncertainty
 from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.record import Record
@@ -53,6 +53,9 @@ def summary_json(record: Record, files: dict[str, str]) -> str:
         "input_rows": record.input_rows,
         "length_unit": record.length_unit,
         "grid": asdict(record.grid),
+        "bin": record.binning,
+        "corrected_margin": record.corrected_margin,
+        "reconstruction": asdict(record.imaging) if record.imaging else None,
         "evidence": asdict(record.evidence) if record.evidence else None,
         "warnings": record.warnings,
         "notes": record.notes,
@@ -87,10 +90,18 @@ def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
         notes=tuple(summary["notes"]),
         decisions=tuple(Decision(**one) for one in summary.get("decisions", ())),
         cause=summary.get("cause"),
+        imaging=_imaging(**summary["reconstruction"]) if summary.get("reconstruction") else None,
+        binning=int(summary.get("bin", 1)),
+        corrected_margin=int(summary.get("corrected_margin", 0)),
         first_row=int(summary["first_row"]),
         input_rows=int(summary["input_rows"]),
         **{key: summary[key] for key in ("verdict", "settings", "scan", "length_unit", "axis")},
     )
+
+
+def _imaging(regularisation: dict[str, Any] | None, **choice: Any) -> Imaging:
+    chosen = Regularisation(**regularisation) if regularisation else None
+    return Imaging(**choice, regularisation=chosen)
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tomocal.calibration.unbinning import unbinned
 from tomocal.errors import InputError
 from tomocal.record import Record
 from tomocal.results import astra_export, imod, odl_export, transfer
 from tomocal.results.cluster import check_cluster, workers_of
+from tomocal.results.computing import Computing
 from tomocal.results.contents import Computed, Contents
 from tomocal.results.folder import check_destination, publish
 from tomocal.results.formats import suffix_of
@@ -42,7 +44,10 @@ class Result(Record):
     def from_fit(
         cls, scan: PreparedScan, fit: "ScanFit", settings: dict[str, Any] | None = None
     ) -> "Result":
-        calibration = fit.calibration
+        calibration, settings = fit.calibration, dict(settings or {})
+        margin = Computing.among(settings).corrected_margin(calibration.geometry)
+        if scan.binning > 1:
+            calibration = unbinned(calibration, scan.unbinned.geometry, scan.binning)
         return cls(
             geometry=calibration.geometry,
             nominal=calibration.nominal,
@@ -55,7 +60,10 @@ class Result(Record):
             decisions=calibration.decisions,
             cause=calibration.cause,
             notes=scan.notes,
-            settings=dict(settings or {}),
+            settings=settings,
+            imaging=calibration.imaging,
+            binning=scan.binning,
+            corrected_margin=margin,
             scan=scan.name,
             length_unit=scan.length_unit,
             axis=scan.axis,
@@ -114,15 +122,24 @@ class Result(Record):
         return folder
 
     def apply(
-        self, scan: Any, angles: Any = None, *, threads: int | None = None, **settings: Any
+        self,
+        scan: Any,
+        angles: Any = None,
+        *,
+        reconstruction: str = "auto",
+        corrected_width: str = "detector",
+        device: Any = "cpu",
+        threads: int | None = None,
+        **settings: Any,
     ) -> "Result":
         """Reconstruct another scan, a file or an array, with this geometry and without a fit.
 
-        The other arguments are those of `tomocal.scans.open_scan`.
+        The other arguments are those of `tomocal.calibrate` and `tomocal.scans.open_scan`.
         """
-        prepared = transfer.open_like(self, scan, angles, **settings)
-        asked = {"geometry": self.scan} | ({} if threads is None else {"threads": threads})
-        return Result.from_fit(prepared, transfer.reuse(self, prepared, threads), asked)
+        asked = Computing(reconstruction, corrected_width, device, threads)
+        prepared = asked.placed(transfer.open_like(self, scan, angles, **settings))
+        fit = transfer.reuse(self, prepared, threads, reconstruction)
+        return Result.from_fit(prepared, fit, {"geometry": self.scan} | asked.changed)
 
     def astra_vectors(self, kind: str | None = None) -> NDArray[np.float64]:
         """A row of ASTRA's `parallel_vec`, `fanflat_vec` or `parallel3d_vec` for each view."""

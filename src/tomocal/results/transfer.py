@@ -9,6 +9,7 @@ import numpy as np
 
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.binning import bin_geometry
 from tomocal.record import Record
 from tomocal.scans import PreparedScan, open_scan, scan_from_arrays
 
@@ -38,13 +39,17 @@ def open_like(saved: Record, scan: Any, angles: Any = None, **settings: Any) -> 
     return scan_from_arrays(scan, angles, **settings)
 
 
-def reuse(saved: Record, scan: PreparedScan, threads: int | None = None) -> "ScanFit":
-    geometry = transferred_geometry(saved, scan)
+def reuse(
+    saved: Record, scan: PreparedScan, threads: int | None = None, reconstruction: str = "auto"
+) -> "ScanFit":
+    geometry = transferred_geometry(saved, scan.unbinned)
+    if scan.binning > 1:
+        geometry = bin_geometry(geometry, scan.binning)
     from tomocal.workflow import apply_geometry
     from tomocal.workflow.threads import using_threads
 
     with using_threads(threads):
-        fit = apply_geometry(scan, geometry)
+        fit = apply_geometry(scan, geometry, reconstruction)
     doubts = []
     if saved.verdict == "unreliable":
         doubts.append("The applied geometry was judged unreliable on the scan that it came from.")

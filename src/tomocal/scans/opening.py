@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from tomocal.errors import InputError
 from tomocal.scans.angles.file_order import settle_file_order
 from tomocal.scans.angles.files import angles_from_array, companion_angle_file, read_angles
+from tomocal.scans.binned import binned_scan
 from tomocal.scans.files import PathLike, existing_file
 from tomocal.scans.frames import Frames
 from tomocal.scans.preparation.prepare import prepare
@@ -92,7 +93,7 @@ def _prepare(
     raw.dark = _field("dark", dark, raw, replace(fields, data_key=settings.dark_key)) or raw.dark
     separate_fields(raw, settings)
     settle_file_order(raw, settings)
-    return prepare(raw, settings, _field("mask", mask, raw, fields))
+    return binned_scan(prepare(raw, settings, _field("mask", mask, raw, fields)), settings.bin)
 
 
 def _identity(scan: PreparedScan, settings: ScanSettings, fields: tuple[Any, ...]) -> str:

@@ -32,7 +32,8 @@ class PreparedScan:
     A scan with a horizontal `axis` is transposed, so that columns always run across the axis.
     Row 0 is row `first_row` of the `input_rows` that the file has after that. `row_signal` says
     how much of the object each row holds. A scan from files has an `identity`, which changes with
-    those files and with how they are read.
+    those files and with how they are read. `geometry` is that of what `read` gives, which is
+    binned by `binning`. The fit and the images are computed on the torch `device`.
     """
 
     name: str
@@ -50,6 +51,12 @@ class PreparedScan:
     _background: Background = field(repr=False)
     _masked: dict[int, NDArray[np.intp]] = field(repr=False)
     identity: str | None = field(default=None, repr=False)
+    binning: int = 1
+    device: str = "cpu"
+
+    @property
+    def unbinned(self) -> "PreparedScan":
+        return self
 
     def read(self, rows: slice = ALL, views: slice = ALL) -> tuple[Values, Mask]:
         """Line integrals and their validity, both (view, row, column) even for one sinogram.

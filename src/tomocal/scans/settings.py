@@ -54,6 +54,7 @@ class ScanSettings:
     channel: int | None = None
     zingers: bool = True
     saturation: bool = True
+    bin: int = 1
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "ScanSettings":
@@ -66,8 +67,8 @@ class ScanSettings:
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
-            if (value := getattr(self, name)) not in choices:
-                raise InputError(f"{name} cannot be {value!r}. Choose from: {', '.join(choices)}.")
+            checks.choice(name, getattr(self, name), choices)
+        checks.count("bin", self.bin)
         for name in ("stripes", "blank_views", "zingers", "saturation"):
             checks.flag(name, getattr(self, name))
         for name in ("pixel_size", "source_origin", "source_detector"):

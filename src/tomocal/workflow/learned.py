@@ -4,15 +4,16 @@ import math
 from collections.abc import Collection
 from dataclasses import replace
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
+from torch import Tensor
 
-from tomocal.calibration.direct import (
-    DirectMethod,
-)
-from tomocal.calibration.result import Calibration
+from tomocal.calibration.direct import DirectMethod
+from tomocal.calibration.result import Calibration, Imaging
 from tomocal.geometry import ImageGrid
 from tomocal.operators import NativeOperator
-from tomocal.reconstructors import fitting_unet
+from tomocal.reconstructors import UnetReconstructor, fitting_unet
 from tomocal.scans import PreparedScan
 
 _GRID_TOLERANCE = 1.02
@@ -26,15 +27,13 @@ def with_unet(
     nominal = scan.geometry
     if nominal.rows is not None or found.verdict == "unreliable" or not found.used.all():
         return None
-    width = nominal.columns * nominal.pixel_size / math.sqrt(2)
-    size = max(2, 2 * math.floor((nominal.columns - 1) / math.sqrt(8)))
-    unet = fitting_unet(NativeOperator(nominal, ImageGrid(size, width / size)))
+    unet = _unet_for(scan)
     if unet is None:
         return None
-    values, valid = (torch.from_numpy(array[:, 0]) for array in scan.read())
+    values, valid = _sinogram(scan)
     redone = method.calibrate(values, nominal, unet, estimate=estimate)
     assert found.evidence is not None and redone.evidence is not None
-    explained = NativeOperator(redone.geometry, redone.grid)(torch.from_numpy(redone.image))
+    explained = NativeOperator(redone.geometry, redone.grid)(values.new_tensor(redone.image))
     unexplained = found.evidence.calibrated_rms
     if (
         redone.verdict == "unreliable"
@@ -44,6 +43,25 @@ def with_unet(
         return None
     note = (
         "The image was sharpened by a Unet trained on this geometry, which can invent detail in "
-        "objects unlike its training data. Set unet=false for plain filtered backprojection."
+        "objects unlike its training data. Set unet=false for an image without it."
     )
-    return replace(redone, warnings=(*redone.warnings, note))
+    imaging = Imaging("unet", "It was trained on this geometry (override: unet=false).")
+    return replace(redone, warnings=(*redone.warnings, note), imaging=imaging)
+
+
+@torch.no_grad()
+def nominal_unet_image(scan: PreparedScan) -> NDArray[np.float32]:
+    unet = _unet_for(scan)
+    assert unet is not None
+    return unet(_sinogram(scan)[0]).cpu().numpy()
+
+
+def _unet_for(scan: PreparedScan) -> UnetReconstructor | None:
+    nominal = scan.geometry
+    width = nominal.columns * nominal.pixel_size / math.sqrt(2)
+    size = max(2, 2 * math.floor((nominal.columns - 1) / math.sqrt(8)))
+    return fitting_unet(NativeOperator(nominal, ImageGrid(size, width / size)))
+
+
+def _sinogram(scan: PreparedScan) -> list[Tensor]:
+    return [torch.from_numpy(array[:, 0]).to(scan.device) for array in scan.read()]

@@ -17,15 +17,16 @@ from tomocal.calibration.direct import (
     telling_rows,
 )
 from tomocal.calibration.method import Method, Observer
-from tomocal.calibration.result import Calibration, Uncertainty
+from tomocal.calibration.result import RECONSTRUCTIONS, Calibration, Imaging, Uncertainty
 from tomocal.calibration.unknowns import check_unknowns
 from tomocal.errors import InputError
-from tomocal.geometry import ScanGeometry
+from tomocal.geometry import ScanGeometry, checks
 from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
-from tomocal.workflow.learned import with_unet
+from tomocal.workflow.imaging import choose_imaging
+from tomocal.workflow.learned import nominal_unet_image, with_unet
 from tomocal.workflow.other_methods import fit_scan_with
-from tomocal.workflow.slabs import output_grid, reconstruct_rows
+from tomocal.workflow.slabs import Volume, output_grid
 from tomocal.workflow.source import ScanSource, fit_scan
 
 
@@ -39,8 +40,10 @@ class ScanFit:
 
     @cached_property
     def before(self) -> NDArray[np.float32]:
-        nominal = replace(self.calibration, geometry=self.scan.geometry)
-        return reconstruct_rows(self.scan, nominal, slice(self.row, self.row + 1))[0]
+        """With the nominal geometry, and by the same method as the calibration's image."""
+        if self.calibration.imaging.method == "unet":
+            return nominal_unet_image(self.scan)
+        return _slice(self.scan, replace(self.calibration, geometry=self.scan.geometry), self.row)
 
     @cached_property
     def middle(self) -> tuple[int, int]:
@@ -71,7 +74,7 @@ class ScanFit:
             for one in geometries
         ]
         grid = max((covering_grid(*case) for case in cases), key=lambda grid: grid.size)
-        return [residual_sinogram(*case, grid).numpy() for case in cases]
+        return [residual_sinogram(*case, grid).cpu().numpy() for case in cases]
 
 
 def calibrate_scan(
@@ -80,41 +83,59 @@ def calibrate_scan(
     estimate: Collection[str] | None = None,
     observer: Observer | None = None,
     unet: bool = True,
+    reconstruction: str = "auto",
 ) -> ScanFit:
-    """By default, fit the centre, angles and shifts directly, and a stack's tilt too."""
+    """By default, fit the centre, angles and shifts directly, and a stack's tilt too.
+
+    `reconstruction` is "fbp", "regularised", or "auto" for the better one that is affordable.
+    """
+    checks.choice("reconstruction", reconstruction, RECONSTRUCTIONS)
     if estimate is None:
         stack = (scan.geometry.rows or 1) >= FEWEST_ROWS
         estimate = ("centre", "angles", "shifts", *(["tilt"] if stack else []))
     estimate, method = check_unknowns(estimate), method or DirectMethod()
     if not isinstance(method, DirectMethod):
-        return _with_image(scan, fit_scan_with(method, scan, estimate, observer))
+        return _with_image(scan, fit_scan_with(method, scan, estimate, observer), reconstruction)
     found = fit_scan(scan, estimate, method, observer)
-    if unet and (learned := with_unet(scan, found, method, estimate)):
+    if unet and reconstruction == "auto" and (learned := with_unet(scan, found, method, estimate)):
         return ScanFit(scan, learned, 0)
-    return _with_image(scan, found)
+    return _with_image(scan, found, reconstruction, signed=not method.nonnegative)
 
 
-def apply_geometry(scan: PreparedScan, geometry: ScanGeometry) -> ScanFit:
+def apply_geometry(
+    scan: PreparedScan, geometry: ScanGeometry, reconstruction: str = "auto"
+) -> ScanFit:
     """Reconstruct with `geometry` as it is. Nothing is fitted, so there is no verdict."""
+    checks.choice("reconstruction", reconstruction, RECONSTRUCTIONS)
     if geometry.shape != scan.geometry.shape:
         raise InputError(
             f"The geometry is for projections of shape {geometry.shape}, and this scan has "
             f"{scan.geometry.shape}. Calibrate the scan itself instead."
         )
-    return restored_fit(scan, geometry, scan.used)
+    return restored_fit(scan, geometry, scan.used, reconstruction)
 
 
-def restored_fit(scan: PreparedScan, geometry: ScanGeometry, used: NDArray[np.bool_]) -> ScanFit:
+def restored_fit(
+    scan: PreparedScan, geometry: ScanGeometry, used: NDArray[np.bool_], imaging: Imaging | str
+) -> ScanFit:
     """What the images need of a fit that was made earlier."""
     unknown, empty = Uncertainty.filled(geometry, np.nan), np.zeros((0, 0), np.float32)
-    return _with_image(
-        scan, Calibration(empty, output_grid(geometry), geometry, scan.geometry, unknown, used)
-    )
+    found = Calibration(empty, output_grid(geometry), geometry, scan.geometry, unknown, used)
+    return _with_image(scan, found, imaging)
 
 
-def _with_image(scan: PreparedScan, found: Calibration) -> ScanFit:
+def _with_image(
+    scan: PreparedScan, found: Calibration, imaging: Imaging | str, signed: bool = False
+) -> ScanFit:
+    """`imaging` is an earlier choice, or the setting that guides a new one."""
     grid, rows = output_grid(found.geometry), telling_rows(scan.row_signal, found.geometry, 9)
     row = max(rows, key=lambda row: scan.row_signal[row])
     found = replace(found, grid=grid, used=found.used & scan.used)
-    image = reconstruct_rows(scan, found, slice(row, row + 1))[0]
-    return ScanFit(scan, replace(found, image=image), row)
+    if isinstance(imaging, str):
+        imaging = choose_imaging(scan, found, row, imaging, signed)
+    found = replace(found, imaging=imaging)
+    return ScanFit(scan, replace(found, image=_slice(scan, found, row)), row)
+
+
+def _slice(scan: PreparedScan, calibration: Calibration, row: int) -> NDArray[np.float32]:
+    return Volume(scan, calibration).reconstructed(slice(row, row + 1))[0]

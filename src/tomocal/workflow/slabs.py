@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from tomocal.calibration.direct import (
-    PIXELS_AT_ONCE,
-    read_levelled,
-)
+from tomocal.calibration.direct import PIXELS_AT_ONCE, read_levelled
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.coverage import sweeps_wider_circle
 from tomocal.operators import align_projections
 from tomocal.operators.resampling import levelled, source_rows
-from tomocal.reconstructors.faded_fbp import faded_fbp
+from tomocal.reconstructors.faded_fbp import FadedFbp
 from tomocal.scans import PreparedScan
+from tomocal.workflow.regularised import regularised_rows, slab_rows
 from tomocal.workflow.source import ScanSource
 
 
@@ -33,35 +34,60 @@ def reconstruct_slabs(
     scan: PreparedScan, calibration: Calibration
 ) -> Iterator[NDArray[np.float32]]:
     """The volume as (rows, size, size) slabs, in row order."""
-    for rows in _slabs(calibration.geometry, calibration.grid.size**2):
-        yield volume_rows(scan, calibration, rows)
+    volume = Volume(scan, calibration)
+    return map(volume.slab, _slabs(calibration.geometry, volume.step))
 
 
 def corrected_slabs(scan: PreparedScan, calibration: Calibration) -> Iterator[NDArray[np.float32]]:
     """(view, rows, column) slabs of line integrals whose axis is the upright middle column."""
-    for rows in _slabs(calibration.geometry, 0):
+    for rows in _slabs(calibration.geometry, rows_at_once(calibration.geometry)):
         yield corrected_rows(scan, calibration.geometry, rows)
 
 
-def volume_rows(scan: PreparedScan, calibration: Calibration, rows: slice) -> NDArray[np.float32]:
-    if (scan.geometry.rows or 1) == 1:
-        return calibration.image[None]
-    return reconstruct_rows(scan, calibration, rows)
-
-
-def corrected_rows(scan: PreparedScan, geometry: ScanGeometry, rows: slice) -> NDArray[np.float32]:
-    values = read_levelled(ScanSource(scan), geometry, rows).values[0]
-    return align_projections(values, levelled(geometry, values.shape[1]))[0].numpy()
-
-
-def reconstruct_rows(
-    scan: PreparedScan, calibration: Calibration, rows: slice
+def corrected_rows(
+    scan: PreparedScan, geometry: ScanGeometry, rows: slice, margin: int = 0
 ) -> NDArray[np.float32]:
-    """Filtered backprojection of `rows` from the usable views."""
-    geometry, used = calibration.geometry, calibration.used & scan.used
-    values = read_levelled(ScanSource(scan), geometry, rows).values[0, torch.from_numpy(used)]
-    flat = levelled(geometry, values.shape[1]).select_views(used)
-    return faded_fbp(values, flat, calibration.grid).numpy()
+    values = read_levelled(ScanSource(scan), geometry, rows).values[0]
+    return align_projections(values, levelled(geometry, values.shape[1]), margin)[0].cpu().numpy()
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """A scan's reconstruction from its usable views, made in slabs of `step` rows."""
+
+    scan: PreparedScan
+    calibration: Calibration
+
+    @property
+    def step(self) -> int:
+        geometry, chosen = self.calibration.geometry, self.calibration.imaging.regularisation
+        if chosen is not None:
+            return slab_rows(geometry, chosen)
+        return rows_at_once(geometry, self.calibration.grid.size**2)
+
+    def slab(self, rows: slice) -> NDArray[np.float32]:
+        if (self.scan.geometry.rows or 1) == 1:
+            return self.calibration.image[None]
+        return self.reconstructed(rows)
+
+    def reconstructed(self, rows: slice) -> NDArray[np.float32]:
+        if self.calibration.imaging.regularisation is not None:
+            return regularised_rows(self.scan, self.calibration, rows).cpu().numpy()
+        values = read_levelled(ScanSource(self.scan), self.calibration.geometry, rows).values[0]
+        used = self._used
+        return self._fbp(values if used.all() else values[torch.from_numpy(used)]).cpu().numpy()
+
+    @property
+    def _used(self) -> NDArray[np.bool_]:
+        return self.calibration.used & self.scan.used
+
+    @cached_property
+    def _fbp(self) -> FadedFbp:
+        return FadedFbp(self.calibration.geometry.select_views(self._used), self.calibration.grid)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # FINUFFT's plan cannot travel to another process.
+        return Volume, (self.scan, self.calibration)
 
 
 def rows_at_once(geometry: ScanGeometry, pixels_per_slice: int = 0) -> int:
@@ -72,6 +98,6 @@ def rows_at_once(geometry: ScanGeometry, pixels_per_slice: int = 0) -> int:
     return max(PIXELS_AT_ONCE // per_row, min(span.stop - span.start, 8))
 
 
-def _slabs(geometry: ScanGeometry, pixels_per_slice: int) -> Iterator[slice]:
-    count, step = geometry.rows or 1, rows_at_once(geometry, pixels_per_slice)
+def _slabs(geometry: ScanGeometry, step: int) -> Iterator[slice]:
+    count = geometry.rows or 1
     return (slice(first, min(first + step, count)) for first in range(0, count, step))

@@ -27,7 +27,8 @@ class ScanSource:
         return self.scan.row_signal
 
     def read(self, rows: slice, views: slice) -> Measurements:
-        values, valid = (torch.from_numpy(array)[None] for array in self.scan.read(rows, views))
+        arrays = self.scan.read(rows, views)
+        values, valid = (torch.from_numpy(one)[None].to(self.scan.device) for one in arrays)
         return Measurements(values, valid.float())
 
 

@@ -4,8 +4,10 @@ from tomocal.calibration.direct.fit import Task
 from tomocal.calibration.direct.judge.comparison import compare, residual_sinogram
 from tomocal.calibration.direct.judge.holdout import Holdout
 from tomocal.calibration.direct.method import DirectMethod
-from tomocal.calibration.direct.model.extent import covering_grid
+from tomocal.calibration.direct.model.extent import covering_grid, is_contained
+from tomocal.calibration.direct.model.fringes import is_signed
 from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.model.noise import noise_level
 from tomocal.calibration.direct.model.parameters import FEWEST_ROWS
 from tomocal.calibration.direct.model.row_choice import telling_rows
 from tomocal.calibration.direct.model.source import (
@@ -28,6 +30,9 @@ __all__ = [
     "compare",
     "covering_grid",
     "fit_source",
+    "is_contained",
+    "is_signed",
+    "noise_level",
     "read_bands",
     "read_binned",
     "read_levelled",

@@ -12,6 +12,7 @@ from tomocal.calibration.direct.model.parameters import FEWEST_ROWS
 from tomocal.calibration.direct.model.row_choice import detailed_bands, telling_rows
 from tomocal.calibration.direct.model.source import Source, read_bands, read_binned
 from tomocal.calibration.result import Calibration
+from tomocal.calibration.unbinning import unbinned
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.binning import bin_geometry
 from tomocal.geometry.coverage import covered_arc_deg
@@ -50,7 +51,7 @@ def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibra
         whole = fit_geometry(
             overview, bin_geometry(nominal, factor), asked - {"angles"}, replace(task, grid=grid)
         )
-        whole = _unbinned(whole, nominal, factor)
+        whole = unbinned(replace(whole, image=whole.image[:0]), nominal, factor)
         if whole.verdict == "unreliable":
             unfitted = np.full(nominal.views, task.settings.angle_prior_deg * ("angles" in asked))
             return replace(whole, uncertainty=replace(whole.uncertainty, angle_sd_deg=unfitted))
@@ -122,35 +123,6 @@ def _fit_bands(
     image = found.image if len(views) == nominal.views else found.image[:0]
     return replace(
         found, image=image, geometry=geometry, nominal=nominal, uncertainty=sd, used=used
-    )
-
-
-def _unbinned(binned: Calibration, nominal: ScanGeometry, factor: int) -> Calibration:
-    found, start, sd = binned.geometry, binned.nominal, binned.uncertainty
-    middles = (np.arange(found.columns) + 0.5) * factor - 0.5
-
-    def by_column(values: np.ndarray) -> np.ndarray:
-        return factor * np.interp(np.arange(nominal.columns), middles, values)
-
-    geometry = replace(
-        nominal,
-        angles_deg=found.angles_deg,
-        axis_tilt_deg=found.axis_tilt_deg,
-        centre_px=nominal.centre_px + factor * (found.centre_px - start.centre_px),
-        shift_u_px=nominal.shift_u_px + factor * (found.shift_u_px - start.shift_u_px),
-        shift_v_px=nominal.shift_v_px + factor * (found.shift_v_px - start.shift_v_px),
-        column_offsets_px=nominal.column_offsets_px
-        + by_column(found.column_offsets_px - start.column_offsets_px),
-    )
-    uncertainty = replace(
-        sd,
-        shift_u_sd_px=factor * sd.shift_u_sd_px,
-        shift_v_sd_px=factor * sd.shift_v_sd_px,
-        column_sd_px=by_column(sd.column_sd_px),
-        centre_sd_px=factor * sd.centre_sd_px,
-    )
-    return replace(
-        binned, image=binned.image[:0], geometry=geometry, nominal=nominal, uncertainty=uncertainty
     )
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from tomocal.geometry import FanBeam, ImageGrid, ScanGeometry
 from tomocal.geometry.coverage import covered_arc_deg, view_widths_deg
 from tomocal.operators import NativeOperator, fastest_operator
-from tomocal.reconstructors.faded_fbp import faded_fbp
+from tomocal.reconstructors.faded_fbp import FadedFbp
 from tomocal.reconstructors.regularised.total_variation import TotalVariation
 
 # The ramp levels off where views stop overlapping in the image's spectrum. Then ‖AᵀDA‖ is this.
@@ -87,7 +87,7 @@ class PrimalDual:
         self._norm = self._values.new_tensor(_PARALLEL_NORM)
 
         start = self._values[np.flatnonzero(seen).tolist()]
-        self.image = faded_fbp(start, geometry.select_views(seen), self._operator.grid).contiguous()
+        self.image = FadedFbp(geometry.select_views(seen), self._operator.grid)(start).contiguous()
         self._relaxed, self._moved = self.image.clone(), torch.empty_like(self.image)
         self._projected = self._relaxed_projected = self._operator(self.image)
         self._dual: Tensor | None = None
@@ -124,6 +124,10 @@ class PrimalDual:
         """In predicting `views`, under the ramp, which weighs frequencies as the image does."""
         misfit = (self._projected[views] - self._values[views]) * self._problem.weights[views]
         return float(_energy(misfit, self._frequencies))
+
+    def energy(self, views: list[int]) -> float:
+        """Of the image's own `views`, on the scale of `error`."""
+        return float(_energy(self._projected[views], self._frequencies))
 
 
 def _spectra(views: Tensor) -> Tensor:

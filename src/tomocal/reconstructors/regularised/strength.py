@@ -1,5 +1,6 @@
 """The strength at which an image best predicts views that it has not seen."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ _FIRST, _MOST_DOUBLINGS = 1.0, 6
 
 @dataclass(frozen=True)
 class Trial:
-    """`gain` is the share of FBP's squared error on the held-out views that `strength` removes.
+    """`gain` is the error that `strength` removes from FBP, as a share of the image's RMS.
 
     `contrast` is the image's RMS, in noises per pixel length.
     """
@@ -44,7 +45,8 @@ def choose_strength(problem: Problem) -> Trial:
                 best, least = best + way, error
     below, above = (errors.get(best + way, least) - least for way in (-1, 1))
     vertex = (below - above) / (2 * (below + above)) if below and above else 0.0
-    return Trial(_FIRST * 2 ** (best + vertex), contrast, 1 - least / of_fbp if of_fbp else 0.0)
+    gain = math.sqrt(max(of_fbp - least, 0.0) / (solver.energy(hidden) or 1.0))
+    return Trial(_FIRST * 2 ** (best + vertex), contrast, gain)
 
 
 def _contrast(solver: PrimalDual) -> float:

@@ -32,7 +32,7 @@ def scan_report(record: Record, fit: "ScanFit", cuts: Sequence[Values] | None = 
         verdict_meaning=meaning,
         findings=findings(record),
         decisions=decisions(record),
-        row=None if record.geometry.rows is None else record.first_row + fit.row,
+        row=None if record.geometry.rows is None else _slice_number(record, fit),
         slices=figures.slice_pictures(fit.before, after, like=[after]),
         bar=figures.scale_bar(record.grid.size, record.grid.pixel_size, record.length_unit),
         volume=None if cuts is None else _volume(record, fit, cuts),
@@ -47,12 +47,16 @@ def scan_report(record: Record, fit: "ScanFit", cuts: Sequence[Values] | None = 
     )
 
 
+def _slice_number(record: Record, fit: "ScanFit") -> int:
+    return record.first_row // record.binning + fit.row
+
+
 def _volume(record: Record, fit: "ScanFit", cuts: Sequence[Values]) -> dict[str, Any]:
     """Three slices at one scale, at which the longest side fills a panel."""
     images, (y, x) = [fit.calibration.image, *cuts], fit.middle
     longest = max(cuts[0].shape)
     captions = (
-        f"Slice {record.first_row + fit.row}: x across, y down",
+        f"Slice {_slice_number(record, fit)}: x across, y down",
         f"At y = {y}: x across, slices down",
         f"At x = {x}: y across, slices down",
     )

@@ -29,6 +29,7 @@ _VERDICTS = {
         "images and residuals yourself.",
     ),
 }
+_METHODS = {"fbp": "Filtered backprojection", "regularised": "Regularised", "unet": "Unet"}
 _UNKNOWNS = {
     "centre": "Centre",
     "tilt": "Tilt",
@@ -72,6 +73,8 @@ def findings(record: Record) -> dict[str, str]:
             f"{rounded(evidence.nominal_rms)} before, {rounded(evidence.calibrated_rms)} after; "
             f"noise {rounded(evidence.noise_rms)} (RMS)"
         )
+    if imaging := record.imaging:
+        found["Image"] = f"{_METHODS[imaging.method]}. {imaging.reason}".strip()
     return found
 
 

@@ -1,0 +1,37 @@
+"""A calibration of binned projections, in the pixels of the unbinned ones."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomocal.calibration.result import Calibration
+from tomocal.geometry import ScanGeometry
+
+
+def unbinned(binned: Calibration, nominal: ScanGeometry, factor: int) -> Calibration:
+    """The image and its grid stay as they are."""
+    found, start, sd = binned.geometry, binned.nominal, binned.uncertainty
+    middles = (np.arange(found.columns) + 0.5) * factor - 0.5
+
+    def by_column(values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return factor * np.interp(np.arange(nominal.columns), middles, values)
+
+    geometry = replace(
+        nominal,
+        angles_deg=found.angles_deg,
+        axis_tilt_deg=found.axis_tilt_deg,
+        centre_px=nominal.centre_px + factor * (found.centre_px - start.centre_px),
+        shift_u_px=nominal.shift_u_px + factor * (found.shift_u_px - start.shift_u_px),
+        shift_v_px=nominal.shift_v_px + factor * (found.shift_v_px - start.shift_v_px),
+        column_offsets_px=nominal.column_offsets_px
+        + by_column(found.column_offsets_px - start.column_offsets_px),
+    )
+    uncertainty = replace(
+        sd,
+        shift_u_sd_px=factor * sd.shift_u_sd_px,
+        shift_v_sd_px=factor * sd.shift_v_sd_px,
+        column_sd_px=by_column(sd.column_sd_px),
+        centre_sd_px=factor * sd.centre_sd_px,
+    )
+    return replace(binned, geometry=geometry, nominal=nominal, uncertainty=uncertainty)

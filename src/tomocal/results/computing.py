@@ -1,0 +1,47 @@
+"""The settings that say how a result's images are computed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from tomocal.calibration.result import RECONSTRUCTIONS
+from tomocal.geometry import ScanGeometry, checks
+from tomocal.scans import PreparedScan
+
+
+@dataclass(frozen=True)
+class Computing:
+    """Checked without torch, so that a bad value is refused at once."""
+
+    reconstruction: str = "auto"
+    corrected_width: str = "detector"
+    device: Any = "cpu"
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        checks.choice("reconstruction", self.reconstruction, RECONSTRUCTIONS)
+        checks.choice("corrected_width", self.corrected_width, ("detector", "all"))
+        if self.threads is not None:
+            checks.count("threads", self.threads)
+        object.__setattr__(self, "device", str(self.device))
+
+    @classmethod
+    def among(cls, settings: Mapping[str, Any]) -> "Computing":
+        return cls(**{one.name: settings.get(one.name, one.default) for one in fields(cls)})
+
+    @property
+    def changed(self) -> dict[str, Any]:
+        usual = vars(Computing())
+        return {name: value for name, value in vars(self).items() if value != usual[name]}
+
+    def placed(self, scan: PreparedScan) -> PreparedScan:
+        if self.device == scan.device:
+            return scan
+        from tomocal.operators.devices import chosen_device
+
+        return replace(scan, device=str(chosen_device(self.device)))
+
+    def corrected_margin(self, geometry: ScanGeometry) -> int:
+        from tomocal.operators.resampling import keeping_margin
+
+        return keeping_margin(geometry) if self.corrected_width == "all" else 0

@@ -1,0 +1,88 @@
+"""Choosing how a scan's images are made."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tomocal.calibration.direct import (
+    covering_grid,
+    is_contained,
+    is_signed,
+    noise_level,
+    read_bands,
+    read_levelled,
+    telling_rows,
+)
+from tomocal.calibration.result import Calibration, Imaging, Regularisation
+from tomocal.operators.resampling import levelled
+from tomocal.reconstructors.regularised import FEWEST_VIEWS, choose_strength
+from tomocal.scans import PreparedScan
+from tomocal.workflow.regularised import problem_of, window_around
+from tomocal.workflow.source import ScanSource
+
+# Ray samples in one projection of a slice, and of the volume: a minute or two of two cores.
+_AFFORDABLE_SLICE, _AFFORDABLE_VOLUME = 2e9, 5e10
+_CLEAR_GAIN = 0.03
+_ROWS_FOR_EXTENT = 8
+
+
+def choose_imaging(
+    scan: PreparedScan, found: Calibration, row: int, reconstruction: str, signed: bool
+) -> Imaging:
+    """Judged around `row`. The object counts as `signed` also if its views say so."""
+    geometry, free = found.geometry, reconstruction == "auto"
+    if reconstruction == "fbp":
+        return Imaging("fbp", "As set.")
+    if found.used.sum() < FEWEST_VIEWS:
+        return Imaging("fbp", "Too few views are left to hold any out.")
+    if free and found.verdict == "unreliable":
+        return _fbp("It does not hide the signs of a wrong geometry")
+    too_large = _fbp("Regularising a scan of this size takes long")
+    if free and not _is_affordable(found, found.grid.size):
+        return too_large
+    first = _first_guess(scan, found, signed)
+    if free and not _is_affordable(found, first.size):
+        return too_large
+
+    rows = window_around(geometry, first, slice(row, row + 1))
+    data = read_levelled(ScanSource(scan), geometry, rows).without_views(~found.used)
+    first = replace(first, noise=_rounded(noise_level(data.values, data.weights)))
+    trial = choose_strength(problem_of(data, found, first))
+    if free and trial.gain < _CLEAR_GAIN:
+        return _fbp("A regularised image predicts held-out views hardly better")
+    chosen = replace(first, strength=_rounded(trial.strength), contrast=_rounded(trial.contrast))
+    if not free:
+        return Imaging("regularised", "As set, at the strength that held-out views chose.", chosen)
+    reason = (
+        f"On held-out views it removes noise and streaks of {trial.gain:.0%} of the image's RMS "
+        "(override: reconstruction=fbp)."
+    )
+    return Imaging("regularised", reason, chosen)
+
+
+def _fbp(reason: str) -> Imaging:
+    return Imaging("fbp", f"{reason} (override: reconstruction=regularised).")
+
+
+def _is_affordable(found: Calibration, size: int) -> bool:
+    samples = found.geometry.views * size**2
+    return samples <= min(_AFFORDABLE_SLICE, _AFFORDABLE_VOLUME / (found.geometry.rows or 1))
+
+
+def _first_guess(scan: PreparedScan, found: Calibration, signed: bool) -> Regularisation:
+    """What the object's extent and sign decide."""
+    rows = telling_rows(scan.row_signal, found.geometry, _ROWS_FOR_EXTENT)
+    data = read_bands(ScanSource(scan), found.geometry, [slice(row, row + 1) for row in rows])
+    data = data.without_views(~found.used)
+    covering = covering_grid(data, levelled(found.geometry, len(rows)))
+    margin = max(0, -((found.grid.size - covering.size) // 2))
+    return Regularisation(
+        size=found.grid.size + 2 * margin,
+        signed=signed or is_signed(data),
+        truncated=not is_contained(data),
+    )
+
+
+def _rounded(value: float) -> float:
+    """So that the number of threads does not show in the choice."""
+    return float(np.format_float_scientific(value, 2))
