@@ -26,14 +26,16 @@ ANGLES = half_turn(40).angles_deg
 @pytest.fixture(autouse=True)
 def eight_slabs(monkeypatch):
     monkeypatch.setattr(slabs, "rows_at_once", lambda *_: 3)
+    monkeypatch.setattr(slabs, "slab_rows", lambda *_: 3)
     monkeypatch.setattr("tomocal.reporting.scan.page.scan_report", lambda *_: "<p>report</p>")
 
 
 @pytest.fixture
 def made(monkeypatch):
-    counted = mock.Mock(wraps=slabs.volume_rows)
-    monkeypatch.setattr(slabs, "volume_rows", counted)
-    return counted
+    with mock.patch.object(
+        slabs.Volume, "slab", autospec=True, side_effect=slabs.Volume.slab
+    ) as slab:
+        yield slab
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import IO, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ _WINDOW_BYTES = 16 * 2**20
 class MappedArray:
     """Maps a small window at a time, so that resident memory does not grow with the file."""
 
-    path: Path
+    path: Path | IO[bytes]
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype[Any]

@@ -12,6 +12,7 @@ from tomocal.errors import InputError
 from tomocal.scans.angles.file_order import settle_file_order
 from tomocal.scans.angles.files import angles_from_array, companion_angle_file, read_angles
 from tomocal.scans.binned import binned_scan
+from tomocal.scans.decoded import decoded_once
 from tomocal.scans.files import PathLike, existing_file
 from tomocal.scans.frames import Frames
 from tomocal.scans.preparation.prepare import prepare
@@ -91,6 +92,9 @@ def _prepare(
     fields = ScanSettings(channel=settings.channel)
     raw.flat = _field("flat", flat, raw, replace(fields, data_key=settings.flat_key)) or raw.flat
     raw.dark = _field("dark", dark, raw, replace(fields, data_key=settings.dark_key)) or raw.dark
+    if settings.rows is None:
+        # With `rows`, this waits until the axis is known, and with it which ones to keep.
+        raw.frames = decoded_once(raw.frames)
     separate_fields(raw, settings)
     settle_file_order(raw, settings)
     return binned_scan(prepare(raw, settings, _field("mask", mask, raw, fields)), settings.bin)

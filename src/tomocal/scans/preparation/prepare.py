@@ -9,6 +9,7 @@ from tomocal.geometry.gaps import fill_invalid
 from tomocal.geometry.sampling import views_by_angle
 from tomocal.scans import limits
 from tomocal.scans.angles.degrees import complete_angles, stated_angles
+from tomocal.scans.decoded import decoded_once
 from tomocal.scans.frames import Frames
 from tomocal.scans.preparation.background import (
     Background,
@@ -55,6 +56,7 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
     views, input_rows, columns = frames.shape
     rows = settings.row_range(input_rows)
     _check_detector(raw, settings, columns, len(rows) if fan else 1)
+    frames = decoded_once(frames, rows)
 
     sampled = _sample_rows(rows, views * columns)
     stored = frames.read(rows=as_slice(sampled))

@@ -49,6 +49,12 @@ class Hdf5Array:
         with h5py.File(self.path, "r") as file:
             return _storage_files(file[self._name], _MAX_VIRTUAL_DEPTH)
 
+    @cached_property
+    def compressed_chunks(self) -> tuple[int, ...] | None:
+        with h5py.File(self.files[0], "r") as file:
+            chunks = _compressed_chunks(file[self._name])
+        return chunks and (chunks[::-1] if self._reversed else chunks)
+
     def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
         with h5py.File(self.files[0], "r") as file:
             dataset = file[self._name]
@@ -155,6 +161,17 @@ def _storage_files(dataset: h5py.Dataset, depth: int) -> list[Path]:
     elif dataset.size and dataset.id.get_storage_size() == 0:
         raise InputError(f"{label} was created but never written. Export the scan again.")
     return files
+
+
+def _compressed_chunks(dataset: h5py.Dataset) -> tuple[int, ...] | None:
+    """A virtual data set's are taken to be like those of its first source."""
+    if not dataset.is_virtual:
+        return dataset.chunks if dataset.id.get_create_plist().get_nfilters() else None
+    path, first = Path(dataset.file.filename).absolute(), dataset.virtual_sources()[0]
+    source = path if first.file_name == "." else _locate(first.file_name, path, dataset.name)
+    with h5py.File(source, "r") as file:
+        chunks = _compressed_chunks(file[first.dset_name])
+    return chunks and ((1,) * dataset.ndim + chunks)[-dataset.ndim :]
 
 
 def _locate(file_name: str, parent: Path, label: str) -> Path:

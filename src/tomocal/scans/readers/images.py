@@ -59,6 +59,8 @@ class Pages:
         self._pages = pages
         self.shape = (len(pages), *pages[0].shape)
         self.dtype = np.result_type(*{page.dtype for page in pages})
+        is_plain = all(page.offset is not None for page in pages)
+        self.compressed_chunks = None if is_plain else (1, *pages[0].shape)
 
     def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
         images = []

@@ -82,7 +82,7 @@ def _stored(path: Path, header: Any, signal: str) -> Stored:
     mapped = MappedArray(path, offset, shape[1:] if shape[0] == 1 else shape, dtype)
     stored: Stored = mapped
     if is_compressed(path):
-        stored = _unpack(mapped)
+        stored = _unpack(path, mapped)
     else:
         limits.check_complete(path, mapped.end)
     middle = (ALL, ALL) if shape[0] == 1 else (slice(shape[0] // 2, shape[0] // 2 + 1), ALL, ALL)
@@ -92,10 +92,10 @@ def _stored(path: Path, header: Any, signal: str) -> Stored:
     return stored
 
 
-def _unpack(array: MappedArray) -> NDArray[Any]:
+def _unpack(path: Path, array: MappedArray) -> NDArray[Any]:
     """A compressed stream has no random access, so it is loaded whole."""
-    limits.check_loadable(str(array.path), array.end, "Unpack it first.")
-    with unpacked(array.path) as file:
+    limits.check_loadable(str(path), array.end, "Unpack it first.")
+    with unpacked(path) as file:
         content = file.read(array.end + 1)  # Reading past the end verifies the checksum.
     if len(content) < array.end:
         raise ValueError(f"it unpacks to {len(content):,} bytes, not {array.end:,}")

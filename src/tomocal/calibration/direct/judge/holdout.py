@@ -12,7 +12,7 @@ from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.model.noise import noise_level
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.geometry import ImageGrid
-from tomocal.operators import NativeOperator
+from tomocal.operators import fastest_operator
 from tomocal.operators.resampling import levelled, sample_axis
 from tomocal.operators.transfers import floats
 
@@ -94,7 +94,7 @@ def on_detector(solver: Solver) -> Tensor:
     """The prediction of the measured pixels themselves, which no interpolation has smoothed."""
     level, geometry = solver.level, solver.level.on_detector(solver.geometry)
     flat = levelled(geometry, len(solver.image))
-    predicted = level.by_scan(solver.predicted(NativeOperator(flat, solver.grid))[1])
+    predicted = level.by_scan(solver.predicted(fastest_operator(flat, solver.grid))[1])
     if not geometry.mixes_rows:
         return predicted
     columns = np.arange(geometry.columns)

@@ -6,6 +6,7 @@ those. The result is averaged over the sizes of jitter and drift, none included.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,7 @@ _LONE_DEVIATIONS = 6.0
 _NORMAL_BULK = 0.57
 # How far a mode that the fit's own prior held back may be scaled up again.
 _MOST_RESTORED = 2.0
+_NEGLIGIBLE, _VALUES_AT_ONCE = 1e-15, 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,20 +99,47 @@ def shrink(
     jitter, drift = (one.reshape(-1, 1) for one in np.meshgrid(*[np.r_[0, floor * _SIZES]] * 2))
     kinds = np.where(drift > 0, 2, jitter > 0).ravel()
     odds = (np.array(_ODDS) / np.bincount(kinds))[kinds]
-    whole = (jitter + drift * slow) * room
-    total = whole + errors
-    chances = softmax(
-        np.log(odds) - (np.log(total) + measured**2 / total)[:, room > 0.2].sum(1) / 2
-    )
 
-    def believing(signal: Array) -> Shrunk:
-        share = chances @ (signal / total)
-        variance = chances @ (whole * errors / total + (whole / total - share) ** 2 * measured**2)
+    def misfit(part: slice) -> Array:
+        total = (jitter[part] + drift[part] * slow) * room + errors
+        return (np.log(total) + measured**2 / total)[:, room > 0.2].sum(1) / 2
+
+    parts = _parts(len(odds), len(fitted))
+    chances = softmax(np.log(odds) - np.concatenate([misfit(part) for part in parts]))
+    likely = chances > _NEGLIGIBLE
+    chances, jitter, drift = chances[likely], jitter[likely], drift[likely]
+
+    def expected(term: Callable[[Array, Array, Array], Array], believed: Array) -> Array:
+        """The mean of term(signal, whole, total), where only the `believed` drift is signal."""
+        mean = np.zeros(len(fitted))
+        for part in _parts(len(chances), len(fitted)):
+            signal, whole = ((jitter[part] + one[part] * slow) * room for one in (believed, drift))
+            mean += chances[part] @ term(signal, whole, whole + errors)
+        return mean
+
+    def believing(believed: Array) -> Shrunk:
+        share = expected(lambda signal, _, total: signal / total, believed)
+        variance = expected(
+            lambda _, whole, total: (
+                whole * errors / total + ((whole / total - share) * measured) ** 2
+            ),
+            believed,
+        )
+        squares = expected(
+            lambda signal, _, total: (
+                signal * (1 - signal / total) + (signal / total * measured) ** 2
+            ),
+            believed,
+        )
         values = idct(np.minimum(share, _MOST_RESTORED * passed) * measured, norm="ortho")
-        none = float(chances[~signal.any(1)].sum())
-        squares = chances @ (signal * (1 - signal / total) + (signal / total * measured) ** 2)
+        none = float(chances[(jitter + believed).ravel() * room.max() == 0].sum())
         size = float(squares.mean()) ** 0.5 * _widespread(values)
         values = unpinned(values, pinned) + fitted - rest
         return Shrunk(values, lone, float(variance.mean()), none, size)
 
-    return believing(whole), believing(jitter * room)
+    return believing(drift), believing(0 * drift)
+
+
+def _parts(count: int, views: int) -> list[slice]:
+    step = max(1, _VALUES_AT_ONCE // views)
+    return [slice(first, first + step) for first in range(0, count, step)]

@@ -15,6 +15,7 @@ _DEGREES_OF_FREEDOM = 4
 _SIGNIFICANT_GAIN = 6.0
 # The errors of the model in one view are worth about this many independent ones.
 _INDEPENDENT_RAYS = 12
+_VIEWS_AT_ONCE = 512
 
 
 def match_views(solver: Solver) -> None:
@@ -38,19 +39,22 @@ def match_views(solver: Solver) -> None:
     views = NativeOperator(library, solver.grid)(solver.image).flatten(1).double()
     positions = np.arange(flat.columns) + flat.shift_u_px[:, None, None]
     values, weights = sample_axis(torch.stack([values, weights]), positions, -1).flatten(2).double()
-    misfit = squared_distances(values, views, weights.clamp(0, 1))
-
-    errors = (candidates - nominal[:, None] + 180) % 360 - 180
+    weights = weights.clamp(0, 1)
     spread = _DEGREES_OF_FREEDOM * np.sqrt(np.mean(solver.widths[:, INDEX["angle"]] ** 4))
-    # A view that fits badly at every angle says little about any of them.
-    rays = weights.clamp(0, 1).sum(1, keepdim=True).clamp(min=1)
-    noise = solver.noise**2 * solver.excess[INDEX["angle"]]
-    noise = (misfit.amin(1, keepdim=True) / rays.clamp(max=_INDEPENDENT_RAYS)).clamp(min=noise)
-    cost = (misfit / noise).cpu().numpy()
-    cost += (_DEGREES_OF_FREEDOM + 1) * np.log1p(errors**2 / spread)
-    cost[np.abs(errors) > _FURTHEST_DEG] = np.inf
-    nearby = np.abs(errors - solver.table[:, INDEX["angle"], None]) < 1.5 * spacing
-    moved = cost.min(1) < np.where(nearby, cost, np.inf).min(1) - _SIGNIFICANT_GAIN
+    least_noise = solver.noise**2 * solver.excess[INDEX["angle"]]
     solver.table = solver.table.copy()
-    solver.history = None if moved.any() else solver.history
-    solver.table[moved, INDEX["angle"]] = errors[moved, cost.argmin(1)[moved]]
+    for first in range(0, flat.views, _VIEWS_AT_ONCE):
+        part = slice(first, first + _VIEWS_AT_ONCE)
+        misfit = squared_distances(values[part], views, weights[part])
+        # A view that fits badly at every angle says little about any of them.
+        rays = weights[part].sum(1, keepdim=True).clamp(1, _INDEPENDENT_RAYS)
+        noise = (misfit.amin(1, keepdim=True) / rays).clamp(min=least_noise)
+        errors = (candidates - nominal[part, None] + 180) % 360 - 180
+        cost = (misfit / noise).cpu().numpy()
+        cost += (_DEGREES_OF_FREEDOM + 1) * np.log1p(errors**2 / spread)
+        cost[np.abs(errors) > _FURTHEST_DEG] = np.inf
+        found = solver.table[part, INDEX["angle"]]
+        nearby = np.abs(errors - found[:, None]) < 1.5 * spacing
+        moved = cost.min(1) < np.where(nearby, cost, np.inf).min(1) - _SIGNIFICANT_GAIN
+        solver.history = None if moved.any() else solver.history
+        found[moved] = errors[moved, cost.argmin(1)[moved]]

@@ -32,7 +32,7 @@ from tomocal.calibration.direct.solve.elimination import Elimination
 from tomocal.calibration.direct.solve.newton import NewtonSystem, normal_symbol, pixel_curvature
 from tomocal.errors import DivergenceError
 from tomocal.geometry import ImageGrid, ScanGeometry
-from tomocal.operators import NativeOperator
+from tomocal.operators import NativeOperator, fastest_operator
 from tomocal.operators.transfers import download, floats, upload
 
 # The furthest that one step may move the image's edge, in the level's pixels.
@@ -108,7 +108,7 @@ class Solver:
     def levelled(self) -> tuple[Tensor, Tensor, NativeOperator]:
         """The measurements and their weights as sinograms, and their operator."""
         values, weights, flat = self.level.sinograms(self.geometry)
-        return values, weights, NativeOperator(flat, self.grid)
+        return values, weights, fastest_operator(flat, self.grid)
 
     def predicted(self, operator: NativeOperator) -> tuple[Tensor, Tensor]:
         """The image's line integrals, and what the detector makes of them."""

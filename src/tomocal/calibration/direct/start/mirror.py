@@ -30,16 +30,16 @@ def mirror_mismatch(views: Array, angles_deg: Array, moves: Array) -> Array | No
     `moves` holds each view's shift (along, across). None if no views are opposite.
     """
     columns = views.shape[2]
-    opposite = np.abs((angles_deg[:, None] - angles_deg) % 360 - 180)
-    if opposite.min() > _NEARLY_OPPOSITE_DEG:
+    partners, off = _most_opposite(angles_deg)
+    if off.min() > _NEARLY_OPPOSITE_DEG:
         return None
-    firsts = np.flatnonzero(opposite.min(1) <= opposite.min() + 0.5)
+    firsts = np.flatnonzero(off <= off.min() + 0.5)
     firsts = firsts[:: max(1, len(firsts) // 16)]
     one, other = (
         gaussian_filter1d(
             np.concatenate([shift(views[j], -moves[j], order=1, mode="nearest") for j in side]), 1.0
         )
-        for side in (firsts, opposite.argmin(1)[firsts])
+        for side in (firsts, partners[firsts])
     )
     mismatch = np.ones(2 * columns - 1)
     for total in range(len(mismatch)):
@@ -48,6 +48,15 @@ def mirror_mismatch(views: Array, angles_deg: Array, moves: Array) -> Array | No
         if (spread := a.var(1).mean() + b.var(1).mean()) > 1e-12:
             mismatch[total] = np.mean((a - b) ** 2) / spread
     return mismatch
+
+
+def _most_opposite(angles_deg: Array) -> tuple[NDArray[np.intp], Array]:
+    """For each view, the one closest to its opposite, and how many degrees that is off."""
+    distinct, firsts = np.unique(angles_deg % 360, return_index=True)
+    after = np.searchsorted(distinct, (angles_deg + 180) % 360)
+    sides = np.sort(firsts[np.stack([after - 1, after % len(distinct)])], axis=0)
+    off = np.abs((angles_deg - angles_deg[sides]) % 360 - 180)
+    return np.where(off[0] <= off[1], *sides), off.min(0)
 
 
 def contradicts(data: Measurements, geometry: ScanGeometry) -> bool:
