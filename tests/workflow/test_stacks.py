@@ -49,7 +49,7 @@ def test_shifts_in_both_directions_and_tilt(stack, binned, monkeypatch):
 
 
 def test_slabs_join_into_the_whole(stack, monkeypatch):
-    calibration = apply_geometry(stack, TRUE).calibration
+    calibration = apply_geometry(stack, TRUE, "fbp").calibration
     whole = np.concatenate(list(reconstruct_slabs(stack, calibration)))
     monkeypatch.setattr(slabs, "PIXELS_AT_ONCE", 1)
     monkeypatch.setattr(source, "PIXELS_AT_ONCE", 5000)
@@ -73,7 +73,7 @@ def test_the_centre_alone_reads_few_rows(monkeypatch):
 
     monkeypatch.setattr(type(tall), "read", counting)
     assert calibrate_scan(
-        tall, estimate=["centre"]
+        tall, estimate=["centre"], reconstruction="fbp"
     ).calibration.geometry.centre_px == pytest.approx(26, abs=0.1)
     assert len(rows_read) <= 17
 

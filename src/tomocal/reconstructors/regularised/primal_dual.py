@@ -18,9 +18,10 @@ from tomocal.reconstructors.regularised.total_variation import TotalVariation
 # The ramp levels off where views stop overlapping in the image's spectrum. Then ‖AᵀDA‖ is this.
 _RAMP_CEILING, _PARALLEL_NORM = 0.7, 1.45
 _RELAXATION = 1.4
-# The primal step's factor and the iterations, chosen on validation slices. What no ray measures,
-# only the prior fills in, and slowly.
-_COMPLETE, _INCOMPLETE = (0.08, 10), (0.2, 50)
+# The primal step's factor and the fewest iterations, chosen on validation slices. What no ray
+# measures, only the prior fills in, and slowly.
+_COMPLETE, _INCOMPLETE = (0.08, 7), (0.2, 50)
+_MOST_ITERATIONS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,9 @@ class Problem:
     @property
     def effort(self) -> tuple[float, int]:
         wedge = covered_arc_deg(self.geometry.angles_deg, 180.0)[1] < 180
-        return _INCOMPLETE if wedge or self.truncated else _COMPLETE
+        factor, fewest = _INCOMPLETE if wedge or self.truncated else _COMPLETE
+        between_views = round(4 * self.grid.size / self.geometry.views)
+        return factor, min(max(fewest, between_views), _MOST_ITERATIONS)
 
     @cached_property
     def operator(self) -> NativeOperator:
@@ -62,7 +65,9 @@ def regularised(problem: Problem, strength: float, contrast: float) -> Tensor:
     iterations depends on the rows, so overlapping slabs agree.
     """
     solver = PrimalDual(problem, np.ones(problem.geometry.views, bool))
-    solver.advance(strength, contrast, problem.effort[1])
+    # A prior that is strong beside the image takes short steps, and so needs more of them.
+    slow = math.ceil(0.6 / solver.step_share(strength, contrast))
+    solver.advance(strength, contrast, min(max(problem.effort[1], slow), _MOST_ITERATIONS))
     return solver.image.mul_(problem.noise / problem.grid.pixel_size)
 
 
@@ -93,13 +98,15 @@ class PrimalDual:
         self._dual: Tensor | None = None
         self._prior = TotalVariation(self.image, problem.signed)
 
+    def step_share(self, strength: float, contrast: float) -> float:
+        """Where the prior is weak beside the image, it needs long steps to have its effect."""
+        pull = strength * math.sqrt(self._views) * self._width
+        return max(self._problem.effort[0] * math.sqrt(contrast / pull), 1e-6)
+
     def advance(self, strength: float, contrast: float, iterations: int) -> None:
-        weight = strength * math.sqrt(self._views)
-        # Where the prior is weak beside the image, it needs long steps to have its effect.
-        step = self._problem.effort[0] * math.sqrt(contrast / (weight * self._width))
-        step = self._width * float(np.clip(step, 0.04, 1.0))
+        step = self._width * float(np.clip(self.step_share(strength, contrast), 0.04, 1.0))
         for _ in range(iterations):
-            self._iterate(weight, step)
+            self._iterate(strength * math.sqrt(self._views), step)
 
     def _iterate(self, weight: float, step: float) -> None:
         moved = self._moved.copy_(self._relaxed)
