@@ -47,8 +47,8 @@ def calibrate(
     computing = Computing(reconstruction, corrected_width, device, threads)
     scan = computing.placed(scan_from_arrays(projections, angles, flat=flat, dark=dark, **settings))
     # Imported here so that bad input is refused before torch loads.
+    from tomocal.operators.cores import using_threads
     from tomocal.workflow import calibrate_scan
-    from tomocal.workflow.threads import using_threads
 
     with using_threads(threads):
         fit = calibrate_scan(scan, method, estimate, unet=unet, reconstruction=reconstruction)

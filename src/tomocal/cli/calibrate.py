@@ -31,8 +31,8 @@ def calibrate(config: DictConfig) -> None:
     scan_command.print_understanding(scan, config)
     shown = scan.warnings
 
+    from tomocal.operators.cores import using_threads
     from tomocal.workflow import calibrate_scan
-    from tomocal.workflow.threads import using_threads
 
     with using_threads(computing.threads):
         if (result := scan_command.earlier_fit(config, scan)) is None:

@@ -1,5 +1,7 @@
 """An image's Fourier transform along each view's direction, by FINUFFT."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -30,8 +32,6 @@ class FourierSlices:
         gains: Tensor,
         tolerance: float,
     ) -> None:
-        import finufft
-
         angles = np.deg2rad(angles_deg)
         down, across = grid.pixel_size / pitch * np.stack([-np.sin(angles), np.cos(angles)])
         # FINUFFT's origin is a pixel's centre, and an even grid's axis is a corner.
@@ -41,15 +41,27 @@ class FourierSlices:
             for values in (down, across, -origins)
         )
         self._factors = torch.complex(origin_phase.cos() * gains, origin_phase.sin() * gains)
-        self._plan = finufft.Plan(
-            2,
-            (grid.size, grid.size),
-            eps=max(tolerance, _ROUNDING * grid.size),
-            dtype="complex64",
-            upsampfac=_UPSAMPLING,
-            nthreads=torch.get_num_threads(),
-        )
-        self._plan.setpts(down_phase.flatten().numpy(), across_phase.flatten().numpy())
+        self._points = down_phase.flatten().numpy(), across_phase.flatten().numpy()
+        self._size, self._tolerance = grid.size, max(tolerance, _ROUNDING * grid.size)
+        self._planned: tuple[int, Any] = 0, None
+
+    @property
+    def _plan(self) -> Any:
+        """A plan keeps its number of threads, and torch's may change."""
+        import finufft
+
+        if self._planned[0] != (threads := torch.get_num_threads()):
+            plan = finufft.Plan(
+                2,
+                (self._size, self._size),
+                eps=self._tolerance,
+                dtype="complex64",
+                upsampfac=_UPSAMPLING,
+                nthreads=threads,
+            )
+            plan.setpts(*self._points)
+            self._planned = threads, plan
+        return self._planned[1]
 
     def of(self, image: Tensor) -> Tensor:
         """(size, size) → (view, frequency)."""

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tomocal.operators.cores import leave_cores_to_others
+
 LinearMap = Callable[[Tensor], Tensor]
 
 
@@ -22,6 +24,7 @@ class _Linear(torch.autograd.Function):
 
 def apply_linear(values: Tensor, forward: LinearMap, transpose: LinearMap) -> Tensor:
     """`forward(values)`, differentiable to any order."""
+    leave_cores_to_others()
     if values.requires_grad and torch.is_grad_enabled():
         return _Linear.apply(values, forward, transpose)
     return forward(values)

@@ -72,7 +72,7 @@ class Computed:
         return self.scan.identity if (self.scan.geometry.rows or 1) > 1 else None
 
     def working(self, record: Record) -> AbstractContextManager[None]:
-        from tomocal.workflow.threads import using_threads
+        from tomocal.operators.cores import using_threads
 
         return using_threads(record.settings.get("threads"))
 

@@ -45,8 +45,8 @@ def reuse(
     geometry = transferred_geometry(saved, scan.unbinned)
     if scan.binning > 1:
         geometry = bin_geometry(geometry, scan.binning)
+    from tomocal.operators.cores import using_threads
     from tomocal.workflow import apply_geometry
-    from tomocal.workflow.threads import using_threads
 
     with using_threads(threads):
         fit = apply_geometry(scan, geometry, reconstruction)

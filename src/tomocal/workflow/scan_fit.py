@@ -21,6 +21,7 @@ from tomocal.calibration.result import RECONSTRUCTIONS, Calibration, Imaging, Un
 from tomocal.calibration.unknowns import check_unknowns
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry, checks
+from tomocal.operators.cores import using_threads
 from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
 from tomocal.workflow.imaging import choose_imaging
@@ -77,6 +78,7 @@ class ScanFit:
         return [residual_sinogram(*case, grid).cpu().numpy() for case in cases]
 
 
+@using_threads(None)
 def calibrate_scan(
     scan: PreparedScan,
     method: Method | None = None,
@@ -115,6 +117,7 @@ def apply_geometry(
     return restored_fit(scan, geometry, scan.used, reconstruction)
 
 
+@using_threads(None)
 def restored_fit(
     scan: PreparedScan, geometry: ScanGeometry, used: NDArray[np.bool_], imaging: Imaging | str
 ) -> ScanFit:

@@ -17,6 +17,7 @@ from tomocal.calibration.result import Calibration, Uncertainty
 from tomocal.calibration.unknowns import check_unknowns
 from tomocal.errors import DivergenceError, InputError
 from tomocal.geometry import ScanGeometry
+from tomocal.operators.cores import using_threads
 from tomocal.reconstructors.base import Reconstructor
 from tomocal.representations.base import RepresentationFactory
 
@@ -69,6 +70,7 @@ class ConsistencyMethod:
         self._overrides: dict[str, Any] = {k: v for k, v in given.items() if v is not None}
         FitSettings(**self._overrides)  # Refuses a wrong value now, before any data are read.
 
+    @using_threads(None)
     def calibrate(
         self,
         projections: Tensor,

@@ -19,6 +19,7 @@ from tomocal.calibration.projections import checked_scans
 from tomocal.calibration.result import Calibration
 from tomocal.calibration.unknowns import check_unknowns
 from tomocal.geometry import ScanGeometry
+from tomocal.operators.cores import using_threads
 from tomocal.reconstructors import Reconstructor
 
 
@@ -30,6 +31,7 @@ class DirectMethod(DirectSettings):
     """
 
     @torch.no_grad()
+    @using_threads(None)
     def calibrate(
         self,
         projections: Tensor,

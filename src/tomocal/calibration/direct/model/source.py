@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.geometry import ScanGeometry
+from tomocal.operators.cores import leave_cores_to_others
 from tomocal.operators.resampling import level_rows, row_positions, source_rows
 
 PIXELS_AT_ONCE = 1 << 22
@@ -56,6 +57,7 @@ def read_binned(source: Source, factor: int, soft: bool = False) -> Measurements
 
 def read_levelled(source: Source, geometry: ScanGeometry, rows: slice) -> Measurements:
     """`rows` once shift_v and the tilt are removed."""
+    leave_cores_to_others()
     if not geometry.mixes_rows:
         return source.read(rows, slice(None))
     count, parts = geometry.rows or 1, []
