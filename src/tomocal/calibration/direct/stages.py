@@ -5,6 +5,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tomocal.calibration.direct.fit import Head, Task, fit_geometry
 from tomocal.calibration.direct.model.measurements import Measurements
@@ -27,6 +28,8 @@ _THICKEST_BAND = 4
 _TILT_LEEWAY = 3.0
 # Unknowns that all views share need few of them: this many, or as many as these ray samples allow.
 _SHARED_VIEWS, _SHARED_SAMPLES = 90, 2e7
+# So few views resolve no more columns than this, and more of them place the axis no better.
+_COLUMNS_PER_VIEW = 12
 
 
 def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibration:
@@ -45,12 +48,8 @@ def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibra
 
     whole, geometry = None, nominal
     if overview and moves_rows:
-        grid = task.grid and ImageGrid(
-            math.ceil(task.grid.size / factor), task.grid.pixel_size * factor
-        )
-        whole = fit_geometry(
-            overview, bin_geometry(nominal, factor), asked - {"angles"}, replace(task, grid=grid)
-        )
+        binned = bin_geometry(nominal, factor)
+        whole = fit_geometry(overview, binned, asked - {"angles"}, _coarser(task, factor))
         whole = unbinned(replace(whole, image=whole.image[:0]), nominal, factor)
         if whole.verdict == "unreliable":
             unfitted = np.full(nominal.views, task.settings.angle_prior_deg * ("angles" in asked))
@@ -67,6 +66,12 @@ def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibra
     if len(bands) < rows:
         found = replace(found, image=found.image[:0])
     return _combined(whole, found) if whole else found
+
+
+def _coarser(task: Task, factor: int) -> Task:
+    grid = task.grid
+    coarse = grid and ImageGrid(math.ceil(grid.size / factor), grid.pixel_size * factor)
+    return replace(task, grid=coarse)
 
 
 def _overview_factor(geometry: ScanGeometry) -> int:
@@ -105,7 +110,8 @@ def _fit_bands(
         )
         head = Head(levelled(geometry, bands).select_views(views), widths)
     flat = levelled(nominal, bands).select_views(views)
-    found = fit_geometry(data.select_views(views), flat, asked, task, head, views)
+    fit = _fit_resolvable if len(views) < nominal.views and asked == {"centre"} else fit_geometry
+    found = fit(data.select_views(views), flat, asked, task, head, views)
 
     fitted, sd, used = found.geometry, found.uncertainty, data.used_views()
     used[views] = found.used
@@ -124,6 +130,25 @@ def _fit_bands(
     return replace(
         found, image=image, geometry=geometry, nominal=nominal, uncertainty=sd, used=used
     )
+
+
+def _fit_resolvable(
+    data: Measurements,
+    nominal: ScanGeometry,
+    asked: set[str],
+    task: Task,
+    head: Head | None,
+    numbers: NDArray[np.intp],
+) -> Calibration:
+    """Like `fit_geometry`, but binned to what the views resolve, unless that raises a doubt."""
+    factor = math.ceil(nominal.columns / (_COLUMNS_PER_VIEW * nominal.views))
+    if factor > 1 and head is None and data.heights is not None:
+        binned = replace(data.binned(factor), factor=1, heights=data.heights / factor)
+        geometry = bin_geometry(nominal, factor, bin_rows=False)
+        found = fit_geometry(binned, geometry, asked, _coarser(task, factor), None, numbers)
+        if found.verdict != "unreliable":
+            return unbinned(found, nominal, factor)
+    return fit_geometry(data, nominal, asked, task, head, numbers)
 
 
 def _combined(whole: Calibration, bands: Calibration) -> Calibration:
