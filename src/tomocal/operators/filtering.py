@@ -47,11 +47,12 @@ class RampFilter:
         self._length = 2 * next_fast_len(geometry.columns + self._margin, real=True)
         self._response = _ramp_response(self._length) / geometry.pixel_size_at_axis
 
-    def __call__(self, sinograms: Tensor) -> Tensor:
+    def __call__(self, sinograms: Tensor, views: slice = slice(None)) -> Tensor:
+        """`sinograms` hold only the scan's `views`."""
         values = sinograms.to(torch.promote_types(sinograms.dtype, torch.float32))
         if self._regular_columns is not None:
             values = sample_axis(values, self._regular_columns, dim=-1)
-        weighted = pad(values * values.new_tensor(self._weights), (self._margin, 0))
+        weighted = pad(values * values.new_tensor(self._weights[views]), (self._margin, 0))
         spectrum = torch.fft.rfft(weighted, self._length) * values.new_tensor(self._response)
         filtered = torch.fft.irfft(spectrum, self._length)[..., : self.geometry.columns]
         return filtered.to(sinograms.dtype)

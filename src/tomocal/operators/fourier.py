@@ -4,6 +4,7 @@ import math
 import sys
 from functools import cache, cached_property
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,6 +28,7 @@ _FBP_BANDS = (0.0, 0.85), (1.25, 1.7)
 _SLICE_WINS, _STACK_WINS, _STACK_ROWS = (128, 3e6), (256, 6e7), 8
 # Below this size the native FBP takes a tenth of a second, and is the reference.
 _FBP_WINS = 768
+_VIEWS_IN_CACHE = 64
 
 
 def fastest_operator(geometry: ScanGeometry, grid: ImageGrid) -> NativeOperator:
@@ -75,6 +77,10 @@ class FourierOperator(NativeOperator):
         furthest = max(axes.max(), geometry.columns - axes.min()) + self._reach
         self._period = _fast_even(max(furthest, geometry.columns))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # FINUFFT's plan can be neither copied nor sent to another process.
+        return FourierOperator, (self.geometry, self.grid)
+
     def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if not _is_served(image):
             return super().derivatives(image)
@@ -104,19 +110,22 @@ class FourierOperator(NativeOperator):
         twice = torch.full((self._period // 2 + 1,), 2 / self._period)
         twice[[0, -1]] /= 2
         spectra = (torch.fft.rfft(one, self._period).mul_(twice) for one in sinograms.detach())
-        return torch.stack([self._slices.transpose(one) for one in spectra])
+        return torch.stack([self._slices.transpose_(one) for one in spectra])
 
     def _fbp(self, sinograms: Tensor) -> Tensor:
         if not _is_served(sinograms) or sinograms.requires_grad:
             return super()._fbp(sinograms)
         slices, first, period = self._fbp_slices
         picked = _passed(period) % period
+        ends = -first, first + period - self._filter.geometry.columns
         images = sinograms.new_empty(len(sinograms), self.grid.size, self.grid.size)
+        spectra = torch.empty(self.geometry.views, len(picked), dtype=torch.complex64)
         for sinogram, image in zip(sinograms, images, strict=True):
-            views = pad(
-                self._filter(sinogram), (-first, first + period - self._filter.geometry.columns)
-            )
-            image.copy_(slices.transpose(torch.fft.fft(views)[:, picked]))
+            for start in range(0, len(sinogram), _VIEWS_IN_CACHE):
+                views = slice(start, start + _VIEWS_IN_CACHE)
+                filtered = pad(self._filter(sinogram[views], views), ends)
+                torch.index_select(torch.fft.fft(filtered), 1, picked, out=spectra[views])
+            image.copy_(slices.transpose_(spectra))
         return images
 
     def _views(self, spectra: Tensor) -> Tensor:

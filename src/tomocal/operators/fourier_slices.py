@@ -1,5 +1,6 @@
 """An image's Fourier transform along each view's direction, by FINUFFT."""
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,7 @@ class FourierSlices:
         self._points = down_phase.flatten().numpy(), across_phase.flatten().numpy()
         self._size, self._tolerance = grid.size, max(tolerance, _ROUNDING * grid.size)
         self._planned: tuple[int, Any] = 0, None
+        self._in_use = threading.Lock()  # A Dask worker's threads share one operator.
 
     @property
     def _plan(self) -> Any:
@@ -65,10 +67,13 @@ class FourierSlices:
 
     def of(self, image: Tensor) -> Tensor:
         """(size, size) → (view, frequency)."""
-        values = self._plan.execute(image.to(torch.complex64).contiguous().numpy())
+        with self._in_use:
+            values = self._plan.execute(image.to(torch.complex64).contiguous().numpy())
         return torch.from_numpy(values).view_as(self._factors).mul_(self._factors)
 
-    def transpose(self, spectra: Tensor) -> Tensor:
-        """The real part of the adjoint of `of`."""
-        values = (spectra * self._factors.conj()).flatten().numpy()
-        return torch.from_numpy(self._plan.execute_adjoint(values)).real
+    def transpose_(self, spectra: Tensor) -> Tensor:
+        """The real part of the adjoint of `of`. Overwrites `spectra`."""
+        # As conj(conj(s)·f), because s·conj(f) would first copy the factors.
+        values = spectra.conj_physical_().mul_(self._factors).conj_physical_()
+        with self._in_use:
+            return torch.from_numpy(self._plan.execute_adjoint(values.flatten().numpy())).real

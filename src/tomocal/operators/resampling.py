@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tomocal.geometry import ScanGeometry
+from tomocal.operators import transfers
+
+_KERNEL_WINS = 1 << 18
 
 
 def sample_axis(values: Tensor, positions: NDArray[np.float64], dim: int) -> Tensor:
@@ -15,6 +18,10 @@ def sample_axis(values: Tensor, positions: NDArray[np.float64], dim: int) -> Ten
 
     `positions` broadcasts against `values` in every other axis.
     """
+    if _suits_kernel(values, positions, dim):
+        from tomocal.operators.cpu.sampling_kernel import sample_stacks
+
+        return sample_stacks(values, positions, dim)
     at = torch.tensor(positions, device=values.device).clamp(0, values.shape[dim] - 1)
     whole, f = at.long(), at.frac().to(values.dtype)
     shape = list(values.shape)
@@ -30,6 +37,12 @@ def sample_axis(values: Tensor, positions: NDArray[np.float64], dim: int) -> Ten
         index = (whole + step).clamp(0, values.shape[dim] - 1).expand(shape)
         total = torch.addcmul(total, values.gather(dim, index), tap)
     return total
+
+
+def _suits_kernel(values: Tensor, positions: NDArray[np.float64], dim: int) -> bool:
+    served = transfers.is_on_host(values) and values.dtype == torch.float32
+    stacks = values.ndim >= 3 >= positions.ndim and dim in (-1, -2)
+    return served and stacks and not values.requires_grad and values.numel() >= _KERNEL_WINS
 
 
 def levelled(geometry: ScanGeometry, rows: int | None) -> ScanGeometry:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -84,10 +83,6 @@ class Volume:
     @cached_property
     def _fbp(self) -> FadedFbp:
         return FadedFbp(self.calibration.geometry.select_views(self._used), self.calibration.grid)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # FINUFFT's plan cannot travel to another process.
-        return Volume, (self.scan, self.calibration)
 
 
 def rows_at_once(geometry: ScanGeometry, pixels_per_slice: int = 0) -> int:

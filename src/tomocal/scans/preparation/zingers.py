@@ -30,9 +30,21 @@ def find_zingers(values: Values, views: Views, neighbours: Views, contrast: floa
     `contrast` is the whole scan's: a row that grazes a small part of the object is all spikes.
     """
     found = np.zeros((len(views), *values.shape[1:]), bool)
-    columns = values.shape[-1]
-    if columns < 8:
+    if values.shape[-1] < 8:
         return found
+    # No spike is higher than the steepest step, which rules out most views cheaply.
+    steps = np.diff(values)
+    suspect = np.abs(steps, out=steps).max((1, 2))[views] > _LEAST_SHARE_OF_RANGE * contrast
+    if suspect.any():
+        trios = np.column_stack([views, neighbours])[suspect]
+        needed = np.unique(trios)
+        trios = np.searchsorted(needed, trios)
+        found[suspect] = _zingers(values[needed], trios[:, 0], trios[:, 1:], contrast)
+    return found
+
+
+def _zingers(values: Values, views: Views, neighbours: Views, contrast: float) -> Mask:
+    found, columns = np.zeros((len(views), *values.shape[1:]), bool), values.shape[-1]
     # Fine detail of the object moves this far between views, or with their shifts.
     reach = 3 + columns // 12
     for sign in (1, -1):
