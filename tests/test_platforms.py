@@ -28,11 +28,12 @@ from tomocal.operators.cpu.compiling import compiled
         ("darwin", "x86_64", False),
     ],
 )
-def test_astra_is_required_only_where_it_has_wheels(system, machine, wanted):
+@pytest.mark.parametrize("name", ["astra-toolbox", "finufft"])
+def test_compiled_libraries_are_required_only_where_they_work(name, system, machine, wanted):
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
     requirements = map(Requirement, project["project"]["dependencies"])
-    (astra,) = (one for one in requirements if one.name == "astra-toolbox")
-    assert astra.marker.evaluate({"sys_platform": system, "platform_machine": machine}) == wanted
+    (found,) = (one for one in requirements if one.name == name)
+    assert found.marker.evaluate({"sys_platform": system, "platform_machine": machine}) == wanted
 
 
 def test_without_astra_only_what_needs_it_refuses(tmp_path, monkeypatch):

@@ -1,9 +1,10 @@
 import closed_forms
 import numpy as np
+import pytest
 import torch
 
 from tomocal.geometry import ScanGeometry
-from tomocal.operators import align_projections, level_rows
+from tomocal.operators import align_projections, level_rows, resampling
 from tomocal.operators.resampling import sample_axis, source_rows
 
 MOVES = np.random.default_rng(0).normal(0, 1.5, (2, 6))
@@ -39,3 +40,13 @@ def test_a_slab_needs_only_its_source_rows():
     slab = level_rows(SCAN[:, source], CROOKED, rows, source.start)[0]
     assert source.stop - source.start < 30
     torch.testing.assert_close(slab, level_rows(SCAN, CROOKED)[0][:, rows])
+
+
+@pytest.mark.parametrize(("dim", "shape"), [(-1, (5, 1, 20)), (-1, (11,)), (-2, (5, 4, 1))])
+def test_the_kernel_for_large_stacks_samples_as_torch_does(dim, shape, monkeypatch):
+    generator = np.random.default_rng(0)
+    values = torch.from_numpy(generator.random((2, 5, 7, 9), np.float32))
+    positions = generator.uniform(-2, 10, shape)
+    expected = resampling.sample_axis(values.double(), positions, dim)
+    monkeypatch.setattr(resampling, "_KERNEL_WINS", 0)
+    torch.testing.assert_close(resampling.sample_axis(values, positions, dim), expected.float())

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import closed_forms
 import numpy as np
 import pytest
@@ -89,3 +91,14 @@ def test_held_out_pixels_rank_geometries(stack):
 def test_a_geometry_of_another_shape_is_refused(stack):
     with pytest.raises(InputError, match="shape"):
         apply_geometry(stack, ScanGeometry(ANGLES, 64))
+
+
+def test_the_axis_of_a_wide_scan_is_placed_on_binned_bands(monkeypatch):
+    monkeypatch.setattr(stages, "_SHARED_SAMPLES", 0)
+    monkeypatch.setattr(stages, "_COLUMNS_PER_VIEW", 1)
+    true = ScanGeometry(np.arange(120) * 1.5, 151, 12, centre_px=81.3)
+    scan = scan_from_arrays(noisy(closed_forms.project(true, 60)), true.angles_deg)
+    with mock.patch.object(stages, "fit_geometry", wraps=stages.fit_geometry) as fit:
+        found = calibrate_scan(scan, estimate=["centre"], reconstruction="fbp").calibration
+    assert [call.args[1].columns for call in fit.call_args_list] == [75]
+    assert found.geometry.centre_px == pytest.approx(81.3, abs=0.08)

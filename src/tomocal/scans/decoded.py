@@ -5,6 +5,7 @@ import math
 import os
 import shutil
 import tempfile
+import threading
 import weakref
 from contextlib import suppress
 from dataclasses import replace
@@ -63,11 +64,12 @@ class DecodedOnce:
         values = np.empty([len(one) for one in wanted], self.dtype)
         for pieces in itertools.product(*map(_pieces, wanted, self._kept, self._tile)):
             tile, within, target = zip(*pieces, strict=True)
-            values[target] = self._decoded(tile)[within]
+            with self._in_use:
+                values[target] = self._decoded(tile)[within]
         return values
 
     def _start_empty(self) -> None:
-        self._process = os.getpid()
+        self._process, self._in_use = os.getpid(), threading.Lock()
         self._tiles: dict[tuple[range, ...], Stored] = {}
         self._file: IO[bytes] | None = None
 

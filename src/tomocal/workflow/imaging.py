@@ -22,7 +22,7 @@ from tomocal.workflow.source import ScanSource
 
 # Ray samples in one projection of a slice, and of the volume: a minute or two of two cores.
 _AFFORDABLE_SLICE, _AFFORDABLE_VOLUME = 2e9, 5e10
-_CLEAR_GAIN = 0.03
+_CLEAR_GAIN = 0.01
 _ROWS_FOR_EXTENT = 8
 
 
