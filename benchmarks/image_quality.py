@@ -20,7 +20,7 @@ from tomocal.workflow import apply_geometry
 
 
 def by_tomocal(scan, reconstruction):
-    """From the raw sinogram, so the time includes choosing the method and its strength."""
+    """The time includes preparing the scan, and choosing the method and its strength."""
     prepared = scan_from_arrays(scan.sinogram, scan.angles)
     return apply_geometry(prepared, prepared.geometry, reconstruction).calibration.image
 

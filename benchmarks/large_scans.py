@@ -1,21 +1,27 @@
 """Time and memory on large simulated scans. Each calibration runs in a process of its own.
 
-python benchmarks/large_scans.py [sinogram] [rows]
+python benchmarks/large_scans.py [sinogram] [fbp] [rows] [views]
+
+`sinogram` and `fbp` take the release from this clone's history.
 """
 
 import multiprocessing
 import resource
+import shutil
+import subprocess
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
-from timing import timed
+from timing import median_seconds, timed
 
-from tomocal.results import Result
-from tomocal.scans import open_scan
+RELEASE = "2d55e10"
+OFF_CENTRE = 11.3
 
 
 def write_scan(path, views, rows, columns):
@@ -23,7 +29,7 @@ def write_scan(path, views, rows, columns):
     generator, radius = np.random.default_rng(0), 0.4 * columns
     labels = np.arange(views) * 180 / views
     angles = labels + generator.normal(0, 0.2, views)
-    across = np.arange(columns) - (columns / 2 + 11.3) - generator.normal(0, 1, (views, 1))
+    across = np.arange(columns) - (columns / 2 + OFF_CENTRE) - generator.normal(0, 1, (views, 1))
     balls = generator.uniform([-0.6, -0.6, 0, 0.01], [0.6, 0.6, 1, 0.1], (60, 4)) * [
         radius,
         radius,
@@ -46,58 +52,121 @@ def write_scan(path, views, rows, columns):
     return angles
 
 
-def calibrate_and_save(path):
+def in_process(work, *arguments, source=None):
+    """In a new process, which imports tomocal from `source` if that is given."""
+    usual = sys.path[:]
+    sys.path[:0] = [str(source)] if source else []
+    try:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(work, *arguments).result()
+    finally:
+        sys.path[:] = usual
+
+
+def released(folder):
+    clone, archive = Path(__file__).parents[1], folder / "release.zip"
+    subprocess.run(["git", "archive", "-o", archive, RELEASE, "src"], cwd=clone, check=True)
+    shutil.unpack_archive(archive, folder / "release")
+    return folder / "release/src"
+
+
+def calibrated(path, angles, estimate=None, save=False):
+    from tomocal.results import Result
+    from tomocal.scans import open_scan
     from tomocal.workflow import calibrate_scan
 
     def work():
         scan = open_scan(path, signal="line_integrals")
-        fit = calibrate_scan(scan)
-        Result.from_fit(scan, fit).save(path.with_suffix(""))
+        fit = calibrate_scan(scan, estimate=estimate)
+        if save:
+            Result.from_fit(scan, fit).save(path.with_suffix(""))
         return fit.calibration
 
     found, seconds = timed(work)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return found, seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
-
-
-def measure(folder, views, rows, columns):
-    path = Path(folder) / f"scan_{views}_{rows}.h5"
-    angles = write_scan(path, views, rows, columns)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        found, seconds, peak = pool.submit(calibrate_and_save, path).result()
-    errors = found.geometry.angles_deg - angles
-    error = np.abs(errors - errors.mean()).mean()
-    bar = np.median(found.uncertainty.angle_sd_deg)
-    print(
-        f"{views}×{rows}×{columns}: {seconds:.0f} s, {peak:.2f} GB, angle error {error:.3f}°, "
-        f"error bar {bar:.3f}°",
-        flush=True,
+    peak *= (1 if sys.platform == "darwin" else 1024) / 1e9
+    geometry, sd = found.geometry, found.uncertainty
+    errors = geometry.angles_deg - angles
+    said = (
+        f"{geometry.shape}: {seconds:.1f} s, {peak:.2f} GB, {found.verdict}; angle error "
+        f"{np.abs(errors - errors.mean()).mean():.4f}°, bar {np.median(sd.angle_sd_deg):.4f}°; "
+        f"centre error {geometry.centre_px - geometry.columns / 2 - OFF_CENTRE:+.2f} px, "
+        f"bar {sd.centre_sd_px:.2f} px"
     )
+    return seconds, peak, said
+
+
+def measure(folder, *shape):
+    path = folder / f"scan_{shape[0]}_{shape[1]}.h5"
+    seconds, peak, said = in_process(calibrated, path, write_scan(path, *shape), None, True)
+    print(said, flush=True)
     return seconds, peak
 
 
-def astra_fbp(views, columns):
-    import astra
-
-    volume = astra.create_vol_geom(columns, columns)
-    scanner = astra.create_proj_geom("parallel", 1.0, columns, np.arange(views) * np.pi / views)
-    operator = astra.OpTomo(astra.create_projector("linear", scanner, volume))
-    return timed(lambda: operator.reconstruct("FBP", np.ones((views, columns), np.float32)))[1]
-
-
 def sinogram(folder):
-    seconds, fbp = measure(folder, 1800, 1, 2048)[0], astra_fbp(1800, 2048)
-    print(f"ASTRA's FBP: {fbp:.0f} s; the calibration takes {seconds / fbp:.1f}× as long")
+    path, small = folder / "sinogram.h5", folder / "small.h5"
+    angles, sources = write_scan(path, 1800, 1, 2048), {"release": released(folder), "now": None}
+    for source in sources.values():  # Compiles the kernels.
+        in_process(calibrated, small, write_scan(small, 90, 1, 128), source=source)
+    for estimate in (None, ["centre"]):
+        times = []
+        for name, source in sources.items():
+            seconds, _, said = in_process(calibrated, path, angles, estimate, source=source)
+            print(name, estimate or "", said, flush=True)
+            times.append(seconds)
+        print(f"{times[1] / times[0]:.2f} of the release's time")
 
 
-def rows(folder):
-    few, many = (measure(folder, 120, count, 256) for count in (200, 2000))
+def reconstructed(path, whole, **moves):
+    """A slice, and the seconds for each slice of the `whole` stack, from the closed file."""
+    from tomocal.scans import open_scan
+    from tomocal.workflow import apply_geometry, reconstruct_slabs
+
+    def work():
+        scan = open_scan(path, signal="line_integrals")
+        geometry = replace(scan.geometry, centre_px=1024 + OFF_CENTRE, **moves)
+        calibration = apply_geometry(scan, geometry).calibration
+        slabs = reconstruct_slabs(scan, calibration) if whole else [[0]]
+        return calibration.image, sum(map(len, slabs))
+
+    (image, count), seconds = timed(work)
+    return image, seconds / count
+
+
+def fbp(folder):
+    from algotom.rec.reconstruction import dfi_reconstruction
+
+    path = folder / "stack.h5"
+    write_scan(path, 1800, 64, 2048)
+    with h5py.File(path) as file:
+        values, radians = file["exchange/data"][:, 32], np.deg2rad(file["exchange/theta"])
+    direct = partial(dfi_reconstruction, values, 1024 + OFF_CENTRE, radians, apply_log=False)
+    (theirs,) = median_seconds([direct], 3)
+    old = in_process(reconstructed, path, False, source=released(folder))[0]
+    image, level = reconstructed(path, True)
+    shifts = np.random.default_rng(0).normal(0, 1, 1800)
+    tilted = reconstructed(path, True, axis_tilt_deg=0.1, shift_v_px=shifts)[1]
     print(
-        f"ten times the rows: {many[0] / few[0]:.1f}× the time, {many[1] / few[1]:.2f}× the memory"
+        f"FBP: {level:.2f} s a slice, {theirs / level:.1f}× as fast as algotom ({theirs:.1f} s); "
+        f"{theirs / tilted:.1f}× when a tilt and shifts along the axis are undone too; "
+        f"{np.linalg.norm(image - old) / np.linalg.norm(old):.2%} from the released image"
     )
 
 
+def rows(folder):
+    grown("ten times the rows", *(measure(folder, 120, count, 256) for count in (200, 2000)))
+
+
+def views(folder):
+    grown("five times the views", *(measure(folder, count, 1, 64) for count in (20_000, 100_000)))
+
+
+def grown(how, few, many):
+    print(f"{how}: {many[0] / few[0]:.1f}× the time, {many[1] / few[1]:.2f}× the memory")
+
+
 if __name__ == "__main__":
+    parts = {part.__name__: part for part in (sinogram, fbp, rows, views)}
     with tempfile.TemporaryDirectory() as scratch:
-        for part in sys.argv[1:] or ["sinogram", "rows"]:
-            {"sinogram": sinogram, "rows": rows}[part](scratch)
+        for name in sys.argv[1:] or parts:
+            parts[name](Path(scratch))

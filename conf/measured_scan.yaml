@@ -1,4 +1,4 @@
-# How `calibrate` and `apply` read a scan and save the result. See docs/scans.md.
+# How `calibrate` and `apply` read a scan and save the result. See docs/scans.md, images.md and results.md.
 scan: ???  # a file, a folder of images, or a pattern such as FOLDER/proj_*.tif
 angles: null  # a file or a list, if the scan has none
 flat: null
@@ -40,5 +40,5 @@ corrected_width: detector  # all: widened, so that an axis far off centre costs 
 overwrite: false
 progress: true
 device: cpu  # auto, cuda, cuda:1
-threads: null  # by default, all cores
+threads: null  # by default, the cores that other jobs leave
 cluster: null  # local, or a Dask scheduler's address; needs format=zarr

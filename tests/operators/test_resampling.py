@@ -5,6 +5,7 @@ import torch
 
 from tomocal.geometry import ScanGeometry
 from tomocal.operators import align_projections, level_rows, resampling
+from tomocal.operators.cores import using_threads
 from tomocal.operators.resampling import sample_axis, source_rows
 
 MOVES = np.random.default_rng(0).normal(0, 1.5, (2, 6))
@@ -43,10 +44,13 @@ def test_a_slab_needs_only_its_source_rows():
 
 
 @pytest.mark.parametrize(("dim", "shape"), [(-1, (5, 1, 20)), (-1, (11,)), (-2, (5, 4, 1))])
-def test_the_kernel_for_large_stacks_samples_as_torch_does(dim, shape, monkeypatch):
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_kernel_for_large_stacks_samples_as_torch_does(threads, dim, shape, monkeypatch):
     generator = np.random.default_rng(0)
     values = torch.from_numpy(generator.random((2, 5, 7, 9), np.float32))
     positions = generator.uniform(-2, 10, shape)
     expected = resampling.sample_axis(values.double(), positions, dim)
     monkeypatch.setattr(resampling, "_KERNEL_WINS", 0)
-    torch.testing.assert_close(resampling.sample_axis(values, positions, dim), expected.float())
+    with using_threads(threads):
+        found = resampling.sample_axis(values, positions, dim)
+    torch.testing.assert_close(found, expected.float())
