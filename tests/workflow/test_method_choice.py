@@ -11,6 +11,7 @@ from tomocal.calibration.consistency import ConsistencyMethod
 from tomocal.datasets.transforms import resize
 from tomocal.geometry import ScanGeometry, half_turn_scan
 from tomocal.operators import NativeOperator
+from tomocal.reconstructors import UnetReconstructor
 
 ERRORS = np.random.default_rng(0).normal(size=90)
 ERRORS -= ERRORS.mean()
@@ -37,3 +38,7 @@ def test_a_unet_is_used_where_it_fits_and_is_announced(real_data):
     result = tomocal.calibrate(projections, nominal.angles_deg, pixel_size=nominal.pixel_size)
     assert any("Unet" in warning for warning in result.warnings)
     assert relative(result.image, truth) < 0.08
+    before = result._contents.fit.before
+    unet = UnetReconstructor(NativeOperator(nominal, grid))
+    assert relative(before, unet(projections).detach()) < 0.02
+    assert result.imaging.method == "unet"

@@ -12,7 +12,7 @@ from tomocal.calibration.direct.judge.replicates import Replicates, replicate
 from tomocal.calibration.direct.judge.shrinkage import power, unpinned
 from tomocal.calibration.direct.model.unknowns import INDEX, Move
 from tomocal.calibration.direct.model.widths import first_widths
-from tomocal.calibration.direct.solve.pyramid import Level
+from tomocal.calibration.direct.solve.pyramid import Level, coarsest_showing
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.geometry.sampling import views_by_angle
 
@@ -41,7 +41,8 @@ class Scatter:
         generator: np.random.Generator,
     ) -> "Scatter":
         budget = max(_SAMPLED_LEVEL_COST, levels[-1].samples / 100)
-        level = [levels[0], *(level for level in levels if level.samples <= budget)][-1]
+        affordable = sum(level.samples <= budget for level in levels) - 1
+        level = levels[max(affordable, coarsest_showing(levels, solver.parameters.free))]
         coarse = freed_for(solver, moves, rungs)[0]
         if level.data.factor != solver.level.factor:
             coarse = replace(

@@ -61,7 +61,7 @@ class Descent:
         # With fewer views than an image needs, it hides a tilt, and resampling then decides it.
         needed = level.grid.size * (np.pi / 2 if level.data.factor == 1 else 1)
         sparse = not first and level.data.used_views().sum() < needed
-        unseen = [*(["tilt"] if rows < 2 or sparse else []), *(["shift_v"] if rows < 4 else [])]
+        unseen = ["tilt"] * bool(rows < 2 or sparse) + ["shift_v"] * (not level.shows_shifts_along)
         solver.parameters = self.wanted.without([*self._scale(), *unseen])
         if "detector_1" in solver.parameters.free:
             _overfill_grid(solver)

@@ -1,6 +1,7 @@
 """The resolutions of a fit, and how much work each one gets."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from tomocal.calibration.direct.model.measurements import Measurements
@@ -8,7 +9,7 @@ from tomocal.calibration.direct.model.noise import NoiseLaw
 from tomocal.geometry import ImageGrid
 
 _COARSEST_SIZE = 20
-_FEWEST_COLUMNS = 12
+_FEWEST_COLUMNS, _ROWS_FOR_SHIFTS = 12, 4
 # Up to this many ray samples per projection: Gauss–Newton steps, and CG iterations in each.
 _SCHEDULE = ((6e5, 8, 12), (6e6, 6, 12), (4e7, 3, 12), (4e8, 2, 6), (math.inf, 1, 4))
 
@@ -26,9 +27,20 @@ class Level:
         scans, views, rows, _ = self.data.values.shape
         return views * self.grid.size**2 * min(scans * rows, 4 + scans * rows / 3)
 
+    @property
+    def shows_shifts_along(self) -> bool:
+        return self.data.values.shape[2] >= _ROWS_FOR_SHIFTS
+
     def schedule(self, effort: float) -> tuple[int, int]:
         steps, iterations = next(row[1:] for row in _SCHEDULE if self.samples <= row[0])
         return math.ceil(steps * effort), iterations
+
+
+def coarsest_showing(levels: list[Level], unknowns: Collection[str]) -> int:
+    """The first level on which each view's `unknowns` show. Binning flattens a thin stack."""
+    if "shift_v" not in unknowns:
+        return 0
+    return next((index for index, level in enumerate(levels) if level.shows_shifts_along), 0)
 
 
 def pyramid(data: Measurements, grid: ImageGrid, white_noise: float, law: NoiseLaw) -> list[Level]:

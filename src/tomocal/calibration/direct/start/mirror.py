@@ -56,7 +56,7 @@ def _most_opposite(angles_deg: Array) -> tuple[NDArray[np.intp], Array]:
     after = np.searchsorted(distinct, (angles_deg + 180) % 360)
     sides = np.sort(firsts[np.stack([after - 1, after % len(distinct)])], axis=0)
     off = np.abs((angles_deg - angles_deg[sides]) % 360 - 180)
-    return np.where(off[0] <= off[1], *sides), off.min(0)
+    return np.where(off[0] <= off[1], sides[0], sides[1]), off.min(0)
 
 
 def contradicts(data: Measurements, geometry: ScanGeometry) -> bool:
