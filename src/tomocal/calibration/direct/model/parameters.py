@@ -121,13 +121,15 @@ class Parameters:
                 response = response + amount * nuisance.slope(projected)
         return values, response.clamp(min=_LEAST_RESPONSE)
 
-    def planes(self, slopes: Slopes, response: Tensor) -> dict[str, Tensor]:
-        """The derivative in each free unknown, as a change of the line integrals."""
-        planes = {move.name: move.derivative(slopes) for move in self.moves}
+    def planes(self, slopes: Slopes, response: Tensor) -> Tensor:
+        """The line integrals' derivative in each free unknown: (view, unknown, slice, column)."""
+        planes = response.new_empty(len(response), len(self.free), *response.shape[1:])
+        for move in self.moves:
+            planes[:, self.free.index(move.name)] = move.derivative(slopes)
         for nuisance in NUISANCES:
             if nuisance.name in self.free:
-                planes[nuisance.name] = nuisance.effect(slopes) / response
-        return {name: planes[name] for name in self.free}
+                planes[:, self.free.index(nuisance.name)] = nuisance.effect(slopes) / response
+        return planes
 
     def gauge(
         self, name: str, widths: Table, views: NDArray[np.intp] | slice = slice(None)

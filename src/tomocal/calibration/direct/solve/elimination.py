@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+_VALUES_AT_ONCE = 1 << 22
+
 
 class Elimination:
     """Solves (JᵀWJ + P) δ = b subject to Cᵀδ = c.
@@ -19,7 +21,9 @@ class Elimination:
     ) -> None:
         self._planes, self._per_view = planes, per_view
         self._shared = planes.shape[1] - per_view
-        information = ((planes * weights.flatten(1)[:, None]) @ planes.mT).double()
+        views = max(1, _VALUES_AT_ONCE // planes[0].numel())
+        parts = zip(planes.split(views), weights.flatten(1)[:, None].split(views), strict=True)
+        information = torch.cat([(part * weight) @ part.mT for part, weight in parts]).double()
         matrix = information + torch.diag_embed(precision)
         own, shared = slice(per_view), slice(per_view, None)
         self._blocks = torch.linalg.inv(matrix[:, own, own])

@@ -142,6 +142,7 @@ class Solver:
         slopes = Slopes(integrals, *where, by_angle, by_shift / self.level.factor)
         predicted, response = self.parameters.detected(slopes, self.table)
         planes, residual = self.parameters.planes(slopes, response), values - predicted
+        del slopes, integrals, by_angle, by_shift  # Each is as large as the data.
         if self.settings.nonnegative:
             weights = with_bounds(weights, values, predicted, self.parameters.peak)
         weights = (
@@ -172,13 +173,13 @@ class Solver:
             *self._geometry_prior(),
         )
         elimination = None
-        if planes:
-            stacked = torch.stack(list(planes.values()), dim=1).flatten(2)
-            per_view = self.parameters.per_view
+        if self.parameters.free:
+            stacked, per_view = planes.flatten(2), self.parameters.per_view
             elimination = Elimination(stacked, weights, per_view, precision, constraints)
         symbol = normal_symbol(operator, angles.to(weights.dtype))
         system = NewtonSystem(operator, weights, prior, elimination, symbol)
-        return Linearisation(system, residual, planes, precision, pull, drift, order.long())
+        named = dict(zip(self.parameters.free, planes.unbind(1), strict=True))
+        return Linearisation(system, residual, named, precision, pull, drift, order.long())
 
     def _geometry_prior(self) -> tuple[np.ndarray, ...]:
         """The free planes' constraints, precision and pull, and the drift from the constraints."""
@@ -198,7 +199,7 @@ class Solver:
         if elimination:
             move = elimination.solve(elimination.correlate(weighted) - model.pull, -model.drift)
         change, move = system.solve(weighted, -system.prior.slope, move, iterations)
-        change = change[0]
+        change, misfit = change[0], mean_square(model.residual, system.weights)
         self.dual = system.prior.dual_after(change) * _DUAL_SHARE
         if elimination and move is not None:
             reach, moves = self._reach(), np.zeros_like(self.table)
@@ -207,10 +208,11 @@ class Solver:
             moves[:, self.parameters.columns], self.variances = moved, self.spread(variances)
             if found:
                 self._take_excesses(found)
+            del model, system, elimination, weighted  # Or they stay while the step is tried.
             self._advance(Step(change, np.clip(moves, -reach, reach)), self.variances)
         else:
             self.image = self.image + change
-        return mean_square(model.residual, system.weights)
+        return misfit
 
     def _advance(self, proposed: Step, variances: Table) -> None:
         """Take the accelerated step, unless it fits the data worse than the proposed one."""
