@@ -84,3 +84,10 @@ def test_the_command_says_how_the_image_was_made(tmp_path):
     assert run("calibrate", *files, *options) == 0
     summary = json.loads((tmp_path / "out/summary.json").read_text("utf-8"))
     assert (summary["bin"], summary["reconstruction"]["method"]) == (3, "fbp")
+
+
+@pytest.mark.parametrize("library", [np, torch])
+def test_running_out_of_memory_is_said_plainly(library, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("tomocal.cli.calibrate.open_scan", lambda *_, **__: library.empty(2**56))
+    assert run("calibrate", "scan=scan.h5", f"out={tmp_path}/out") == 1
+    assert "Memory ran out" in capsys.readouterr().err

@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,9 +36,20 @@ def run_scan_command(name: str, task: Callable[[DictConfig], None]) -> None:
     sweeping = not {"-m", "--multirun"}.isdisjoint(original)
     sys.argv = [original[0], *(_quoted(argument, sweeping) for argument in original[1:])]
     try:
-        run_command(name, task)
+        run_command(name, partial(_within_memory, task))
     finally:
         sys.argv = original
+
+
+def _within_memory(task: Callable[[DictConfig], None], config: DictConfig) -> None:
+    try:
+        task(config)
+    except (MemoryError, RuntimeError) as error:
+        # Torch has no class for the CPU's memory running out.
+        said = "allocate memory" in str(error) or "out of memory" in str(error)
+        if not (said or isinstance(error, MemoryError)):
+            raise
+        raise InputError("Memory ran out. Allow more, or set bin=2 or a larger bin.") from error
 
 
 def _quoted(argument: str, sweeping: bool) -> str:
