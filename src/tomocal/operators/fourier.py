@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Iterator
 from functools import cache, cached_property
 from importlib.util import find_spec
 from typing import Any
@@ -110,23 +111,26 @@ class FourierOperator(NativeOperator):
         twice = torch.full((self._period // 2 + 1,), 2 / self._period)
         twice[[0, -1]] /= 2
         spectra = (torch.fft.rfft(one, self._period).mul_(twice) for one in sinograms.detach())
-        return torch.stack([self._slices.transpose_(one) for one in spectra])
+        return torch.stack([self._slices.transpose([(np.s_[:, :], one)]) for one in spectra])
 
     def _fbp(self, sinograms: Tensor) -> Tensor:
         if not _is_served(sinograms) or sinograms.requires_grad:
             return super()._fbp(sinograms)
-        slices, first, period = self._fbp_slices
-        picked = _passed(period) % period
-        ends = -first, first + period - self._filter.geometry.columns
         images = sinograms.new_empty(len(sinograms), self.grid.size, self.grid.size)
-        spectra = torch.empty(self.geometry.views, len(picked), dtype=torch.complex64)
         for sinogram, image in zip(sinograms, images, strict=True):
-            for start in range(0, len(sinogram), _VIEWS_IN_CACHE):
-                views = slice(start, start + _VIEWS_IN_CACHE)
-                filtered = pad(self._filter(sinogram[views], views), ends)
-                torch.index_select(torch.fft.fft(filtered), 1, picked, out=spectra[views])
-            image.copy_(slices.transpose_(spectra))
+            image.copy_(self._fbp_slices[0].transpose(self._filtered_bands(sinogram)))
         return images
+
+    def _filtered_bands(self, sinogram: Tensor) -> Iterator[tuple[tuple[slice, slice], Tensor]]:
+        _, first, period = self._fbp_slices
+        ends = -first, first + period - self._filter.geometry.columns
+        for start in range(0, len(sinogram), _VIEWS_IN_CACHE):
+            views, done = slice(start, start + _VIEWS_IN_CACHE), 0
+            spectra = torch.fft.fft(pad(self._filter(sinogram[views], views), ends))
+            for band in _passed(period):
+                low = band.start % period
+                yield (views, slice(done, done + len(band))), spectra[:, low : low + len(band)]
+                done += len(band)
 
     def _views(self, spectra: Tensor) -> Tensor:
         return torch.fft.irfft(spectra, self._period)[:, : self.geometry.columns]
@@ -153,7 +157,7 @@ class FourierOperator(NativeOperator):
         axes = self._filter.geometry.centre_px + self.geometry.shift_u_px
         first = math.floor(axes.min() - self._reach)
         period = _fast_even(axes.max() + self._reach - first)
-        frequencies = _passed(period) / period
+        frequencies = torch.tensor([step / period for band in _passed(period) for step in band])
         gains = _sinc(frequencies).square() * (1 + (frequencies > 0)) / period
         return self._along_views(axes - first, frequencies, gains, _FBP_TOLERANCE), first, period
 
@@ -164,8 +168,8 @@ class FourierOperator(NativeOperator):
         return FourierSlices(self.grid, pitch, angles, axes, frequencies, gains, tolerance)
 
 
-def _passed(period: int) -> Tensor:
-    return torch.cat([torch.arange(int(low * period), int(up * period)) for low, up in _FBP_BANDS])
+def _passed(period: int) -> list[range]:
+    return [range(int(low * period), int(up * period)) for low, up in _FBP_BANDS]
 
 
 def _is_served(values: Tensor) -> bool:

@@ -1,6 +1,8 @@
 """An image's Fourier transform along each view's direction, by FINUFFT."""
 
 import threading
+from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,13 +41,17 @@ class FourierSlices:
         origins = axes + (grid.size // 2 - (grid.size - 1) / 2) * (down + across)
         down_phase, across_phase, origin_phase = (
             torch.outer(torch.tensor(2 * np.pi * values, dtype=torch.float32), frequencies)
-            for values in (down, across, -origins)
+            for values in (down, across, origins)
         )
-        self._factors = torch.complex(origin_phase.cos() * gains, origin_phase.sin() * gains)
+        self._conjugates = torch.complex(origin_phase.cos() * gains, origin_phase.sin() * gains)
         self._points = down_phase.flatten().numpy(), across_phase.flatten().numpy()
         self._size, self._tolerance = grid.size, max(tolerance, _ROUNDING * grid.size)
         self._planned: tuple[int, Any] = 0, None
         self._in_use = threading.Lock()  # A Dask worker's threads share one operator.
+
+    @cached_property
+    def _factors(self) -> Tensor:
+        return self._conjugates.conj_physical()
 
     @property
     def _plan(self) -> Any:
@@ -69,11 +75,12 @@ class FourierSlices:
         """(size, size) → (view, frequency)."""
         with self._in_use:
             values = self._plan.execute(image.to(torch.complex64).contiguous().numpy())
-        return torch.from_numpy(values).view_as(self._factors).mul_(self._factors)
+        return torch.from_numpy(values).view_as(self._conjugates).mul_(self._factors)
 
-    def transpose_(self, spectra: Tensor) -> Tensor:
-        """The real part of the adjoint of `of`. Overwrites `spectra`."""
-        # As conj(conj(s)·f), because s·conj(f) would first copy the factors.
-        values = spectra.conj_physical_().mul_(self._factors).conj_physical_()
+    def transpose(self, pieces: Iterable[tuple[tuple[slice, slice], Tensor]]) -> Tensor:
+        """The real part of the adjoint of `of`, from the spectra's pieces and their places."""
+        values = torch.empty_like(self._conjugates)
+        for place, piece in pieces:
+            torch.mul(piece, self._conjugates[place], out=values[place])
         with self._in_use:
             return torch.from_numpy(self._plan.execute_adjoint(values.flatten().numpy())).real
