@@ -34,7 +34,8 @@ def find_zingers(values: Values, views: Views, neighbours: Views, contrast: floa
         return found
     # No spike is higher than the steepest step, which rules out most views cheaply.
     steps = np.diff(values)
-    suspect = np.abs(steps, out=steps).max((1, 2))[views] > _LEAST_SHARE_OF_RANGE * contrast
+    steepest = np.abs(steps, out=steps).max((1, 2), initial=0)
+    suspect = steepest[views] > _LEAST_SHARE_OF_RANGE * contrast
     if suspect.any():
         trios = np.column_stack([views, neighbours])[suspect]
         needed = np.unique(trios)
