@@ -24,7 +24,7 @@ def white_noise_level(values: Tensor, weights: Tensor) -> float:
     """
     sizes = _roughness(values, weights)[0]
     # 1.645 is the 90% quantile of |z|; the median would be zero in a scan that is mostly vacuum.
-    return float(np.quantile(sizes.cpu().numpy(), 0.9)) / 1.645 if sizes.numel() else 0.0
+    return float(torch.quantile(sizes, 0.9)) / 1.645 if sizes.numel() else 0.0
 
 
 def _roughness(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
