@@ -137,7 +137,7 @@ def fbp(folder):
     from algotom.rec.reconstruction import dfi_reconstruction
 
     path = folder / "stack.h5"
-    write_scan(path, 1800, 64, 2048)
+    write_scan(path, 1800, 256, 2048)
     with h5py.File(path) as file:
         values, radians = file["exchange/data"][:, 32], np.deg2rad(file["exchange/theta"])
     direct = partial(dfi_reconstruction, values, 1024 + OFF_CENTRE, radians, apply_log=False)

@@ -53,6 +53,11 @@ class FourierSlices:
     def _factors(self) -> Tensor:
         return self._conjugates.conj_physical()
 
+    @cached_property
+    def _scratch(self) -> Tensor:
+        """Fresh memory of this size costs more than filling it."""
+        return torch.empty_like(self._conjugates)
+
     @property
     def _plan(self) -> Any:
         """A plan keeps its number of threads, and torch's may change."""
@@ -79,8 +84,8 @@ class FourierSlices:
 
     def transpose(self, pieces: Iterable[tuple[tuple[slice, slice], Tensor]]) -> Tensor:
         """The real part of the adjoint of `of`, from the spectra's pieces and their places."""
-        values = torch.empty_like(self._conjugates)
-        for place, piece in pieces:
-            torch.mul(piece, self._conjugates[place], out=values[place])
         with self._in_use:
+            values = self._scratch
+            for place, piece in pieces:
+                torch.mul(piece, self._conjugates[place], out=values[place])
             return torch.from_numpy(self._plan.execute_adjoint(values.flatten().numpy())).real

@@ -123,7 +123,7 @@ def _erratic(values: Values, contrast: Values) -> Mask:
     below = np.minimum(np.minimum(from_left, from_right), between) - values
     stray, roughness = np.maximum(above, below), np.abs(values - between)
     usual = ndimage.median_filter(roughness.mean(axis=0), (1, 15), mode="mirror")
-    always = np.median(stray, axis=0) > 2 * usual + 0.005 * contrast
+    always = np.count_nonzero(stray > 2 * usual + 0.005 * contrast, axis=0) > len(values) / 2
     # Where the object is rough in some views only, the others tell.
     wide, near = (n * ndimage.uniform_filter1d(roughness, n, mode="mirror") for n in (15, 3))
     often = stray > 3 * (wide - near) / 12 + 0.005 * contrast
