@@ -14,6 +14,8 @@ layout: null  # the stored order of the axes, such as [row,view,column]
 channel: null  # of a hyperstack or a colour image, from 0
 rows: null  # one row, or [START,STOP]
 axis: auto  # vertical, horizontal
+axis_angle_deg: null  # the tilt axis as IMOD counts it, if no file states it
+specimen: auto  # compact, or plate: thin and wider than the view
 
 angle_range: null  # [FIRST,LAST]: evenly spaced angles, both included
 angle_unit: auto  # degrees, radians
@@ -32,6 +34,7 @@ pixel_size: null
 length_unit: null  # of pixel_size and the fan's distances; mm unless set
 
 bin: 1  # average N × N pixels for the fit and the images
+thickness: null  # crop the volume's depth to this many input pixels, or auto
 reconstruction: auto  # fbp, regularised
 
 format: tiff  # hdf5, mrc, zarr

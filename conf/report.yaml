@@ -10,4 +10,4 @@ hydra:
   sweep:
     dir: outputs/report
   help:
-    header: "tomocal report DIR: figures and tables from the evaluations under DIR."
+    header: "tomocal report DIR: figures and tables from the evaluations or the calibrated scans under DIR."

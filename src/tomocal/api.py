@@ -24,6 +24,7 @@ def calibrate(
     corrected_width: str = "detector",
     device: Any = "cpu",
     threads: int | None = None,
+    thickness: float | str | None = None,
     **settings: Any,
 ) -> Result:
     """Recover a scan's true geometry and reconstruct with it.
@@ -32,8 +33,8 @@ def calibrate(
         projections: (view, column) or (view, row, column), NumPy or torch. Line integrals, unless
             `flat` or `signal=` says otherwise.
         angles: The angle that the scanner reported for each view, in degrees.
-        estimate: Any of "centre", "angles", "shifts", "tilt" and "detector". By default the first
-            three, and "tilt" for a stack.
+        estimate: Any of "centre", "angles", "shifts", "tilt", "detector" and "pose". By default
+            the first three, "tilt" for a stack and "pose" for a plate.
         method: By default `DirectMethod()`.
         unet: Whether to use a Unet that has the scan's geometry, if its image fits the data.
         flat, dark: Frames without the object, and without the beam.
@@ -41,17 +42,18 @@ def calibrate(
         corrected_width: "all" widens the corrected projections so that they lose no column.
         device: Where the fit and the images are computed, such as "cuda" or "auto".
         threads: How many cores the fit and the images may use; by default as many as torch does.
+        thickness: Crops the image's depth to this many pixels, or to the specimen's if "auto".
         settings: Those of docs/scans.md, such as `bin`, `pixel_size` or `source_origin`. An unknown
             one is an error.
     """
-    computing = Computing(reconstruction, corrected_width, device, threads)
+    computing = Computing(reconstruction, corrected_width, device, threads, thickness)
     scan = computing.placed(scan_from_arrays(projections, angles, flat=flat, dark=dark, **settings))
     # Imported here so that bad input is refused before torch loads.
     from tomocal.operators.cores import using_threads
     from tomocal.workflow import calibrate_scan
 
     with using_threads(threads):
-        fit = calibrate_scan(scan, method, estimate, unet=unet, reconstruction=reconstruction)
+        fit = calibrate_scan(scan, method, estimate, None, unet, reconstruction, thickness)
     names = [estimate] if isinstance(estimate, str) else estimate
     asked: dict[str, Any] = {"estimate": None if names is None else sorted(names), "unet": unet}
     asked |= computing.changed

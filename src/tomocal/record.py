@@ -6,9 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.calibration.result import Cause, Decision, Evidence, Imaging, Uncertainty, Verdict
+from tomocal.calibration.result import (
+    Cause,
+    Decision,
+    Evidence,
+    Imaging,
+    Plate,
+    Uncertainty,
+    Verdict,
+)
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.binning import bin_geometry
+from tomocal.geometry.imod_frame import ImodFrame
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -17,6 +26,8 @@ class Record:
 
     The images are binned by `binning`, and the corrected projections are wider than the detector
     by `corrected_margin` at each end. `imaging` is None if a saved result does not state it.
+    With a `depth`, the image holds only that many of the grid's middle rows. IMOD reads the rows
+    of a `y_inverted` scan in the opposite order.
     """
 
     geometry: ScanGeometry = field(repr=False)
@@ -39,6 +50,19 @@ class Record:
     imaging: Imaging | None = field(default=None, repr=False)
     binning: int = field(default=1, repr=False)
     corrected_margin: int = field(default=0, repr=False)
+    depth: int | None = field(default=None, repr=False)
+    plate: Plate | None = field(default=None, repr=False)
+    y_inverted: bool = field(default=False, repr=False)
+    known_hand: bool = field(default=False, repr=False)
+
+    @property
+    def imod_frame(self) -> ImodFrame:
+        return ImodFrame(self.axis == "horizontal", self.y_inverted, self.known_hand)
+
+    @property
+    def axis_angle_deg(self) -> float:
+        """The tilt axis as IMOD counts it. Unless there is a `known_hand`, it may be 180° off."""
+        return self.imod_frame.axis_angle_deg(self.geometry.axis_tilt_deg)
 
     @property
     def binned_geometry(self) -> ScanGeometry:

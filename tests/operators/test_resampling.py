@@ -54,3 +54,21 @@ def test_the_kernel_for_large_stacks_samples_as_torch_does(threads, dim, shape, 
     with using_threads(threads):
         found = resampling.sample_axis(values, positions, dim)
     torch.testing.assert_close(found, expected.float())
+
+
+@pytest.mark.parametrize("tilt", [0.0, 3.0, 40.0, -175.0])
+def test_rolled_and_scaled_views_are_aligned_as_the_geometry_defines(tilt):
+    generator = np.random.default_rng(0)
+    roll, scale, across, along = generator.normal(size=(4, 5)) * [[2], [0.03], [2], [2]]
+    moves = {"shift_u_px": across, "shift_v_px": along, "roll_deg": roll, "scale": 1 + scale}
+    geometry = ScanGeometry(np.arange(5), 50, 44, centre_px=27.5, axis_tilt_deg=tilt, **moves)
+    rows, columns = np.indices((44, 50))
+
+    def blob(places):
+        return np.exp(-(np.abs(places - (5 - 3j)) ** 2) / 30)
+
+    each = np.s_[:, None, None]
+    raw = columns - 27.5 - across[each] + 1j * (rows - 21.5 - along[each])
+    views = blob(raw * (np.exp(1j * np.radians(tilt + roll)) / (1 + scale))[each])
+    aligned = align_projections(torch.tensor(views), geometry)[0]
+    assert np.abs(aligned.numpy() - blob(columns - 24.5 + 1j * (rows - 21.5))).max() < 0.02

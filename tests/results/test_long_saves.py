@@ -17,7 +17,7 @@ from tomocal.cli import progress
 from tomocal.errors import InputError
 from tomocal.results import Result, formats, load
 from tomocal.scans import open_scan
-from tomocal.workflow import apply_geometry, slabs
+from tomocal.workflow import apply_geometry, levelled_rows, slabs
 
 TRUE = replace(misaligned(40, 48, 24), shift_v_px=0, axis_tilt_deg=0)
 ANGLES = half_turn(40).angles_deg
@@ -191,9 +191,9 @@ def test_wrong_settings_are_refused_before_the_scan_is_read(options, message, tm
 
 
 def test_threads_hold_for_the_fit_and_the_images_and_no_longer(monkeypatch):
-    seen, original, before = set(), slabs.read_levelled, torch.get_num_threads()
+    seen, original, before = set(), levelled_rows.read_levelled, torch.get_num_threads()
     monkeypatch.setattr(
-        slabs, "read_levelled", lambda *a: seen.add(torch.get_num_threads()) or original(*a)
+        levelled_rows, "read_levelled", lambda *a: seen.add(torch.get_num_threads()) or original(*a)
     )
     torch.set_num_threads(2)
     try:

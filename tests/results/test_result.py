@@ -34,7 +34,8 @@ def test_the_table_and_summary_follow_the_contract(flat, tmp_path):
     rows = list(csv.DictReader((tmp_path / "geometry.csv").read_text().splitlines()))
     assert ",".join(rows[0]) == (
         "view,used,nominal_deg,angle_deg,angle_sd_deg,"
-        "shift_u_px,shift_u_sd_px,shift_v_px,shift_v_sd_px"
+        "shift_u_px,shift_u_sd_px,shift_v_px,shift_v_sd_px,"
+        "roll_deg,roll_sd_deg,nod_deg,nod_sd_deg,scale,scale_sd"
     )
     assert [row["view"] for row in rows if row["used"] == "false"] == ["3"]
     for column, expected in (
@@ -166,7 +167,7 @@ def test_a_result_of_format_version_1_opens_and_converts(tmp_path):
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("summary.json", '{"format_version": 2}', "version 2.*Upgrade"),
+        ("summary.json", '{"format_version": 3}', "version 3.*Upgrade"),
         ("summary.json", '{"verdict": "improved"}', "no format_version"),
         ("summary.json", '{"format_version": 1}', "damaged"),
         ("geometry.json", '{"format_version": 1, "geom', "geometry.json.*damaged"),

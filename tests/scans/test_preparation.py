@@ -175,7 +175,7 @@ def test_a_slab_with_no_vacuum_keeps_its_views_and_takes_its_axis_from_serialem(
     mrcfile.write(tmp_path / "slab.mrc", stack.astype("i2"))
     scan = open_scan(tmp_path / "slab.mrc", angles)
     assert scan.used.all() and mentions(scan.notes, "Signal: counts")
-    assert mentions(scan.warnings, "weak guess") and mentions(scan.warnings, "axis=horizontal")
+    assert scan.specimen == "plate" and mentions(scan.warnings, "axis=horizontal")
     with mrcfile.open(tmp_path / "slab.mrc", "r+") as mrc:
         mrc.add_label("    Tilt axis angle = -94.7, binning = 1")
     assert open_scan(tmp_path / "slab.mrc", angles).axis == "horizontal"

@@ -1,12 +1,12 @@
 """What every calibration method returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.geometry import ImageGrid, ScanGeometry, checks
 
 RECONSTRUCTIONS = ("auto", "fbp", "regularised")
 Verdict = Literal["improved", "unchanged", "unreliable"]
@@ -21,6 +21,11 @@ Cause = Literal[
 ]
 
 
+def check_thickness(thickness: object) -> None:
+    if thickness is not None and thickness != "auto":
+        checks.positive("thickness, if it is not auto,", thickness)
+
+
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
     """Standard deviations of a geometry: 0 where it was held fixed, NaN where none is known."""
@@ -31,11 +36,40 @@ class Uncertainty:
     column_sd_px: NDArray[np.float64]
     centre_sd_px: float
     axis_tilt_sd_deg: float
+    roll_sd_deg: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
+    scale_sd: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        for name in ("roll_sd_deg", "scale_sd"):
+            if not np.any(getattr(self, name)):
+                object.__setattr__(self, name, np.zeros_like(self.angle_sd_deg))
 
     @classmethod
     def filled(cls, geometry: ScanGeometry, value: float) -> "Uncertainty":
         angle, shift_u, shift_v = np.full((3, geometry.views), value)
-        return cls(angle, shift_u, shift_v, np.full(geometry.columns, value), value, value)
+        pose = np.full((2, geometry.views), value if geometry.is_posed else 0.0)
+        return cls(angle, shift_u, shift_v, np.full(geometry.columns, value), value, value, *pose)
+
+
+@dataclass(frozen=True)
+class Plate:
+    """A specimen that is thin and wider than the view, with standard deviations.
+
+    It lies level at a nominal angle of minus `pretilt_deg`, and rises along the axis by
+    `pitch_deg`. `depth_px` holds all of it as the calibrated geometry places it.
+    """
+
+    pretilt_deg: float
+    pretilt_sd_deg: float
+    pitch_deg: float
+    pitch_sd_deg: float
+    thickness_px: float
+    thickness_sd_px: float
+    depth_px: float
+
+    def magnified(self, factor: float) -> "Plate":
+        lengths = {name: factor * value for name, value in vars(self).items() if "_px" in name}
+        return replace(self, **lengths)
 
 
 @dataclass(frozen=True)
@@ -86,7 +120,8 @@ class Calibration:
 
     Per-view arrays are in input order, and `used` is false for views left out of the fit.
     `verdict` and `evidence` are None if no data were held out to judge the fit. `cause` says why a
-    fit is unreliable. `imaging` is set by `tomocal.workflow`.
+    fit is unreliable. `plate` describes a specimen that was fitted as one. `tomocal.workflow` sets
+    `imaging`, and the `depth` if it keeps only that many of the grid's middle rows.
     """
 
     image: NDArray[np.float32]
@@ -102,3 +137,5 @@ class Calibration:
     decisions: tuple[Decision, ...] = ()
     cause: Cause | None = None
     imaging: Imaging = field(default_factory=Imaging)
+    plate: Plate | None = None
+    depth: int | None = None

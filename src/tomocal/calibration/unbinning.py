@@ -21,6 +21,8 @@ def unbinned(binned: Calibration, nominal: ScanGeometry, factor: int) -> Calibra
         nominal,
         angles_deg=found.angles_deg,
         axis_tilt_deg=found.axis_tilt_deg,
+        roll_deg=found.roll_deg,
+        scale=found.scale,
         centre_px=nominal.centre_px + factor * (found.centre_px - start.centre_px),
         shift_u_px=nominal.shift_u_px + factor * (found.shift_u_px - start.shift_u_px),
         shift_v_px=nominal.shift_v_px + factor * (found.shift_v_px - start.shift_v_px),
@@ -34,4 +36,5 @@ def unbinned(binned: Calibration, nominal: ScanGeometry, factor: int) -> Calibra
         column_sd_px=by_column(sd.column_sd_px),
         centre_sd_px=factor * sd.centre_sd_px,
     )
-    return replace(binned, geometry=geometry, nominal=nominal, uncertainty=uncertainty)
+    plate = binned.plate and binned.plate.magnified(factor)
+    return replace(binned, geometry=geometry, nominal=nominal, uncertainty=uncertainty, plate=plate)

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from tomocal.errors import InputError
 
-UNKNOWNS = ("centre", "angles", "shifts", "tilt", "detector")
+UNKNOWNS = ("centre", "angles", "shifts", "tilt", "detector", "pose")
 
 
 def check_unknowns(

@@ -24,7 +24,11 @@ def job_folder(
     pairs = [pair for pair in pairs if not is_incidental(pair[0])]
     if sweep is not None and (Path(str(sweep)) / _name(pairs)).is_dir():
         return _name(pairs)
-    return _name([pair for pair in pairs if pair[0] not in ignored])
+    pairs = [pair for pair in pairs if pair[0] not in ignored]
+    files = [
+        Path(value.strip("'\"")).stem for key, value in pairs if key == "scan" and "/" in value
+    ]
+    return _name(pairs, files)
 
 
 def ignoring_hardware(arguments: Iterable[str]) -> list[str]:
@@ -38,10 +42,10 @@ def ignoring_hardware(arguments: Iterable[str]) -> list[str]:
     return [f"hydra.job.config.override_dirname.exclude_keys=[{','.join(fixed)}]"] * bool(fixed)
 
 
-def _name(pairs: list[tuple[str, str]]) -> str:
+def _name(pairs: list[tuple[str, str]], files: Iterable[str] = ()) -> str:
     digest = hashlib.sha256(repr(pairs).encode()).hexdigest()[:8]
     words = (f"{key.split('.')[-1]}={value}" for key, value in pairs if "/" not in value)
-    readable = re.sub(r"[^A-Za-z0-9_.=,-]", "", ",".join(words))
+    readable = re.sub(r"[^A-Za-z0-9_.=,-]", "", ",".join((*words, *files)))
     return f"{readable[-120:].lstrip('.-,')}-{digest}".lstrip("-")
 
 

@@ -16,7 +16,7 @@ COMMANDS = {
     "apply": "Reconstruct a scan with a geometry saved earlier.",
     "train": "Train a Unet.",
     "evaluate": "Simulate, calibrate and score test images.",
-    "report": "Make figures and tables from a run or a sweep.",
+    "report": "Make figures and tables from a run, a sweep or many scans.",
     "dashboard": "Create a Weights & Biases workspace for the runs.",
 }
 

@@ -8,6 +8,8 @@ from omegaconf import DictConfig
 
 from tomocal.cli.app import plain, run_command
 from tomocal.errors import InputError
+from tomocal.results.batch import entry_of, job_folders
+from tomocal.runs import SETTINGS_NAME
 
 
 def main() -> None:
@@ -23,9 +25,17 @@ def report(config: DictConfig) -> None:
     settings = plain(config)
     folder = Path(str(settings["dir"])).expanduser()
     if not folder.is_dir():
-        raise InputError(f"There is no folder {folder}. Name one that `tomocal evaluate` wrote.")
-
-    from tomocal.reporting.sweep.page import write_report
-
+        raise InputError(
+            f"There is no folder {folder}. Name one that `tomocal evaluate` or "
+            "`tomocal calibrate -m` wrote."
+        )
     out = folder / "report" if settings["out"] is None else Path(str(settings["out"]))
-    print(f"Wrote {write_report(folder, out, settings['overwrite'])}")
+    if not any(folder.rglob(SETTINGS_NAME)) and (jobs := job_folders(folder)):
+        from tomocal.reporting.batch.page import write_batch_report
+
+        page = write_batch_report([*map(entry_of, jobs)], folder, out, settings["overwrite"])
+    else:
+        from tomocal.reporting.sweep.page import write_report
+
+        page = write_report(folder, out, settings["overwrite"])
+    print(f"Wrote {page}")

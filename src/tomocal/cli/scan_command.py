@@ -1,6 +1,6 @@
 """What `tomocal calibrate` and `tomocal apply` share: paths, settings, saving and messages."""
 
-import os
+import math
 import sys
 from collections.abc import Callable
 from dataclasses import fields
@@ -8,35 +8,36 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import DictConfig
 
-from tomocal.cli.app import output_dir, plain, run_command
+from tomocal.cli.app import in_sweep, output_dir, plain, run_command
+from tomocal.cli.command_line import for_hydra
 from tomocal.cli.progress import saving_bar
 from tomocal.errors import InputError
 from tomocal.geometry import checks
 from tomocal.reporting.scan.words import decisions, findings, verdict_words
 from tomocal.results import Result
+from tomocal.results.batch import FAILURE, note_failure
 from tomocal.results.cluster import check_cluster
 from tomocal.results.computing import Computing
 from tomocal.results.folder import check_destination
 from tomocal.results.formats import suffix_of
-from tomocal.results.loading import resume
+from tomocal.results.loading import is_finished, resume
 from tomocal.results.record import SUMMARY
 from tomocal.scans import PreparedScan, ScanSettings
 
-_PATH_KEYS = ("scan", "angles", "flat", "dark", "mask", "geometry", "out")
-_NAME_KEYS = ("data_key", "angles_key", "flat_key", "dark_key", "angle_column", "length_unit")
-_LIST_KEYS = ("estimate", "rows", "layout", "angle_range", "exclude_views")
 _LARGE_BYTES = 1e9
+# A cube is absurd from this size on, if it is this many times as deep as there are views.
+_ABSURD_BYTES, _ABSURD_DEPTH = 4e9, 8
+_HANDY_COLUMNS = 1024
 
 
 def run_scan_command(name: str, task: Callable[[DictConfig], None]) -> None:
     original = sys.argv
     sweeping = not {"-m", "--multirun"}.isdisjoint(original)
-    sys.argv = [original[0], *(_quoted(argument, sweeping) for argument in original[1:])]
+    sys.argv = [original[0], *(for_hydra(argument, sweeping) for argument in original[1:])]
     try:
-        run_command(name, partial(_within_memory, task))
+        run_command(name, partial(_job, task))
     finally:
         sys.argv = original
 
@@ -52,20 +53,19 @@ def _within_memory(task: Callable[[DictConfig], None], config: DictConfig) -> No
         raise InputError("Memory ran out. Allow more, or set bin=2 or a larger bin.") from error
 
 
-def _quoted(argument: str, sweeping: bool) -> str:
-    """Spare the user Hydra's grammar in a path or a list, where it has no use."""
-    key, equals, value = argument.partition("=")
-    if key in _LIST_KEYS and "," in value and value[0] not in "'\"[" and not sweeping:
-        return f"{key}=[{value}]"
-    if not equals or key not in (*_PATH_KEYS, *_NAME_KEYS):
-        return argument
-    is_level = key in ("flat", "dark") and value.replace(".", "", 1).isdecimal()
-    is_hydras = value in ("", "null") or value[0] in "'\"["
-    if key in _PATH_KEYS and os.path.lexists(os.path.expanduser(value)):  # noqa: PTH111
-        value = value.replace("${", r"\${")
-    elif is_level or is_hydras or (sweeping and key != "out"):
-        return argument
-    return f"{key}={QuotedString(value, Quote.single).with_quotes()}"
+def _job(task: Callable[[DictConfig], None], config: DictConfig) -> None:
+    """In a sweep, a finished scan is skipped, and a failure is kept for `tomocal report`."""
+    if not in_sweep():
+        return _within_memory(task, config)
+    folder, scan = _folder(config), str(config.get("scan"))
+    if config.overwrite is False and is_finished(folder, plain(config)):
+        return _say(f"{scan} is done already, in {folder}")
+    try:
+        _within_memory(task, config)
+    except Exception as error:
+        note_failure(folder, scan, str(error) or type(error).__name__)
+        raise
+    (folder / FAILURE).unlink(missing_ok=True)
 
 
 def scan_arguments(values: dict[str, Any]) -> dict[str, Any]:
@@ -99,7 +99,20 @@ def check_output(config: DictConfig, scan: PreparedScan | None = None) -> None:
         inputs = (Path(str(config.geometry)).expanduser() / SUMMARY,)
     inputs += scan.inputs if scan else ()
     size_bytes = _size_bytes(config, scan) if scan else 0
+    if scan and config.thickness is None:
+        _warn(_absurd_cube(scan))
     check_destination(_folder(config), config.overwrite, inputs, size_bytes)
+
+
+def _absurd_cube(scan: PreparedScan) -> tuple[str, ...]:
+    views, rows, columns = scan.geometry.views, scan.geometry.rows or 1, scan.geometry.columns
+    if (size := 4 * rows * columns**2) < _ABSURD_BYTES or columns < _ABSURD_DEPTH * views:
+        return ()
+    factor = scan.binning * math.ceil(columns / _HANDY_COLUMNS)
+    return (
+        f"The volume would be {columns} pixels deep and take {size / 1e9:,.0f} GB, from {views} "
+        f"views. For a tomogram, stop now and add bin={factor} thickness=auto format=mrc.",
+    )
 
 
 def print_understanding(scan: PreparedScan, config: DictConfig) -> None:
@@ -123,7 +136,10 @@ def earlier_fit(config: DictConfig, scan: PreparedScan) -> Result | None:
 
 def _size_bytes(config: DictConfig, scan: PreparedScan) -> int:
     views, columns = scan.geometry.views, scan.geometry.columns
-    return int(4 * (scan.geometry.rows or 1) * columns * (columns + views * config.corrected))
+    # What `auto` finds is not known yet, and saving checks the disk again.
+    wanted = {None: columns, "auto": 0}.get(config.thickness)
+    depth = min(columns, config.thickness / scan.binning) if wanted is None else wanted
+    return int(4 * (scan.geometry.rows or 1) * columns * (depth + views * config.corrected))
 
 
 def save_and_summarise(result: Result, config: DictConfig, already_shown: tuple[str, ...]) -> None:

@@ -23,3 +23,8 @@ class ImageGrid:
     @property
     def width(self) -> float:
         return self.size * self.pixel_size
+
+    def middle_rows(self, count: int | None) -> slice:
+        """All rows without a `count`."""
+        first = (self.size - (count or self.size)) // 2
+        return slice(first, first + (count or self.size))

@@ -39,7 +39,8 @@ class ScanGeometry:
 
         du = k + column_offsets_px[k] − centre_px − shift_u_px[j]
         dv = r − (rows − 1)/2 − shift_v_px[j]
-        u  = du·cos φ − dv·sin φ,   v = du·sin φ + dv·cos φ,   φ = axis_tilt_deg
+        u  = (du·cos φ − dv·sin φ) / scale[j]
+        v  = (du·sin φ + dv·cos φ) / scale[j],   φ = axis_tilt_deg + roll_deg[j]
 
     pixels across (u) and along (v) the rotation axis. In parallel beam it integrates slice v
     along the line x·cos θ + y·sin θ = u·pixel_size. `rows` is None for a single sinogram.
@@ -59,6 +60,8 @@ class ScanGeometry:
     axis_tilt_deg: float
     column_offsets_px: NDArray[np.float64]
     fan: FanBeam | None
+    roll_deg: NDArray[np.float64]
+    scale: NDArray[np.float64]
 
     def __init__(
         self,
@@ -73,6 +76,8 @@ class ScanGeometry:
         axis_tilt_deg: float = 0.0,
         column_offsets_px: ArrayLike = 0.0,
         fan: FanBeam | None = None,
+        roll_deg: ArrayLike = 0.0,
+        scale: ArrayLike = 1.0,
     ) -> None:
         angles = checks.frozen_vector("angles_deg", angles_deg)
         columns = checks.count("columns", columns)
@@ -88,9 +93,14 @@ class ScanGeometry:
             axis_tilt_deg=checks.finite("axis_tilt_deg", axis_tilt_deg),
             column_offsets_px=checks.frozen_vector("column_offsets_px", column_offsets_px, columns),
             fan=fan,
+            roll_deg=checks.frozen_vector("roll_deg", _each(roll_deg, 0.0), angles.size),
+            scale=checks.frozen_vector("scale", _each(scale, 1.0), angles.size),
         )
+        checks.positive("scale", self.scale.min())
         if rows is None and self.mixes_rows:
-            raise InputError("shift_v_px and axis_tilt_deg need a detector with rows.")
+            raise InputError(
+                "shift_v_px and axis_tilt_deg need a detector with rows, as do roll_deg and scale."
+            )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ScanGeometry) and self.to_dict() == other.to_dict()
@@ -117,7 +127,18 @@ class ScanGeometry:
     @property
     def mixes_rows(self) -> bool:
         """Whether a slice of the object falls on more than one detector row."""
-        return bool(self.axis_tilt_deg or self.shift_v_px.any())
+        return bool(self.axis_tilt_deg or self.shift_v_px.any() or self.is_posed)
+
+    @property
+    def is_posed(self) -> bool:
+        """Whether any view has a roll or a scale of its own."""
+        return bool(self.roll_deg.any() or (self.scale != 1).any())
+
+    def upright_matrices(self) -> NDArray[np.float64]:
+        """(view, 2, 2): from (du, dv) to (u, v)."""
+        turns = np.deg2rad(self.axis_tilt_deg + self.roll_deg)
+        cos, sin = np.array([np.cos(turns), np.sin(turns)]) / self.scale
+        return np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1)
 
     def detector_coordinates(self) -> NDArray[np.float64]:
         """du·pixel_size for every (view, column)."""
@@ -127,14 +148,15 @@ class ScanGeometry:
     def select_views(self, views: ArrayLike | slice) -> "ScanGeometry":
         """The geometry of `projections[views]`."""
         index = views if isinstance(views, slice) else np.asarray(views)
-        per_view = ("angles_deg", "shift_u_px", "shift_v_px")
+        per_view = ("angles_deg", "shift_u_px", "shift_v_px", "roll_deg", "scale")
         return ScanGeometry(**vars(self) | {name: getattr(self, name)[index] for name in per_view})
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, for JSON."""
+        """Plain values, for JSON. Rolls and scales are there only if a view has one."""
         return {
             name: value.tolist() if isinstance(value, np.ndarray) else value
             for name, value in asdict(self).items()
+            if self.is_posed or name not in ("roll_deg", "scale")
         }
 
     @classmethod
@@ -142,3 +164,8 @@ class ScanGeometry:
         fields = dict(values)
         fields["fan"] = FanBeam(**values["fan"]) if values.get("fan") else None
         return cls(**fields)
+
+
+def _each(values: ArrayLike, usual: float) -> ArrayLike:
+    """`replace` with another number of views need not mention a list that says nothing."""
+    return usual if isinstance(values, np.ndarray) and (values == usual).all() else values

@@ -1,16 +1,21 @@
 """Moving projections between the detector's pixels and an ideal detector's."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import grid_sample
 
 from tomocal.geometry import ScanGeometry
 from tomocal.operators import transfers
 
 _KERNEL_WINS = 1 << 18
+# Two passes along the axes are faster than one in the plane, but beyond this they lose detail.
+_GENTLE_DEG = 12.0
+_LEVEL: dict[str, Any] = {"shift_v_px": 0.0, "roll_deg": 0.0, "scale": 1.0}
 
 
 def sample_axis(values: Tensor, positions: NDArray[np.float64], dim: int) -> Tensor:
@@ -46,14 +51,23 @@ def _suits_kernel(values: Tensor, positions: NDArray[np.float64], dim: int) -> b
 
 
 def levelled(geometry: ScanGeometry, rows: int | None) -> ScanGeometry:
-    """The geometry of `rows` rows from which shift_v and the axis tilt have been removed."""
-    return replace(geometry, rows=rows, shift_v_px=np.zeros(geometry.views), axis_tilt_deg=0.0)
+    """The geometry of `rows` rows without shift_v, the axis tilt, rolls and scales."""
+    level = replace(geometry, rows=rows, axis_tilt_deg=0.0, **_LEVEL)
+    if np.cos(np.deg2rad(geometry.axis_tilt_deg)) >= 0:
+        return level
+    # The views are turned upside down, and the columns that they cover turn with them.
+    return replace(
+        level,
+        centre_px=level.columns - 1 - level.centre_px,
+        shift_u_px=-level.shift_u_px,
+        column_offsets_px=-level.column_offsets_px[::-1],
+    )
 
 
 def level_rows(
     projections: Tensor, geometry: ScanGeometry, rows: slice = slice(None), first_row: int = 0
 ) -> tuple[Tensor, ScanGeometry]:
-    """Remove shift_v and the axis tilt, so that each slice falls on one row.
+    """Remove shift_v, the axis tilt, rolls and scales, so that each slice falls on one row.
 
     Returns the levelled `rows`. `projections` may hold just the detector rows that
     `source_rows` names, starting at `first_row`.
@@ -64,10 +78,60 @@ def level_rows(
     level = levelled(geometry, len(wanted))
     if not geometry.mixes_rows:
         return projections[..., (wanted - first_row).tolist(), :], level
+    if not _is_gentle(geometry):
+        row, column = _places(geometry, wanted, projections)
+        return _sample_planes(projections, row - first_row, column), level
     values = sample_axis(projections, row_positions(geometry, wanted) - first_row, dim=-2)
     if geometry.axis_tilt_deg:
         values = sample_axis(values, column_positions(geometry, wanted), dim=-1)
     return values, level
+
+
+def on_detector(geometry: ScanGeometry, rows: slice, like: Tensor) -> Tensor:
+    """Which pixels of the levelled `rows` were measured; (view, row, column or 1)."""
+    count = geometry.rows or 1
+    wanted = np.arange(count)[rows]
+    if _is_gentle(geometry):
+        return (
+            like.new_tensor(row_positions(geometry, wanted)) - (count - 1) / 2
+        ).abs() < count / 2
+    row, column = _places(geometry, wanted, like)
+    inside = (row - (count - 1) / 2).abs() < count / 2
+    return inside & ((column - (geometry.columns - 1) / 2).abs() < geometry.columns / 2)
+
+
+def _is_gentle(geometry: ScanGeometry) -> bool:
+    return abs(geometry.axis_tilt_deg) <= _GENTLE_DEG and not geometry.is_posed
+
+
+def _planes(geometry: ScanGeometry) -> NDArray[np.float64]:
+    """(view, [row, column] on the detector, [row, column, 1] once levelled)."""
+    level, middle = levelled(geometry, None), ((geometry.rows or 1) - 1) / 2
+    matrices = np.linalg.inv(geometry.upright_matrices())[:, ::-1, ::-1]
+    origins = [
+        np.stack([middle + one.shift_v_px, one.centre_px + one.shift_u_px], axis=1)[..., None]
+        for one in (geometry, level)
+    ]
+    return np.concatenate([matrices, origins[0] - matrices @ origins[1]], axis=2)
+
+
+def _places(geometry: ScanGeometry, rows: NDArray[np.int64], like: Tensor) -> tuple[Tensor, Tensor]:
+    """The detector's row and column for each pixel of the levelled `rows`."""
+    planes = like.new_tensor(_planes(geometry))[..., None, None]
+    columns = like.new_tensor(np.arange(geometry.columns))
+    places = (planes[:, :, 0] * like.new_tensor(rows)[:, None] + planes[:, :, 2]) + planes[
+        :, :, 1
+    ] * columns
+    return places[:, 0], places[:, 1]
+
+
+def _sample_planes(values: Tensor, row: Tensor, column: Tensor) -> Tensor:
+    """Bicubic interpolation in (..., view, row, column), continuing the edges outward."""
+    *leading, views, rows, columns = values.shape
+    grid = torch.stack([(2 * column + 1) / columns - 1, (2 * row + 1) / rows - 1], dim=-1)
+    stacked = values.reshape(-1, views, rows, columns).transpose(0, 1)
+    sampled = grid_sample(stacked, grid, "bicubic", "border", False).transpose(0, 1)
+    return sampled.reshape(*leading, *row.shape)
 
 
 def source_rows(geometry: ScanGeometry, rows: slice) -> slice:
@@ -83,6 +147,11 @@ def source_rows(geometry: ScanGeometry, rows: slice) -> slice:
 
 def row_positions(geometry: ScanGeometry, rows: NDArray[np.int64]) -> NDArray[np.float64]:
     """The detector row at which each levelled row crosses each column; (view, row, column or 1)."""
+    if not _is_gentle(geometry):
+        planes = _planes(geometry)[:, 0, :, None, None]
+        return (
+            planes[:, 0] * rows[:, None] + planes[:, 2] + planes[:, 1] * np.arange(geometry.columns)
+        )
     tilt, middle = np.deg2rad(geometry.axis_tilt_deg), ((geometry.rows or 1) - 1) / 2
     positions = (
         middle + geometry.shift_v_px[:, None, None] + (rows[:, None] - middle) / np.cos(tilt)
@@ -104,8 +173,8 @@ def column_positions(geometry: ScanGeometry, rows: NDArray[np.int64]) -> NDArray
 def keeping_margin(geometry: ScanGeometry) -> int:
     """The margin with which `align_projections` loses no column."""
     across = np.abs(geometry.detector_coordinates()[:, [0, -1]]).max() / geometry.pixel_size
-    tilt = np.deg2rad(abs(geometry.axis_tilt_deg))
-    reach = (across + (geometry.rows or 1) / 2 * np.sin(tilt)) / np.cos(tilt)
+    to_across = np.abs(geometry.upright_matrices()[:, 0]).max(axis=0)
+    reach = to_across @ [across, (geometry.rows or 1) / 2 + np.abs(geometry.shift_v_px).max()]
     return max(0, int(np.ceil(reach - (geometry.columns - 1) / 2 - 1e-6)))
 
 

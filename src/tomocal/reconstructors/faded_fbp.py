@@ -1,29 +1,59 @@
 """Filtered backprojection of measured views, which may cut the object off."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from tomocal.geometry import ImageGrid, ScanGeometry
-from tomocal.geometry.coverage import sweeps_wider_circle
+from tomocal.geometry.coverage import covered_arc_deg, sweeps_wider_circle
 from tomocal.operators import fbp_operator
 from tomocal.operators.resampling import levelled
 
-_EDGE_COLUMNS = 4
+_EDGE_COLUMNS, _MOST_SQUARES = 4, 6
+
+
+def strip_fbp(
+    geometry: ScanGeometry, grid: ImageGrid, depth: int | None
+) -> Callable[[Tensor], Tensor]:
+    """`FadedFbp` for the grid's `depth` middle rows. A thin strip is made of small squares."""
+    rows, geometry = grid.middle_rows(depth), levelled(geometry, None)
+    side = max(rows.stop - rows.start, -(-grid.size // _MOST_SQUARES))
+    # A parallel beam alone sees a moved square as shifted views, and a full turn weighs by place.
+    if (
+        2 * side > grid.size
+        or geometry.fan
+        or covered_arc_deg(geometry.angles_deg, 360.0)[1] == 360
+    ):
+        return partial(_cropped, [FadedFbp(geometry, grid)], rows, grid.size)
+    angles, squares = np.deg2rad(geometry.angles_deg), []
+    for first in range(0, grid.size, side):
+        x, down = (np.array([first, rows.start]) + (side - grid.size) / 2) * grid.pixel_size
+        shifts = (x * np.cos(angles) - down * np.sin(angles)) / geometry.pixel_size
+        moved = replace(geometry, shift_u_px=geometry.shift_u_px + shifts)
+        squares.append(FadedFbp(moved, ImageGrid(side, grid.pixel_size)))
+    return partial(_cropped, squares, slice(rows.stop - rows.start), grid.size)
+
+
+def _cropped(squares: list["FadedFbp"], rows: slice, width: int, values: Tensor) -> Tensor:
+    parts = [square(values)[:, rows] for square in squares]
+    return (torch.cat(parts, -1)[..., :width] if len(parts) > 1 else parts[0]).contiguous()
 
 
 class FadedFbp:
     """Continues each row smoothly to zero. A cut-off object would get a bright rim otherwise."""
 
     def __init__(self, geometry: ScanGeometry, grid: ImageGrid) -> None:
+        geometry = levelled(geometry, None)
         self._widths = widths = [geometry.columns // 3] * 2
         if sweeps_wider_circle(geometry):
             # The opposite views hold what lies beyond the near end.
             widths[geometry.centre_px > geometry.columns / 2] = 0
         wide = replace(
-            levelled(geometry, None),
+            geometry,
             columns=geometry.columns + sum(widths),
             centre_px=geometry.centre_px + widths[0],
             column_offsets_px=np.pad(geometry.column_offsets_px, widths, mode="edge"),

@@ -34,7 +34,7 @@ def astra_vectors(record: Record, kind: str | None) -> NDArray[np.float64]:
     planar = plane_vectors(geometry).reshape(-1, 3, 2) * [1, -1]
     ray, middle, step = np.pad(planar, ((0, 0), (0, 0), (0, 1))).transpose(1, 0, 2)
     across, along = np.cross([0, 0, 1], -ray), np.array([0.0, 0.0, 1.0])
-    cos, sin = np.cos(tilt := np.deg2rad(geometry.axis_tilt_deg)), np.sin(tilt)
+    cos, sin = geometry.upright_matrices()[:, :, :1].transpose(1, 0, 2)
 
     def tilted(vectors: NDArray[np.float64]) -> NDArray[np.float64]:
         u, v = (vectors * across).sum(axis=1, keepdims=True), vectors[:, 2:]
@@ -79,10 +79,13 @@ def _checked(record: Record, kind: str | None) -> str:
 
 def _arguments(record: Record, kind: str) -> tuple[tuple[int, ...], tuple[float, ...]]:
     geometry, size, half = record.geometry, record.grid.size, record.grid.width / 2
+    kept = record.grid.middle_rows(record.depth)
+    depth = kept.stop - kept.start
+    near, far = ((row - size / 2) * record.grid.pixel_size for row in (kept.start, kept.stop))
     if kind != "parallel3d_vec":
-        return (geometry.columns,), (size, size, -half, half, -half, half)
+        return (geometry.columns,), (depth, size, -half, half, -far, -near)
     rows = geometry.rows or 1
     detector = (geometry.columns, rows) if record.axis == "horizontal" else (rows, geometry.columns)
     covered, height = binned_rows(rows, record.binning)
     low, high = ((row - rows / 2) * geometry.pixel_size for row in (covered.start, covered.stop))
-    return detector, (size, size, rows // height, -half, half, -half, half, low, high)
+    return detector, (depth, size, rows // height, -half, half, near, far, low, high)

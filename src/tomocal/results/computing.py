@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from tomocal.calibration.result import RECONSTRUCTIONS
+from tomocal.calibration.result import RECONSTRUCTIONS, check_thickness
 from tomocal.geometry import ScanGeometry, checks
 from tomocal.scans import PreparedScan
 
@@ -17,10 +17,12 @@ class Computing:
     corrected_width: str = "detector"
     device: Any = "cpu"
     threads: int | None = None
+    thickness: float | str | None = None
 
     def __post_init__(self) -> None:
         checks.choice("reconstruction", self.reconstruction, RECONSTRUCTIONS)
         checks.choice("corrected_width", self.corrected_width, ("detector", "all"))
+        check_thickness(self.thickness)
         if self.threads is not None:
             checks.count("threads", self.threads)
         object.__setattr__(self, "device", str(self.device))

@@ -1,14 +1,14 @@
 """The images of a result: computed from the scan on demand, or read from a saved folder."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
-from tomocal.geometry import ScanGeometry
 from tomocal.record import Record
-from tomocal.results.formats import stored_stack
+from tomocal.results.formats import SUFFIXES, stored_stack
 from tomocal.results.stacks import Slab, Stack, StackLayout
 from tomocal.results.writing import Cuts
 from tomocal.scans import PreparedScan
@@ -19,9 +19,20 @@ if TYPE_CHECKING:
 
 def reconstruction_layout(record: Record) -> StackLayout:
     geometry, grid = record.binned_geometry, record.grid
-    shape = (geometry.rows or 1, grid.size, grid.size)
+    shape = (geometry.rows or 1, record.depth or grid.size, grid.size)
     spacing = (geometry.pixel_size_at_axis, grid.pixel_size, grid.pixel_size)
     return StackLayout(shape, 0, geometry.rows is None, spacing, record.length_unit)
+
+
+def file_layout(record: Record, suffix: str) -> StackLayout:
+    """An MRC volume of limited depth is a tomogram: (z, y, x), as IMOD would make it."""
+    layout = reconstruction_layout(record)
+    if suffix != SUFFIXES["mrc"] or record.depth is None or layout.flat:
+        return layout
+    across, along = record.imod_frame.aligned_signs
+    # Our y falls with its index, and IMOD's z grows.
+    backwards = (*[0] * int(along < 0), 1 if across > 0 else 2)
+    return replace(layout, order=(1, 0, 2), backwards=backwards)
 
 
 def corrected_layout(record: Record) -> StackLayout:
@@ -84,10 +95,12 @@ class Computed:
         return Stack(reconstruction_layout(record), volume.step, volume.slab, crossing)
 
     def corrected(self, record: Record) -> Stack:
-        from tomocal.workflow.slabs import rows_at_once
+        from tomocal.workflow.slabs import Corrected, rows_at_once
 
         geometry = self.fit.calibration.geometry
-        make = partial(_as_input, self.scan, geometry, record.corrected_margin)
+        make = partial(
+            _as_input, Corrected(self.scan, geometry, record.corrected_margin), record.axis
+        )
         return Stack(corrected_layout(record), rows_at_once(geometry), make)
 
     def report(self, record: Record, cuts: Cuts | None) -> str:
@@ -96,11 +109,8 @@ class Computed:
         return scan_report(record, self.fit, cuts)
 
 
-def _as_input(scan: PreparedScan, geometry: ScanGeometry, margin: int, rows: slice) -> Slab:
-    from tomocal.workflow.slabs import corrected_rows
-
-    slab = corrected_rows(scan, geometry, rows, margin)
-    return slab.swapaxes(1, 2) if scan.axis == "horizontal" else slab
+def _as_input(corrected: Callable[[slice], Slab], axis: str, rows: slice) -> Slab:
+    return corrected(rows).swapaxes(1, 2) if axis == "horizontal" else corrected(rows)
 
 
 @dataclass(frozen=True)
@@ -118,7 +128,9 @@ class Saved:
         return nullcontext()
 
     def reconstruction(self, record: Record) -> Stack:
-        return stored_stack(self.reconstruction_file, reconstruction_layout(record))
+        stored = file_layout(record, self.reconstruction_file.suffix)
+        stack = stored_stack(self.reconstruction_file, stored)
+        return replace(stack, layout=reconstruction_layout(record))
 
     def corrected(self, record: Record) -> Stack | None:
         if self.corrected_file is None or not self.corrected_file.exists():

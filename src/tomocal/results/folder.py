@@ -17,6 +17,8 @@ _OWN_NAMES = (
     "report.html",
     "angles.tlt",
     "alignment.xf",
+    "alignment.aln",
+    "imod.sh",
     *(f"astra_{kind}_vec.txt" for kind in ("parallel", "fanflat", "parallel3d")),
     *(stem + suffix for stem in ("reconstruction", "corrected") for suffix in SUFFIXES.values()),
 )
@@ -44,7 +46,8 @@ def check_destination(
     if size_bytes > free and size_bytes > free + unfinished_bytes(folder):
         raise InputError(
             f"The result needs {size_bytes / 1e9:,.1f} GB, and {nearest} has {free / 1e9:,.1f} GB "
-            "free. Choose another folder, pick fewer rows, or set corrected=false."
+            "free. Choose another folder, pick fewer rows, or set bin, thickness or "
+            "corrected=false."
         )
 
 

@@ -45,9 +45,22 @@ def resume(folder: Path, scan: PreparedScan, settings: dict[str, Any]) -> Result
         if _of_the_fit(record.settings) == _of_the_fit(settings):
             from tomocal.workflow.scan_fit import restored_fit
 
-            fit = restored_fit(scan, record.binned_geometry, record.used, record.imaging or "fbp")
+            thickness = record.depth and record.depth * record.binning
+            images = record.imaging or "fbp", thickness, record.plate
+            fit = restored_fit(scan, record.binned_geometry, record.used, *images)
             return Result(**vars(replace(record, settings=settings)), _contents=Computed(scan, fit))
     return None
+
+
+def is_finished(folder: Path, settings: dict[str, Any]) -> bool:
+    """Whether `folder` holds the result of these settings, and the scan is no newer."""
+    try:
+        saved, scan = read_record(folder)[0].settings, Path(str(settings["scan"])).expanduser()
+        is_fresh = scan.stat().st_mtime <= (folder / SUMMARY).stat().st_mtime
+    except (InputError, OSError):
+        return False
+    names = (saved.keys() | settings.keys()) - {"out", "overwrite", "progress", "threads"}
+    return is_fresh and all(saved.get(name) == settings.get(name) for name in names)
 
 
 def _of_the_fit(settings: dict[str, Any]) -> dict[str, Any]:

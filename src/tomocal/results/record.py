@@ -2,20 +2,28 @@
 
 import json
 import math
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tomocal import __version__
-from tomocal.calibration.result import Decision, Evidence, Imaging, Regularisation, Uncertainty
+from tomocal.calibration.result import (
+    Decision,
+    Evidence,
+    Imaging,
+    Plate,
+    Regularisation,
+    Uncertainty,
+)
 from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.record import Record
 from tomocal.scans.files import existing_file, reading
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_POSE_SDS = "roll_sd_deg", "scale_sd"
 SUMMARY, GEOMETRY = "summary.json", "geometry.json"
 
 
@@ -35,7 +43,7 @@ def read_record(folder: Path) -> tuple[Record, dict[str, Path]]:
 def summary_json(record: Record, files: dict[str, str]) -> str:
     geometry = record.geometry
     summary = {
-        "format_version": FORMAT_VERSION,
+        "format_version": _version(record),
         "package_version": __version__,
         "scan": record.scan,
         "verdict": record.verdict,
@@ -47,12 +55,18 @@ def summary_json(record: Record, files: dict[str, str]) -> str:
         "axis_tilt_deg": geometry.axis_tilt_deg,
         "axis_tilt_sd_deg": record.uncertainty.axis_tilt_sd_deg,
         "axis": record.axis,
+        "axis_angle_deg": record.axis_angle_deg,
+        "known_hand": record.known_hand,
+        "y_inverted": record.y_inverted,
+        "specimen": "plate" if record.plate else "compact",
+        **{one.name: getattr(record.plate, one.name, None) for one in fields(Plate)},
         "views": geometry.views,
         "views_used": int(record.used.sum()),
         "first_row": record.first_row,
         "input_rows": record.input_rows,
         "length_unit": record.length_unit,
         "grid": asdict(record.grid),
+        "depth": record.depth,
         "bin": record.binning,
         "corrected_margin": record.corrected_margin,
         "reconstruction": asdict(record.imaging) if record.imaging else None,
@@ -67,10 +81,14 @@ def summary_json(record: Record, files: dict[str, str]) -> str:
 
 def geometry_json(record: Record) -> str:
     parts = {
-        "format_version": FORMAT_VERSION,
+        "format_version": _version(record),
         "geometry": record.geometry.to_dict(),
         "nominal": record.nominal.to_dict(),
-        "uncertainty": asdict(record.uncertainty),
+        "uncertainty": {
+            name: sd
+            for name, sd in asdict(record.uncertainty).items()
+            if name not in _POSE_SDS or _version(record) > 1
+        },
         "used": record.used,
     }
     return json.dumps(_plain(parts)) + "\n"
@@ -93,10 +111,25 @@ def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
         imaging=_imaging(**summary["reconstruction"]) if summary.get("reconstruction") else None,
         binning=int(summary.get("bin", 1)),
         corrected_margin=int(summary.get("corrected_margin", 0)),
+        depth=int(summary["depth"]) if summary.get("depth") else None,
+        plate=_plate(summary),
+        y_inverted=bool(summary.get("y_inverted")),
+        known_hand=bool(summary.get("known_hand")),
         first_row=int(summary["first_row"]),
         input_rows=int(summary["input_rows"]),
         **{key: summary[key] for key in ("verdict", "settings", "scan", "length_unit", "axis")},
     )
+
+
+def _version(record: Record) -> int:
+    """The oldest that holds the record, so that as many releases as possible open it."""
+    return 2 if record.geometry.is_posed or record.depth or record.plate else 1
+
+
+def _plate(summary: dict[str, Any]) -> Plate | None:
+    if summary.get("specimen") != "plate":
+        return None
+    return Plate(**_numbers({one.name: summary[one.name] for one in fields(Plate)}))
 
 
 def _imaging(regularisation: dict[str, Any] | None, **choice: Any) -> Imaging:

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from tomocal.calibration.unbinning import unbinned
 from tomocal.errors import InputError
 from tomocal.record import Record
-from tomocal.results import astra_export, imod, odl_export, transfer
+from tomocal.results import aretomo, astra_export, imod, odl_export, transfer
 from tomocal.results.cluster import check_cluster, workers_of
 from tomocal.results.computing import Computing
-from tomocal.results.contents import Computed, Contents
+from tomocal.results.contents import Computed, Contents, file_layout
 from tomocal.results.folder import check_destination, publish
 from tomocal.results.formats import suffix_of
 from tomocal.results.record import record_texts
@@ -28,6 +28,12 @@ from tomocal.scans.files import PathLike
 
 if TYPE_CHECKING:
     from tomocal.workflow import ScanFit
+
+UNKNOWN_HAND = (
+    "The hand is unknown, so the volume may be the specimen's mirror image: no data can tell the "
+    "tilt axis from the one 180° away. Give its angle with axis_angle_deg."
+)
+_PREVIEW_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,6 +54,8 @@ class Result(Record):
         margin = Computing.among(settings).corrected_margin(calibration.geometry)
         if scan.binning > 1:
             calibration = unbinned(calibration, scan.unbinned.geometry, scan.binning)
+        cause = calibration.warnings[:1] if calibration.verdict == "unreliable" else ()
+        hand = [UNKNOWN_HAND] * (scan.is_tilt_series and not scan.frame.known_hand)
         return cls(
             geometry=calibration.geometry,
             nominal=calibration.nominal,
@@ -56,7 +64,7 @@ class Result(Record):
             grid=calibration.grid,
             verdict=calibration.verdict,
             evidence=calibration.evidence,
-            warnings=tuple(dict.fromkeys((*scan.warnings, *calibration.warnings))),
+            warnings=tuple(dict.fromkeys((*cause, *scan.warnings, *calibration.warnings, *hand))),
             decisions=calibration.decisions,
             cause=calibration.cause,
             notes=scan.notes,
@@ -69,6 +77,10 @@ class Result(Record):
             axis=scan.axis,
             first_row=scan.first_row,
             input_rows=scan.input_rows,
+            depth=calibration.depth,
+            plate=calibration.plate,
+            y_inverted=scan.frame.y_inverted,
+            known_hand=scan.frame.known_hand,
             _contents=Computed(scan, fit),
         )
 
@@ -85,6 +97,20 @@ class Result(Record):
             raise InputError("This result was saved without its corrected projections.")
         with self._contents.working(self):
             return stack.whole()
+
+    def preview(self) -> NDArray[np.float32]:
+        """The middle slice, or for a plate a few planes through its middle, from some rows."""
+        stack = self._reconstruction()
+        rows, depth, width = stack.layout.shape
+        with self._contents.working(self):
+            if self.plate is None:
+                return stack.make(slice(rows // 2, rows // 2 + 1))[0]
+            step, reach = max(1, rows // _PREVIEW_ROWS), max(1, width // 64)
+            planes = slice(max(0, depth // 2 - reach), depth // 2 + reach)
+            lines = [stack.make(slice(row, row + 1))[0, planes] for row in range(0, rows, step)]
+        return (
+            np.mean(lines, axis=1)[:, : width // step * step].reshape(len(lines), -1, step).mean(2)
+        )
 
     def save(
         self,
@@ -103,7 +129,9 @@ class Result(Record):
         """
         folder, suffix = Path(folder).expanduser(), suffix_of(format)
         check_cluster(cluster, format)
-        stacks = {"reconstruction": self._reconstruction()}
+        stacks = {
+            "reconstruction": replace(self._reconstruction(), layout=file_layout(self, suffix))
+        }
         if corrected and (stack := self._contents.corrected(self)) is not None:
             stacks["corrected"] = stack
         total = sum(stack.layout.size_bytes for stack in stacks.values())
@@ -130,15 +158,16 @@ class Result(Record):
         corrected_width: str = "detector",
         device: Any = "cpu",
         threads: int | None = None,
+        thickness: float | str | None = None,
         **settings: Any,
     ) -> "Result":
         """Reconstruct another scan, a file or an array, with this geometry and without a fit.
 
         The other arguments are those of `tomocal.calibrate` and `tomocal.scans.open_scan`.
         """
-        asked = Computing(reconstruction, corrected_width, device, threads)
+        asked = Computing(reconstruction, corrected_width, device, threads, thickness)
         prepared = asked.placed(transfer.open_like(self, scan, angles, **settings))
-        fit = transfer.reuse(self, prepared, threads, reconstruction)
+        fit = transfer.reuse(self, prepared, threads, reconstruction, thickness)
         return Result.from_fit(prepared, fit, {"geometry": self.scan} | asked.changed)
 
     def astra_vectors(self, kind: str | None = None) -> NDArray[np.float64]:
@@ -169,6 +198,8 @@ class Result(Record):
             "angles.tlt": imod.tlt_text(self),
             "alignment.xf": imod.xf_text(self),
         }
+        if self.geometry.rows is not None and self.geometry.fan is None:
+            texts |= {"alignment.aln": aretomo.aln_text(self), "imod.sh": imod.commands_text(self)}
         for kind in astra_export.astra_kinds(self):
             texts[f"astra_{kind}.txt"] = astra_export.astra_text(self, kind)
         if (page := self._contents.report(self, cuts)) is not None:

@@ -20,7 +20,8 @@ SLAB_VALUES = 2**24
 class StackLayout:
     """`shape` is cut into slabs along `slab_axis`; `spacing` is in `unit`, per axis.
 
-    A file drops the slab axis of a `flat` stack, which holds one slice or one sinogram.
+    A file drops the slab axis of a `flat` stack, which holds one slice or one sinogram. It holds
+    the axes in `order`, and those in `backwards` reversed.
     """
 
     shape: tuple[int, int, int]
@@ -28,6 +29,8 @@ class StackLayout:
     flat: bool
     spacing: tuple[float, float, float]
     unit: str | None
+    order: tuple[int, int, int] = (0, 1, 2)
+    backwards: tuple[int, ...] = ()
 
     @property
     def size_bytes(self) -> int:
@@ -39,7 +42,7 @@ class StackLayout:
 
     @property
     def stored_axes(self) -> list[int]:
-        return [axis for axis in range(3) if not (self.flat and axis == self.slab_axis)]
+        return [axis for axis in self.order if not (self.flat and axis == self.slab_axis)]
 
     @property
     def planes_at_once(self) -> int:
@@ -47,14 +50,20 @@ class StackLayout:
 
     def get(self, stored: Any, part: slice) -> Slab:
         values = np.asarray(stored[self._key(part)], "f4")
-        return np.expand_dims(values, self.slab_axis) if self.flat else values
+        if self.flat:
+            return np.expand_dims(values, self.slab_axis)
+        return np.flip(values.transpose(np.argsort(self.order)), self.backwards)
 
     def put(self, stored: Any, part: slice, slab: Slab) -> None:
         if slab.shape[self.slab_axis] != part.stop - part.start:
             raise RuntimeError(f"Got a slab of shape {slab.shape} for {part} of {self.shape}.")
-        stored[self._key(part)] = slab.squeeze(self.slab_axis) if self.flat else slab
+        turned = np.flip(slab, self.backwards).transpose(self.order)
+        stored[self._key(part)] = slab.squeeze(self.slab_axis) if self.flat else turned
 
     def _key(self, part: slice) -> tuple[slice, ...]:
+        if self.slab_axis in self.backwards:
+            count = self.shape[self.slab_axis]
+            part = slice(count - part.stop, count - part.start)
         return tuple(part if a == self.slab_axis else slice(None) for a in self.stored_axes)
 
 

@@ -5,6 +5,7 @@ from tomocal.record import Record
 
 def geometry_csv(record: Record) -> str:
     geometry, uncertainty = record.geometry, record.uncertainty
+    held = 0 * geometry.angles_deg
     columns = {
         "nominal_deg": record.nominal.angles_deg,
         "angle_deg": geometry.angles_deg,
@@ -13,6 +14,12 @@ def geometry_csv(record: Record) -> str:
         "shift_u_sd_px": uncertainty.shift_u_sd_px,
         "shift_v_px": geometry.shift_v_px,
         "shift_v_sd_px": uncertainty.shift_v_sd_px,
+        "roll_deg": geometry.roll_deg,
+        "roll_sd_deg": uncertainty.roll_sd_deg,
+        "nod_deg": held,
+        "nod_sd_deg": held,
+        "scale": geometry.scale,
+        "scale_sd": uncertainty.scale_sd,
     }
     lines = [",".join(["view", "used", *columns])]
     for view, used in enumerate(record.used):

@@ -26,6 +26,7 @@ def open_like(saved: Record, scan: Any, angles: Any = None, **settings: Any) -> 
     inherited: dict[str, Any] = {"beam": "fan" if fan else "parallel"}
     if saved.input_rows > 1:
         inherited["axis"] = saved.axis
+    inherited["specimen"] = "plate" if saved.plate else "compact"
     if saved.length_unit and settings.get("pixel_size") is None:
         inherited |= {"pixel_size": saved.geometry.pixel_size, "length_unit": saved.length_unit}
     if fan:
@@ -33,14 +34,20 @@ def open_like(saved: Record, scan: Any, angles: Any = None, **settings: Any) -> 
     settings |= {k: value for k, value in inherited.items() if settings.get(k) in (None, "auto")}
     nominal = saved.nominal.angles_deg
     if isinstance(scan, str | os.PathLike):
-        return open_scan(scan, angles, default_angles=nominal, **settings)
-    if angles is None and settings.get("angle_range") is None:
-        angles = nominal
-    return scan_from_arrays(scan, angles, **settings)
+        opened = open_scan(scan, angles, default_angles=nominal, **settings)
+    else:
+        unstated = angles is None and settings.get("angle_range") is None
+        opened = scan_from_arrays(scan, nominal if unstated else angles, **settings)
+    # The saved tilt decides the hand, whatever this scan's file says.
+    return replace(opened, frame=replace(opened.frame, known_hand=saved.known_hand))
 
 
 def reuse(
-    saved: Record, scan: PreparedScan, threads: int | None = None, reconstruction: str = "auto"
+    saved: Record,
+    scan: PreparedScan,
+    threads: int | None = None,
+    reconstruction: str = "auto",
+    thickness: float | str | None = None,
 ) -> "ScanFit":
     geometry = transferred_geometry(saved, scan.unbinned)
     if scan.binning > 1:
@@ -49,7 +56,8 @@ def reuse(
     from tomocal.workflow import apply_geometry
 
     with using_threads(threads):
-        fit = apply_geometry(scan, geometry, reconstruction)
+        plate = saved.plate and saved.plate.magnified(1 / scan.binning)
+        fit = apply_geometry(scan, geometry, reconstruction, thickness, plate)
     doubts = []
     if saved.verdict == "unreliable":
         doubts.append("The applied geometry was judged unreliable on the scan that it came from.")
@@ -91,12 +99,12 @@ def transferred_geometry(saved: Record, scan: PreparedScan) -> ScanGeometry:
             f"View {view} of {scan.name} is at {new.angles_deg[view]:g}°, but the saved geometry "
             f"corrects a view at {saved.nominal.angles_deg[view]:g}°. {remedy}"
         )
-    return replace(
-        geometry, angles_deg=old.angles_deg, shift_u_px=old.shift_u_px, shift_v_px=old.shift_v_px
-    )
+    per_view = ("angles_deg", "shift_u_px", "shift_v_px", "roll_deg", "scale")
+    return replace(geometry, **{name: getattr(old, name) for name in per_view})
 
 
 def _has_per_view_corrections(saved: Record) -> bool:
     geometry = saved.geometry
     turned = geometry.angles_deg != saved.nominal.angles_deg
-    return bool(turned.any() or geometry.shift_u_px.any() or geometry.shift_v_px.any())
+    shifted = geometry.shift_u_px.any() or geometry.shift_v_px.any()
+    return bool(turned.any() or shifted or geometry.is_posed)

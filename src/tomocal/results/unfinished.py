@@ -39,7 +39,7 @@ def scratch_in(folder: Path, record: Record, identity: str | None) -> Iterator[S
     `identity` is the scan's; without one, nothing is taken over or left.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    images = record.grid, record.imaging, record.corrected_margin
+    images = record.grid, record.imaging, record.corrected_margin, record.depth
     prefix = _prefix(identity) + _digest(geometry_json(record), repr(images))
     scratch = Scratch(Path(tempfile.mkdtemp(prefix=prefix, dir=folder)).absolute())
     for earlier in sorted(set(folder.absolute().glob(f"{prefix}*")) - {scratch.root}):

@@ -1,6 +1,8 @@
 """A prepared scan, as a detector with larger pixels would have recorded it."""
 
+import math
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from tomocal.scans.preparation.rows import Mask, Values
 from tomocal.scans.prepared import PreparedScan
 
 _FEWEST_COLUMNS = 12
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE, _KEPT_VALUES = 2**22, 2**26
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,6 +31,24 @@ class BinnedScan(PreparedScan):
         return self._fine.warnings
 
     def read(self, rows: slice = ALL, views: slice = ALL) -> tuple[Values, Mask]:
+        if (kept := self._kept) is None:
+            return self._read(rows, views)
+        values, valid, done = kept
+        if (missing := np.arange(len(done))[rows][~done[rows]]).size:
+            span = slice(missing.min(), missing.max() + 1)
+            values[:, span], valid[:, span] = self._read(span, ALL)
+            done[span] = True
+        return values[views, rows].copy(), valid[views, rows].copy()
+
+    @cached_property
+    def _kept(self) -> tuple[Values, Mask, Mask] | None:
+        """A scan that is small once binned is prepared only once."""
+        shape = self.geometry.views, self.geometry.rows or 1, self.geometry.columns
+        if math.prod(shape) > _KEPT_VALUES:
+            return None
+        return np.empty(shape, np.float32), np.empty(shape, bool), np.zeros(shape[1], bool)
+
+    def _read(self, rows: slice, views: slice) -> tuple[Values, Mask]:
         geometry, fine = self.geometry, self._fine.geometry
         covered, height = binned_rows(fine.rows or 1, self.binning)
         wanted = range(geometry.rows or 1)[rows]
@@ -40,8 +60,10 @@ class BinnedScan(PreparedScan):
             part = slice(first, first + count)
             start = covered.start + wanted[first] * height
             read = self._fine.read(slice(start, start + len(wanted[part]) * height), views)
-            means = [_averaged(one, height, self.binning, geometry.columns) for one in read]
-            values[:, part], valid[:, part] = means[0], means[1] >= 0.5
+            values[:, part] = _averaged(read[0], height, self.binning, geometry.columns)
+            valid[:, part] = (
+                read[1].all() or _averaged(read[1], height, self.binning, geometry.columns) >= 0.5
+            )
         return values, valid
 
 
@@ -64,7 +86,7 @@ def binned_scan(scan: PreparedScan, factor: int) -> PreparedScan:
         "notes": (*scan.notes, note),
         "binning": factor,
     }
-    same = {one.name: getattr(scan, one.name) for one in fields(scan)}
+    same = {one.name: getattr(scan, one.name) for one in fields(PreparedScan)}
     return BinnedScan(**same | changed, _fine=scan)
 
 

@@ -10,7 +10,13 @@ from numpy.typing import NDArray
 
 from tomocal.errors import InputError
 from tomocal.scans.angles.file_order import settle_file_order
-from tomocal.scans.angles.files import angles_from_array, companion_angle_file, read_angles
+from tomocal.scans.angles.files import (
+    angles_from_array,
+    companion_angle_file,
+    companion_mdoc,
+    read_angles,
+)
+from tomocal.scans.angles.mdoc import read_axis_angle
 from tomocal.scans.binned import binned_scan
 from tomocal.scans.decoded import decoded_once
 from tomocal.scans.files import PathLike, existing_file
@@ -47,8 +53,12 @@ def open_scan(
         key: None for key, field in (("flat_key", flat), ("dark_key", dark)) if field is not None
     }
     raw = read_scan(path, ScanSettings.from_keywords(settings | elsewhere))
-    if angles is None and options.angle_range is None and raw.is_tilt_series:
-        angles = companion_angle_file(raw.inputs[0])
+    if raw.is_tilt_series or (raw.format == "TIFF" and raw.frames.has_rows):
+        if angles is None and options.angle_range is None:
+            angles = companion_angle_file(raw.inputs[0])
+        if mdoc := companion_mdoc(raw.inputs[0]):
+            raw.axis_angle = read_axis_angle(mdoc) or raw.axis_angle
+            raw.inputs.append(mdoc)
     if raw.angles is None and default_angles is not None:
         raw.angles = angles_from_array(np.asarray(default_angles), "the saved geometry", "degrees")
     scan = _prepare(raw, options, angles, flat, dark, mask)

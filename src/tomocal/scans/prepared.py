@@ -1,6 +1,7 @@
 """A scan ready for calibration."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -8,12 +9,13 @@ from numpy.typing import NDArray
 
 from tomocal.errors import listed
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.imod_frame import ImodFrame
 from tomocal.scans.frames import ALL, Views
 from tomocal.scans.preparation.background import Background
 from tomocal.scans.preparation.rows import Block, Mask, RowReader, Values, as_slice
 
 # How far to look for a valid row when a whole row is dead.
-_ROW_REACH = 4
+_ROW_REACH, _ROWS_FOR_MEANS = 4, 64
 _MASKED = (
     ("measurement", "NaN, counts at or below the dark field, or bad detector pixels."),
     ("zinger", "spikes that the neighbouring views do not show (override: zingers=false)."),
@@ -33,7 +35,8 @@ class PreparedScan:
     Row 0 is row `first_row` of the `input_rows` that the file has after that. `row_signal` says
     how much of the object each row holds. A scan from files has an `identity`, which changes with
     those files and with how they are read. `geometry` is that of what `read` gives, which is
-    binned by `binning`. The fit and the images are computed on the torch `device`.
+    binned by `binning`. The fit and the images are computed on the torch `device`. The
+    `specimen` is "compact" or a "plate".
     """
 
     name: str
@@ -53,6 +56,10 @@ class PreparedScan:
     identity: str | None = field(default=None, repr=False)
     binning: int = 1
     device: str = "cpu"
+    frame: ImodFrame = field(default_factory=ImodFrame, repr=False)
+    specimen: str = "compact"
+    is_tilt_series: bool = field(default=False, repr=False)
+    specimen_is_set: bool = field(default=False, repr=False)
 
     @property
     def unbinned(self) -> "PreparedScan":
@@ -83,6 +90,12 @@ class PreparedScan:
             )
         values[~used], valid[~used] = 0, False
         return values, valid
+
+    @cached_property
+    def view_means(self) -> Values:
+        """Over a sample of the rows."""
+        step = max(1, (self.geometry.rows or 1) // _ROWS_FOR_MEANS)
+        return self.read(slice(step // 2, None, step))[0].mean(axis=(1, 2))
 
     @property
     def is_transmission(self) -> bool:

@@ -10,6 +10,14 @@ from tomocal.geometry import FanBeam
 from tomocal.scans.frames import Frames
 
 
+@dataclass(frozen=True)
+class AxisAngle:
+    """The tilt axis as IMOD counts it, and what states it."""
+
+    degrees: float
+    source: str
+
+
 @dataclass(frozen=True, eq=False)
 class Angles:
     """`unit` is as the source spells it. An .mdoc `may_be_reordered` relative to its stack."""
@@ -19,7 +27,7 @@ class Angles:
     unit: str | None = None
     may_be_reordered: bool = False
     pixel_size_angstrom: float | None = None
-    axis_hint: str | None = None
+    axis_angle: AxisAngle | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +49,7 @@ class RawScan:
 
     `angles_problem` is the error to raise unless the user supplies the angles.
     `centres` are the columns that the file's axis position could mean, likeliest first.
+    IMOD reads the rows of a `y_inverted` file in the opposite order.
     """
 
     frames: Frames
@@ -51,7 +60,8 @@ class RawScan:
     dark: Frames | None = None
     signal: str | None = None
     axis: str | None = None
-    axis_hint: str | None = None
+    axis_angle: AxisAngle | None = None
+    y_inverted: bool = False
     is_tilt_series: bool = False
     pixel_size: float | None = None
     length_unit: str | None = None

@@ -14,6 +14,7 @@ from tomocal.geometry import checks
 _CHOICES = {
     "signal": ("auto", "counts", "transmission", "line_integrals", "emission", "inverted"),
     "axis": ("auto", "vertical", "horizontal"),
+    "specimen": ("auto", "compact", "plate"),
     "beam": ("auto", "parallel", "fan"),
     "angle_unit": ("auto", "degrees", "radians"),
     "angle_order": ("auto", "file", "ascending", "descending"),
@@ -55,6 +56,8 @@ class ScanSettings:
     zingers: bool = True
     saturation: bool = True
     bin: int = 1
+    axis_angle_deg: float | None = None
+    specimen: str = "auto"
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "ScanSettings":
@@ -77,8 +80,9 @@ class ScanSettings:
         for name in ("data_key", "angles_key", "flat_key", "dark_key", "length_unit"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, str(value))
-        if self.centre is not None:
-            checks.finite("centre", self.centre)
+        for name in ("centre", "axis_angle_deg"):
+            if (value := getattr(self, name)) is not None:
+                checks.finite(name, value)
         if self.channel is not None:
             object.__setattr__(self, "channel", _indices("channel", [self.channel])[0])
         if self.angle_range is not None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tomocal.calibration.direct import (
+    Measurements,
     covering_grid,
     is_contained,
     is_signed,
@@ -14,11 +15,12 @@ from tomocal.calibration.direct import (
     telling_rows,
 )
 from tomocal.calibration.result import Calibration, Imaging, Regularisation
+from tomocal.geometry import ImageGrid
 from tomocal.operators.resampling import levelled
 from tomocal.reconstructors.regularised import FEWEST_VIEWS, choose_strength
 from tomocal.scans import PreparedScan
 from tomocal.workflow.regularised import problem_of, window_around
-from tomocal.workflow.source import ScanSource
+from tomocal.workflow.source import imaged_source
 
 # Ray samples in one projection of a slice, and of the volume: a minute or two of two cores.
 _AFFORDABLE_SLICE, _AFFORDABLE_VOLUME = 2e9, 5e10
@@ -37,6 +39,8 @@ def choose_imaging(
         return Imaging("fbp", "Too few views are left to hold any out.")
     if free and found.verdict == "unreliable":
         return _fbp("It does not hide the signs of a wrong geometry")
+    if free and found.plate:
+        return _fbp("It keeps a plate's faint texture, for averaging and denoising")
     too_large = _fbp("Regularising a scan of this size takes long")
     if free and not _is_affordable(found, found.grid.size):
         return too_large
@@ -45,7 +49,7 @@ def choose_imaging(
         return too_large
 
     rows = window_around(geometry, first, slice(row, row + 1))
-    data = read_levelled(ScanSource(scan), geometry, rows).without_views(~found.used)
+    data = read_levelled(imaged_source(scan, found), geometry, rows).without_views(~found.used)
     first = replace(first, noise=_rounded(noise_level(data.values, data.weights)))
     trial = choose_strength(problem_of(data, found, first))
     if free and trial.gain < _CLEAR_GAIN:
@@ -60,6 +64,21 @@ def choose_imaging(
     return Imaging("regularised", reason, chosen)
 
 
+def choose_depth(
+    scan: PreparedScan, found: Calibration, thickness: float | str | None
+) -> int | None:
+    """In the grid's pixels, from a `thickness` in the input's."""
+    if thickness is None:
+        return None
+    if not isinstance(thickness, str):
+        wanted = thickness / scan.binning
+    elif found.plate:
+        wanted = 2 * np.ceil(found.plate.depth_px / 2)
+    else:
+        wanted = _covering(scan, found)[0].size
+    return int(np.clip(round(wanted), 1, found.grid.size))
+
+
 def _fbp(reason: str) -> Imaging:
     return Imaging("fbp", f"{reason} (override: reconstruction=regularised).")
 
@@ -69,16 +88,23 @@ def _is_affordable(found: Calibration, size: int) -> bool:
     return samples <= min(_AFFORDABLE_SLICE, _AFFORDABLE_VOLUME / (found.geometry.rows or 1))
 
 
+def _covering(scan: PreparedScan, found: Calibration) -> tuple[ImageGrid, Measurements]:
+    """A grid that holds the object, and the rows that show it."""
+    rows = telling_rows(scan.row_signal, found.geometry, _ROWS_FOR_EXTENT)
+    data = read_bands(
+        imaged_source(scan, found), found.geometry, [slice(row, row + 1) for row in rows]
+    )
+    data = data.without_views(~found.used)
+    return covering_grid(data, levelled(found.geometry, len(rows))), data
+
+
 def _first_guess(scan: PreparedScan, found: Calibration, signed: bool) -> Regularisation:
     """What the object's extent and sign decide."""
-    rows = telling_rows(scan.row_signal, found.geometry, _ROWS_FOR_EXTENT)
-    data = read_bands(ScanSource(scan), found.geometry, [slice(row, row + 1) for row in rows])
-    data = data.without_views(~found.used)
-    covering = covering_grid(data, levelled(found.geometry, len(rows)))
+    covering, data = _covering(scan, found)
     margin = max(0, -((found.grid.size - covering.size) // 2))
     return Regularisation(
         size=found.grid.size + 2 * margin,
-        signed=signed or is_signed(data),
+        signed=signed or is_signed(data) or found.plate is not None,
         truncated=not is_contained(data),
     )
 

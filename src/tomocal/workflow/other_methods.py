@@ -21,7 +21,8 @@ from tomocal.operators import NativeOperator, align_projections
 from tomocal.operators.resampling import levelled
 from tomocal.reconstructors import Fbp
 from tomocal.scans import PreparedScan
-from tomocal.workflow.source import ScanSource, fit_scan
+from tomocal.workflow.fitting import fit_scan
+from tomocal.workflow.source import ScanSource
 
 _OWN_UNKNOWNS = {"angles", "detector"}
 _MOST_COLUMNS = 256

@@ -9,7 +9,7 @@ from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.operators.resampling import levelled
 from tomocal.reconstructors.regularised import Problem, regularised
 from tomocal.scans import PreparedScan
-from tomocal.workflow.source import ScanSource
+from tomocal.workflow.source import imaged_source
 
 # The prior's pull has died away after this many slices.
 _OVERLAP = 4
@@ -21,11 +21,13 @@ def regularised_rows(scan: PreparedScan, calibration: Calibration, rows: slice) 
     chosen, geometry = calibration.imaging.regularisation, calibration.geometry
     assert chosen is not None
     window = window_around(geometry, chosen, rows)
-    problem = problem_of(read_levelled(ScanSource(scan), geometry, window), calibration, chosen)
+    data = read_levelled(imaged_source(scan, calibration), geometry, window)
+    problem = problem_of(data, calibration, chosen)
     volume = regularised(problem, chosen.strength, chosen.contrast)
     margin = (chosen.size - calibration.grid.size) // 2
     inner = slice(margin, chosen.size - margin)
-    return volume[rows.start - window.start : rows.stop - window.start, inner, inner].contiguous()
+    volume = volume[rows.start - window.start : rows.stop - window.start, inner, inner]
+    return volume[:, calibration.grid.middle_rows(calibration.depth)].contiguous()
 
 
 def problem_of(data: Measurements, calibration: Calibration, chosen: Regularisation) -> Problem:

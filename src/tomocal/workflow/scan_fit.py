@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from scipy.ndimage import center_of_mass
 
 from tomocal.calibration.direct import (
-    FEWEST_ROWS,
     DirectMethod,
     covering_grid,
     read_bands,
@@ -17,18 +16,31 @@ from tomocal.calibration.direct import (
     telling_rows,
 )
 from tomocal.calibration.method import Method, Observer
-from tomocal.calibration.result import RECONSTRUCTIONS, Calibration, Imaging, Uncertainty
+from tomocal.calibration.result import (
+    RECONSTRUCTIONS,
+    Calibration,
+    Imaging,
+    Plate,
+    Uncertainty,
+    check_thickness,
+)
 from tomocal.calibration.unknowns import check_unknowns
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry, checks
+from tomocal.geometry.binning import bin_geometry
+from tomocal.geometry.sampling import spread
 from tomocal.operators.cores import using_threads
 from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
-from tomocal.workflow.imaging import choose_imaging
+from tomocal.scans.binned import binned_scan
+from tomocal.workflow.fitting import fit_specimen, usual_unknowns
+from tomocal.workflow.imaging import choose_depth, choose_imaging
 from tomocal.workflow.learned import nominal_unet_image, with_unet
 from tomocal.workflow.other_methods import fit_scan_with
-from tomocal.workflow.slabs import Volume, output_grid
-from tomocal.workflow.source import ScanSource, fit_scan
+from tomocal.workflow.slabs import Volume, output_grid, reconstruct_slabs
+from tomocal.workflow.source import imaged_source
+
+_SECTION_SIDE, _SECTIONS = 512, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +59,24 @@ class ScanFit:
         return _slice(self.scan, replace(self.calibration, geometry=self.scan.geometry), self.row)
 
     @cached_property
+    def sections(self) -> list[NDArray[np.float32]]:
+        """Before and after, of a plate: the mean of a thin stack of planes through its middle."""
+        found = self.calibration
+        factor = max(1, max(found.geometry.shape[1:]) // _SECTION_SIDE)
+        scan, geometry = binned_scan(self.scan, factor), bin_geometry(found.geometry, factor)
+        grid = output_grid(geometry)
+        small = replace(found, grid=grid, imaging=Imaging(), depth=max(2, grid.size // _SECTIONS))
+        before, after = replace(small, geometry=scan.geometry), replace(small, geometry=geometry)
+        slabs = (reconstruct_slabs(scan, one) for one in (before, after))
+        return [np.concatenate([slab.mean(1) for slab in each]) for each in slabs]
+
+    @cached_property
     def middle(self) -> tuple[int, int]:
         """The (y, x) of the object's middle in that slice."""
         image = np.nan_to_num(self.calibration.image).astype(np.float64)
         contrast = np.square(image - np.median(image))
-        y, x = center_of_mass(contrast if contrast.any() else contrast + 1)
+        everywhere = self.calibration.plate is not None or not contrast.any()
+        y, x = center_of_mass(np.ones_like(contrast) if everywhere else contrast)
         return round(y), round(x)
 
     @property
@@ -66,7 +91,7 @@ class ScanFit:
     def _residuals(self) -> list[NDArray[np.float32]]:
         geometries = (self.scan.geometry, self.calibration.geometry)
         source, row, out = (
-            ScanSource(self.scan),
+            imaged_source(self.scan, self.calibration),
             slice(self.row, self.row + 1),
             ~self.calibration.used,
         )
@@ -86,58 +111,86 @@ def calibrate_scan(
     observer: Observer | None = None,
     unet: bool = True,
     reconstruction: str = "auto",
+    thickness: float | str | None = None,
 ) -> ScanFit:
-    """By default, fit the centre, angles and shifts directly, and a stack's tilt too.
+    """By default, fit the centre, angles and shifts directly, a stack's tilt and a plate's pose.
 
     `reconstruction` is "fbp", "regularised", or "auto" for the better one that is affordable.
+    `thickness` crops the image's depth, to that many input pixels or "auto".
     """
     checks.choice("reconstruction", reconstruction, RECONSTRUCTIONS)
-    if estimate is None:
-        stack = (scan.geometry.rows or 1) >= FEWEST_ROWS
-        estimate = ("centre", "angles", "shifts", *(["tilt"] if stack else []))
-    estimate, method = check_unknowns(estimate), method or DirectMethod()
+    check_thickness(thickness)
+    asked = usual_unknowns(scan) if estimate is None else check_unknowns(estimate)
+    method = method or DirectMethod()
     if not isinstance(method, DirectMethod):
-        return _with_image(scan, fit_scan_with(method, scan, estimate, observer), reconstruction)
-    found = fit_scan(scan, estimate, method, observer)
-    if unet and reconstruction == "auto" and (learned := with_unet(scan, found, method, estimate)):
+        found = fit_scan_with(method, scan, asked, observer)
+        return _with_image(scan, found, reconstruction, thickness)
+    found = fit_specimen(scan, None if estimate is None else asked, method, observer)
+    is_free = unet and reconstruction == "auto" and thickness is None
+    if is_free and (learned := with_unet(scan, found, method, asked)):
         return ScanFit(scan, learned, 0)
-    return _with_image(scan, found, reconstruction, signed=not method.nonnegative)
+    return _with_image(scan, found, reconstruction, thickness, signed=not method.nonnegative)
 
 
 def apply_geometry(
-    scan: PreparedScan, geometry: ScanGeometry, reconstruction: str = "auto"
+    scan: PreparedScan,
+    geometry: ScanGeometry,
+    reconstruction: str = "auto",
+    thickness: float | str | None = None,
+    plate: Plate | None = None,
 ) -> ScanFit:
     """Reconstruct with `geometry` as it is. Nothing is fitted, so there is no verdict."""
     checks.choice("reconstruction", reconstruction, RECONSTRUCTIONS)
+    check_thickness(thickness)
     if geometry.shape != scan.geometry.shape:
         raise InputError(
             f"The geometry is for projections of shape {geometry.shape}, and this scan has "
             f"{scan.geometry.shape}. Calibrate the scan itself instead."
         )
-    return restored_fit(scan, geometry, scan.used, reconstruction)
+    return restored_fit(scan, geometry, scan.used, reconstruction, thickness, plate)
 
 
 @using_threads(None)
 def restored_fit(
-    scan: PreparedScan, geometry: ScanGeometry, used: NDArray[np.bool_], imaging: Imaging | str
+    scan: PreparedScan,
+    geometry: ScanGeometry,
+    used: NDArray[np.bool_],
+    imaging: Imaging | str,
+    thickness: float | str | None = None,
+    plate: Plate | None = None,
 ) -> ScanFit:
     """What the images need of a fit that was made earlier."""
     unknown, empty = Uncertainty.filled(geometry, np.nan), np.zeros((0, 0), np.float32)
     found = Calibration(empty, output_grid(geometry), geometry, scan.geometry, unknown, used)
-    return _with_image(scan, found, imaging)
+    return _with_image(scan, replace(found, plate=plate), imaging, thickness)
 
 
 def _with_image(
-    scan: PreparedScan, found: Calibration, imaging: Imaging | str, signed: bool = False
+    scan: PreparedScan,
+    found: Calibration,
+    imaging: Imaging | str,
+    thickness: float | str | None,
+    signed: bool = False,
 ) -> ScanFit:
     """`imaging` is an earlier choice, or the setting that guides a new one."""
     grid, rows = output_grid(found.geometry), telling_rows(scan.row_signal, found.geometry, 9)
     row = max(rows, key=lambda row: scan.row_signal[row])
+    if found.plate or scan.geometry.axis_tilt_deg:
+        row = _strongest_row(scan, found)
     found = replace(found, grid=grid, used=found.used & scan.used)
+    found = replace(found, depth=choose_depth(scan, found, thickness))
     if isinstance(imaging, str):
         imaging = choose_imaging(scan, found, row, imaging, signed)
     found = replace(found, imaging=imaging)
     return ScanFit(scan, replace(found, image=_slice(scan, found, row)), row)
+
+
+def _strongest_row(scan: PreparedScan, found: Calibration) -> int:
+    """Among levelled rows, of which the scan's own `row_signal` knows nothing."""
+    rows = spread(found.geometry.rows or 1, 11)[1:-1].tolist() or [0]
+    bands = [slice(row, row + 1) for row in rows]
+    data = read_bands(imaged_source(scan, found), found.geometry, bands)
+    return rows[int((data.values * data.weights).square().sum((0, 1, 3)).argmax())]
 
 
 def _slice(scan: PreparedScan, calibration: Calibration, row: int) -> NDArray[np.float32]:

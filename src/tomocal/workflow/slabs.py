@@ -1,24 +1,26 @@
 """The reconstruction and the corrected projections, a few rows at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
-from tomocal.calibration.direct import PIXELS_AT_ONCE, read_levelled
+from tomocal.calibration.direct import PIXELS_AT_ONCE
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.coverage import sweeps_wider_circle
 from tomocal.operators import align_projections
 from tomocal.operators.resampling import levelled, source_rows
-from tomocal.reconstructors.faded_fbp import FadedFbp
+from tomocal.reconstructors.faded_fbp import strip_fbp
 from tomocal.scans import PreparedScan
+from tomocal.workflow.levelled_rows import LevelledRows
 from tomocal.workflow.regularised import regularised_rows, slab_rows
-from tomocal.workflow.source import ScanSource
+from tomocal.workflow.source import ScanSource, imaged_source
 
 
 def output_grid(geometry: ScanGeometry) -> ImageGrid:
@@ -39,15 +41,20 @@ def reconstruct_slabs(
 
 def corrected_slabs(scan: PreparedScan, calibration: Calibration) -> Iterator[NDArray[np.float32]]:
     """(view, rows, column) slabs of line integrals whose axis is the upright middle column."""
-    for rows in _slabs(calibration.geometry, rows_at_once(calibration.geometry)):
-        yield corrected_rows(scan, calibration.geometry, rows)
+    geometry = calibration.geometry
+    return map(Corrected(scan, geometry), _slabs(geometry, rows_at_once(geometry)))
 
 
-def corrected_rows(
-    scan: PreparedScan, geometry: ScanGeometry, rows: slice, margin: int = 0
-) -> NDArray[np.float32]:
-    values = read_levelled(ScanSource(scan), geometry, rows).values[0]
-    return align_projections(values, levelled(geometry, values.shape[1]), margin)[0].cpu().numpy()
+class Corrected:
+    """Gives any rows of the corrected projections, which are wider by `margin` at each end."""
+
+    def __init__(self, scan: PreparedScan, geometry: ScanGeometry, margin: int = 0) -> None:
+        self._rows, self._margin = LevelledRows(ScanSource(scan), geometry), margin
+
+    def __call__(self, rows: slice) -> NDArray[np.float32]:
+        values = self._rows(rows)
+        level = levelled(self._rows.geometry, values.shape[1])
+        return align_projections(values, level, self._margin)[0].cpu().numpy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +69,8 @@ class Volume:
         geometry, chosen = self.calibration.geometry, self.calibration.imaging.regularisation
         if chosen is not None:
             return slab_rows(geometry, chosen)
-        return rows_at_once(geometry, self.calibration.grid.size**2)
+        size = self.calibration.grid.size
+        return rows_at_once(geometry, size * (self.calibration.depth or size))
 
     def slab(self, rows: slice) -> NDArray[np.float32]:
         if (self.scan.geometry.rows or 1) == 1:
@@ -72,7 +80,7 @@ class Volume:
     def reconstructed(self, rows: slice) -> NDArray[np.float32]:
         if self.calibration.imaging.regularisation is not None:
             return regularised_rows(self.scan, self.calibration, rows).cpu().numpy()
-        values = read_levelled(ScanSource(self.scan), self.calibration.geometry, rows).values[0]
+        values = self._rows(rows)
         used = self._used
         return self._fbp(values if used.all() else values[torch.from_numpy(used)]).cpu().numpy()
 
@@ -81,8 +89,14 @@ class Volume:
         return self.calibration.used & self.scan.used
 
     @cached_property
-    def _fbp(self) -> FadedFbp:
-        return FadedFbp(self.calibration.geometry.select_views(self._used), self.calibration.grid)
+    def _fbp(self) -> Callable[[Tensor], Tensor]:
+        found = self.calibration
+        geometry = found.geometry.select_views(self._used)
+        return strip_fbp(geometry, found.grid, found.depth)
+
+    @cached_property
+    def _rows(self) -> LevelledRows:
+        return LevelledRows(imaged_source(self.scan, self.calibration), self.calibration.geometry)
 
 
 def rows_at_once(geometry: ScanGeometry, pixels_per_slice: int = 0) -> int:

@@ -1,14 +1,12 @@
 """A prepared scan as the direct method reads it."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from tomocal.calibration.direct import DirectMethod, Measurements, Task, fit_source
-from tomocal.calibration.method import Observer
+from tomocal.calibration.direct import Measurements
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ScanGeometry
 from tomocal.scans import PreparedScan
@@ -16,7 +14,10 @@ from tomocal.scans import PreparedScan
 
 @dataclass(frozen=True)
 class ScanSource:
+    """If `centred`, each view's mean is taken out."""
+
     scan: PreparedScan
+    centred: bool = False
 
     @property
     def geometry(self) -> ScanGeometry:
@@ -28,12 +29,12 @@ class ScanSource:
 
     def read(self, rows: slice, views: slice) -> Measurements:
         arrays = self.scan.read(rows, views)
+        if self.centred:
+            arrays[0][:] -= self.scan.view_means[views, None, None]
         values, valid = (torch.from_numpy(one)[None].to(self.scan.device) for one in arrays)
         return Measurements(values, valid.float())
 
 
-def fit_scan(
-    scan: PreparedScan, estimate: Collection[str], method: DirectMethod, observer: Observer | None
-) -> Calibration:
-    task = Task(method, measured=True, observer=observer, transmission=scan.is_transmission)
-    return fit_source(ScanSource(scan), estimate, task)
+def imaged_source(scan: PreparedScan, calibration: Calibration) -> ScanSource:
+    """No view of a plate sees past it, so its image shows only how it differs from its mean."""
+    return ScanSource(scan, centred=calibration.plate is not None)

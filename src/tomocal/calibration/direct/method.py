@@ -22,6 +22,8 @@ from tomocal.geometry import ScanGeometry
 from tomocal.operators.cores import using_threads
 from tomocal.reconstructors import Reconstructor
 
+_SUPPORTED = ("centre", "angles", "shifts", "tilt", "detector")
+
 
 @dataclass(frozen=True)
 class DirectMethod(DirectSettings):
@@ -62,7 +64,7 @@ class DirectMethod(DirectSettings):
 
         source = InMemory(values, nominal)
         task = Task(self, False, operator.grid, watch if observer else None, picture)
-        found = fit_source(source, check_unknowns(estimate), task)
+        found = fit_source(source, check_unknowns(estimate, _SUPPORTED), task)
         geometry, image = found.geometry, projections.new_tensor(found.image)
         if not len(image):
             data = source.read(slice(None), slice(None)).without_views(~found.used)

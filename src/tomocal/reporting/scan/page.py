@@ -21,10 +21,8 @@ def scan_report(record: Record, fit: "ScanFit", cuts: Sequence[Values] | None = 
     """`cuts` are the volume at the y and at the x of `fit.middle`."""
     source = files("tomocal.reporting.scan").joinpath("page.html.jinja").read_text("utf-8")
     template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
-    residuals = (fit.residual_before, fit.residual_after)
-    *residual_pictures, residual_limit = figures.residual_pictures(*residuals)
     title, meaning = verdict_words(record)
-    after = fit.calibration.image
+    before, after = fit.sections if record.plate else (fit.before, fit.calibration.image)
     return template.render(
         record=record,
         version=__version__,
@@ -33,18 +31,24 @@ def scan_report(record: Record, fit: "ScanFit", cuts: Sequence[Values] | None = 
         findings=findings(record),
         decisions=decisions(record),
         row=None if record.geometry.rows is None else _slice_number(record, fit),
-        slices=figures.slice_pictures(fit.before, after, like=[after]),
+        slices=figures.slice_pictures(before, after, like=[after]),
+        shape=after.shape,
         bar=figures.scale_bar(record.grid.size, record.grid.pixel_size, record.length_unit),
         volume=None if cuts is None else _volume(record, fit, cuts),
-        residuals=residual_pictures,
-        residual_rms=[rounded(np.sqrt(np.nanmean(np.square(r, dtype=float)))) for r in residuals],
-        residual_limit=rounded(residual_limit),
+        residuals=None if record.plate else _residuals(fit),
         plots={
             label: figures.correction_plot(label, correction)
             for label, correction in corrections(record).items()
             if correction[0].any()
         },
     )
+
+
+def _residuals(fit: "ScanFit") -> dict[str, Any]:
+    residuals = (fit.residual_before, fit.residual_after)
+    *pictures, limit = figures.residual_pictures(*residuals)
+    sizes = [rounded(np.sqrt(np.nanmean(np.square(r, dtype=float)))) for r in residuals]
+    return {"pictures": pictures, "rms": sizes, "limit": rounded(limit)}
 
 
 def _slice_number(record: Record, fit: "ScanFit") -> int:
@@ -55,17 +59,18 @@ def _volume(record: Record, fit: "ScanFit", cuts: Sequence[Values]) -> dict[str,
     """Three slices at one scale, at which the longest side fills a panel."""
     images, (y, x) = [fit.calibration.image, *cuts], fit.middle
     longest = max(cuts[0].shape)
+    shares = [image.shape[1] / longest for image in images]
     captions = (
         f"Slice {_slice_number(record, fit)}: x across, y down",
         f"At y = {y}: x across, slices down",
         f"At x = {x}: y across, slices down",
     )
     return {
-        "share": record.grid.size / longest,
         "bar": figures.scale_bar(longest, record.grid.pixel_size, record.length_unit),
         "panels": zip(
             figures.slice_pictures(*images, like=images),
             (image.shape for image in images),
+            shares,
             captions,
             strict=True,
         ),

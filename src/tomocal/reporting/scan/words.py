@@ -36,7 +36,10 @@ _UNKNOWNS = {
     "detector": "Detector",
     "shifts_across": "Shifts across",
     "shifts_along": "Shifts along",
+    "roll": "Rolls",
+    "scale": "Magnifications",
     "angles": "Angles",
+    "pretilt": "Pretilt",
 }
 
 
@@ -58,8 +61,16 @@ def findings(record: Record) -> dict[str, str]:
     across = "Column" if record.axis == "vertical" else "Image row"
     centre = _with_error(geometry.centre_px, sd.centre_sd_px, "")
     found = {"Rotation axis": f"{across} {centre} (nominal {nominal.centre_px:g})"}
-    if geometry.axis_tilt_deg or sd.axis_tilt_sd_deg > 0:
+    if record.known_hand or record.plate or record.nominal.axis_tilt_deg:
+        angle = _with_error(record.axis_angle_deg, sd.axis_tilt_sd_deg, "°")
+        hand = "" if record.known_hand else ", or 180° from that"
+        found["Tilt axis angle"] = f"{angle} as IMOD counts{hand}"
+    elif geometry.axis_tilt_deg or sd.axis_tilt_sd_deg > 0:
         found["Tilt of the axis"] = _with_error(geometry.axis_tilt_deg, sd.axis_tilt_sd_deg, "°")
+    if plate := record.plate:
+        found["Pretilt"] = _with_error(plate.pretilt_deg, plate.pretilt_sd_deg, "°")
+        found["Pitch along the axis"] = _with_error(plate.pitch_deg, plate.pitch_sd_deg, "°")
+        found["Thickness"] = f"{plate.thickness_px:.0f} px ± {plate.thickness_sd_px:.0f} px"
     for label, (changes, errors, unit, kept) in corrections(record).items():
         size = np.sqrt(np.mean(changes[kept] ** 2))
         found[label] = f"{size:.3g}{unit} RMS, at most {np.abs(changes[kept]).max():.3g}{unit}"
@@ -85,10 +96,14 @@ def corrections(record: Record) -> dict[str, Correction]:
     """For each estimated list: changes from nominal, deviations, unit, and which entries count."""
     geometry, nominal, sd, used = record.geometry, record.nominal, record.uncertainty, record.used
     columns = np.ones(geometry.columns, bool)
+    levelled = record.plate.pretilt_deg if record.plate and "pretilt" in record.kept else 0.0
+    turned = np.round(geometry.angles_deg - nominal.angles_deg - levelled, 9)
     lists = {
-        "Angle corrections": (geometry.angles_deg - nominal.angles_deg, sd.angle_sd_deg, "°", used),
+        "Angle corrections": (turned, sd.angle_sd_deg, "°", used),
         "Shifts across the axis": (geometry.shift_u_px, sd.shift_u_sd_px, " px", used),
         "Shifts along the axis": (geometry.shift_v_px, sd.shift_v_sd_px, " px", used),
+        "Rolls": (geometry.roll_deg, sd.roll_sd_deg, "°", used),
+        "Magnifications": (100 * (geometry.scale - 1), 100 * sd.scale_sd, "%", used),
         "Detector offsets": (geometry.column_offsets_px, sd.column_sd_px, " px", columns),
     }
     return {

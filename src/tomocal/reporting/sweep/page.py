@@ -7,14 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import jinja2
 import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from tomocal import __version__
-from tomocal.errors import InputError
 from tomocal.experiments.records import write_csv
+from tomocal.reporting.pages import PAGE, check_room, write_page
 from tomocal.reporting.sweep import figures
 from tomocal.reporting.sweep.runs import (
     MEASUREMENT_SNR,
@@ -28,8 +26,6 @@ from tomocal.reporting.sweep.runs import (
 )
 from tomocal.reporting.sweep.tables import Table, tables
 from tomocal.runs import write_atomically
-
-_SIGNATURE = b'<meta name="generator" content="tomocal report'
 
 
 @dataclass(frozen=True)
@@ -46,10 +42,8 @@ def write_report(root: Path, out: Path, overwrite: bool = False) -> Path:
     An earlier report there is brought up to date; other files are kept unless `overwrite`.
     """
     runs, unfinished = find_runs(root)
-    page = out / "report.html"
-    in_the_way = [p for pattern in ("report.html", "runs.csv", "*.png") for p in out.glob(pattern)]
-    if in_the_way and not (overwrite or _is_report(page)):
-        raise InputError(f"{in_the_way[0]} is in the way. Change out=, or add overwrite=true.")
+    page = out / PAGE
+    check_room(out, ("runs.csv", "*.png"), overwrite)
     sections = []
     files: dict[str, bytes] = {}
     with matplotlib.rc_context(figures.STYLE):
@@ -119,16 +113,7 @@ def _section(name: str, runs: Sequence[Run], pictures: list[tuple[str, str]]) ->
 
 
 def _write_page(path: Path, name: str, sections: list[Section], notes: list[str]) -> None:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True
-    )
-    template = environment.get_template("page.html.jinja")
-    html = template.render(name=name, sections=sections, notes=notes, version=__version__)
-    write_atomically(path, html.encode(errors="replace"))
-
-
-def _is_report(page: Path) -> bool:
-    return page.is_file() and _SIGNATURE in page.read_bytes()[:500]
+    write_page(path, Path(__file__).parent, name=name, sections=sections, notes=notes)
 
 
 def _png(figure: Figure) -> bytes:

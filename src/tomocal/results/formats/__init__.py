@@ -68,7 +68,7 @@ def _opened(path: Path, layout: StackLayout) -> Any:
         stored = zarr.full_resolution(path)
     else:
         stored = read_scan(path, ScanSettings(), is_scan=False).frames.stored
-    if [n for n in stored.shape if n > 1] != [n for n in layout.shape if n > 1]:
+    if [n for n in stored.shape if n > 1] != [n for n in layout.stored_shape if n > 1]:
         raise InputError(
             f"{path} has shape {stored.shape}, not {layout.stored_shape}: it was replaced."
         )

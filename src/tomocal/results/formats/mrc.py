@@ -18,7 +18,8 @@ def create(path: Path, layout: StackLayout, step: int) -> None:
             mrc.set_image_stack()
         if layout.unit:
             mrc.voxel_size = tuple(
-                units.convert(s, layout.unit, "angstrom") for s in layout.spacing[::-1]
+                units.convert(layout.spacing[a], layout.unit, "angstrom")
+                for a in layout.order[::-1]
             )
     reserve(path)
 

@@ -1,6 +1,7 @@
 """From the angles as found to one angle in degrees for each view."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,7 +60,8 @@ def complete_angles(
     if degrees is None or raw.angles is None:
         degrees, source = assumed_angles(sample, used, raw), "assumed"
     else:
-        degrees = _in_stack_order(degrees, raw, settings.angle_order, sample, used)
+        order = settings.angle_order
+        degrees = in_stack_order(degrees, raw, order, lambda a: roughness(sample[used], a[used]))
         source = f"from {raw.angles.source}"
     raw.notes.append(f"Angles: {degrees.min():.6g}° to {degrees.max():.6g}°, {source}.")
     return degrees
@@ -116,16 +118,17 @@ def _in_degrees(values: Degrees, angles: Angles, setting: str, raw: RawScan) -> 
     return values
 
 
-def _in_stack_order(
-    degrees: Degrees, raw: RawScan, order: str, sample: NDArray[np.float32], used: NDArray[np.bool_]
+def in_stack_order(
+    degrees: Degrees, raw: RawScan, order: str, unlikeness: Callable[[Degrees], float]
 ) -> Degrees:
+    """`unlikeness` says how much the views would differ from their neighbours, at given angles."""
     ascending = np.sort(degrees)
     if order in ("ascending", "descending"):
         return ascending if order == "ascending" else ascending[::-1]
     monotonic = (degrees == ascending).all() or (degrees == ascending[::-1]).all()
     if order == "file" or monotonic or not (raw.angles and raw.angles.may_be_reordered):
         return degrees
-    as_listed, as_sorted = (roughness(sample[used], each[used]) for each in (degrees, ascending))
+    as_listed, as_sorted = unlikeness(degrees), unlikeness(ascending)
     was_sorted = as_sorted < as_listed
     finding = "was sorted by ascending angle" if was_sorted else "is in the same order"
     clear = min(as_listed, as_sorted) < CLEARLY_SMOOTHER * max(as_listed, as_sorted)

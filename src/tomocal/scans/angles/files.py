@@ -40,9 +40,15 @@ def angles_from_array(values: Any, source: str, unit: str | None = None) -> Angl
 
 def companion_angle_file(stack: Path) -> Path | None:
     """The angle file that IMOD or SerialEM would keep beside a tilt series."""
-    packed, stack = stack, unpacked_name(stack)
-    lists = (".tlt", ".rawtlt") if stack.suffix.lower() == ".ali" else (".rawtlt", ".tlt")
-    candidates = [stack.with_suffix(suffix) for suffix in lists]
-    candidates += [path.with_name(path.name + ".mdoc") for path in (stack, packed)]
-    candidates += [stack.with_suffix(".mdoc")]
-    return next((path for path in candidates if path.is_file()), None)
+    plain = unpacked_name(stack)
+    lists = (".tlt", ".rawtlt") if plain.suffix.lower() == ".ali" else (".rawtlt", ".tlt")
+    candidates = (plain.with_suffix(suffix) for suffix in lists)
+    return next((path for path in candidates if path.is_file()), companion_mdoc(stack))
+
+
+def companion_mdoc(stack: Path) -> Path | None:
+    plain = unpacked_name(stack)
+    candidates = [path.with_name(path.name + ".mdoc") for path in (plain, stack)]
+    return next(
+        (path for path in (*candidates, plain.with_suffix(".mdoc")) if path.is_file()), None
+    )

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from tomocal.errors import InputError
+from tomocal.scans.angles.axis_angle import axis_angle_in
 from tomocal.scans.angles.text import read_lines
 from tomocal.scans.files import reading
-from tomocal.scans.raw import Angles
+from tomocal.scans.raw import Angles, AxisAngle
 
 _SECTION = re.compile(r"\[\s*ZValue\s*=\s*(\d+)\s*\]", re.I)
 _FIELD = re.compile(r"(TiltAngle|PixelSpacing)\s*=\s*(.*)", re.I)
@@ -35,14 +36,16 @@ def read_mdoc(path: Path) -> Angles:
     spacing = mdoc.global_data.PixelSpacing or mdoc.section_data[0].PixelSpacing
     values = np.array([tilts[z] for z in sorted(tilts)])
     spacing = spacing if spacing and spacing > 0 else None
-    return Angles(values, str(path), "degrees", True, spacing, axis_in_title(" ".join(text)))
+    return Angles(values, str(path), "degrees", True, spacing, _axis_angle(path, text))
 
 
-def axis_in_title(text: str) -> str | None:
-    """SerialEM states the axis's angle from the vertical in the titles of its stacks and .mdocs."""
-    if match := re.search(r"Tilt axis angle\s*=\s*(-?\d+)", text):
-        return "horizontal" if 45 <= int(match[1]) % 180 < 135 else "vertical"
-    return None
+def read_axis_angle(path: Path) -> AxisAngle | None:
+    return _axis_angle(path, read_lines(path))
+
+
+def _axis_angle(path: Path, text: list[str]) -> AxisAngle | None:
+    degrees = axis_angle_in("\n".join(text))
+    return None if degrees is None else AxisAngle(degrees, path.name)
 
 
 def _needed_lines(path: Path, text: list[str]) -> list[str]:

@@ -20,6 +20,7 @@ _FLICKERS, _FLICKER_SHARE = 4, 0.04
 # An erratic pixel strays upward in this share of the views, and downward too.
 _EITHER_WAY = 0.1
 _LOUDER, _TOGETHER = 5.0, 0.4
+_GLARING = 7.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,12 @@ def find_defects(values: Values, valid: Mask) -> Defects:
         for name in ("offset", "striped", "dead"):
             getattr(found, name)[rows] = getattr(again, name)
     return found
+
+
+def has_glaring_pixels(values: Values, valid: Mask) -> Mask:
+    """For each row, at a hundredth of the cost of `find_defects`."""
+    steps = np.abs(np.diff(values.mean(axis=0)))
+    return (steps.max(axis=-1) > _GLARING * steps.mean(axis=-1)) | ~valid.any(axis=0).all(axis=-1)
 
 
 def _beside(values: Values, dead: Mask) -> Defects:

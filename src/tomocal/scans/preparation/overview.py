@@ -8,6 +8,8 @@ from tomocal.geometry.gaps import fill_invalid
 from tomocal.geometry.sampling import spread
 from tomocal.scans.frames import Frames, is_measured
 
+Images = NDArray[np.float32]
+
 _VIEWS = 16
 _SIDE = 256
 
@@ -20,8 +22,9 @@ def overview(frames: Frames) -> NDArray[np.float32]:
         image = frames.read(np.array([view]))
         finite = is_measured(image)
         if finite.any():
-            image[~finite] = np.median(image[finite])
-            fill_invalid(image, finite)
+            if not finite.all():
+                image[~finite] = np.median(image[finite])
+                fill_invalid(image, finite)
             images.append(binned(image[0], -(-rows // _SIDE), -(-columns // _SIDE)))
     if not images:
         raise InputError(f"{frames.name} holds only NaN or infinite values. Export it again.")

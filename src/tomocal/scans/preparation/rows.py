@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from tomocal.geometry.gaps import fill_invalid
 from tomocal.geometry.sampling import spread_views
 from tomocal.scans.frames import ALL, Frames, Views
-from tomocal.scans.preparation.defects import Defects, find_defects
+from tomocal.scans.preparation.defects import Defects, find_defects, has_glaring_pixels
 from tomocal.scans.preparation.signal import Conversion
 from tomocal.scans.preparation.zingers import angular_neighbours, find_zingers
 
@@ -41,12 +41,14 @@ class Screening:
     """What to look for in the rows. `degrees` put the views in order.
 
     `contrast` is the scan's, or None to leave zingers be. Raw values saturate at `ceiling`.
+    With `only_glaring`, defects are sought only in rows whose mean over the views has a spike.
     """
 
     degrees: NDArray[np.float64]
     stripes: bool
     contrast: float | None
     ceiling: float
+    only_glaring: bool = False
 
 
 class RowReader:
@@ -100,6 +102,8 @@ class RowReader:
     def _judge(self, values: Values, valid: Mask, rows: slice, sample: Views | slice) -> None:
         indices = np.arange(self.frames.shape[1])[rows]
         new = np.flatnonzero(~self._judged[rows])
+        if new.size and self._screening.only_glaring:
+            new = new[has_glaring_pixels(values[sample], valid[sample])[new]]
         count = max(1, _DEFECT_BLOCK_VALUES // (self._sample.size * values.shape[-1]))
         for first in range(0, new.size, count):
             part = new[first : first + count]

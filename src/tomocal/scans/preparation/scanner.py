@@ -62,6 +62,7 @@ def nominal_geometry(
     detector: tuple[int | None, int],
     pixel_size: float,
     fan: FanBeam | None,
+    tilt_deg: float,
 ) -> ScanGeometry:
     """The geometry that the scanner reports, for a `detector` of (rows, columns)."""
     rows, columns = detector
@@ -69,7 +70,15 @@ def nominal_geometry(
     if centre is None and raw.centres and settings.axis != "horizontal":
         centre = stated_centre(raw, degrees)
         raw.notes.append(f"Nominal axis: column {centre:g}, from the file (override: centre).")
-    return ScanGeometry(degrees, columns, rows, pixel_size=pixel_size, centre_px=centre, fan=fan)
+    return ScanGeometry(
+        degrees,
+        columns,
+        rows,
+        pixel_size=pixel_size,
+        centre_px=centre,
+        axis_tilt_deg=tilt_deg,
+        fan=fan,
+    )
 
 
 def _unit(settings: ScanSettings) -> str | None:

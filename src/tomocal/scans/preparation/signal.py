@@ -50,9 +50,13 @@ class Conversion:
         return Conversion(self.dark.T, self.gain.T, self.usable.T, self.logarithm)
 
 
-def choose_signal(raw: RawScan, setting: str, images: Image) -> str:
-    """The kind of signal, stated in the notes. `images` is an overview of the raw values."""
-    guess, doubt = _guess(images, raw.frames.stored.dtype.kind != "f")
+def choose_signal(raw: RawScan, setting: str, images: Image, of_plate: str | None = None) -> str:
+    """The kind of signal, stated in the notes. `images` is an overview of the raw values.
+
+    A plate has no edges to go by, so its guess is given.
+    """
+    integers = raw.frames.stored.dtype.kind != "f"
+    guess, doubt = (of_plate, False) if of_plate else _guess(images, integers)
     if setting != "auto":
         signal, reason = setting, "as set"
     elif raw.flat is not None and _already_normalised(raw.flat, images):
@@ -66,9 +70,12 @@ def choose_signal(raw: RawScan, setting: str, images: Image) -> str:
     elif raw.signal is not None and raw.dark is None:
         signal, reason = raw.signal, "as in any bare array"
         if guess in ("counts", "transmission") and not doubt:
+            sign = (
+                "it is bright throughout" if of_plate else "its edges are brighter than its middle"
+            )
             raw.warnings.append(
-                f"The array was read as line integrals, but it looks like {guess}: its edges are "
-                f"brighter than its middle. If so, set signal={guess}."
+                f"The array was read as line integrals, but it looks like {guess}: {sign}. "
+                f"If so, set signal={guess}."
             )
     else:
         signal, reason = guess, "guessed from the values"

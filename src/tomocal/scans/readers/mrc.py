@@ -12,11 +12,10 @@ from numpy.typing import NDArray
 
 from tomocal.errors import InputError
 from tomocal.scans import limits, units
-from tomocal.scans.angles.mdoc import axis_in_title
 from tomocal.scans.files import is_compressed, unpacked
 from tomocal.scans.frames import ALL, Frames, Stored
 from tomocal.scans.mapped import MappedArray
-from tomocal.scans.raw import Angles, RawScan
+from tomocal.scans.raw import Angles, AxisAngle, RawScan
 from tomocal.scans.readers import mrc_header
 from tomocal.scans.settings import ScanSettings
 
@@ -56,7 +55,9 @@ def read_mrc(path: Path, settings: ScanSettings) -> RawScan:
     raw = RawScan(frames, "MRC", is_tilt_series=views > 1)
     if isinstance(frames.stored, _SignedBytes) and frames.stored.raised:
         raw.notes.append("The bytes are signed, so 128 was added to them, as IMOD does.")
-    raw.axis_hint = axis_in_title(header.label.tobytes().decode("latin-1"))
+    if (degrees := mrc_header.axis_angle(header, fei)) is not None:
+        raw.axis_angle = AxisAngle(degrees, "the header")
+    raw.y_inverted = frames.has_rows and mrc_header.is_y_inverted(header)
     if fei is not None:
         tilts, metres = fei["Alpha tilt"][:views], float(fei["Pixel size X"][0])
     else:

@@ -1,4 +1,4 @@
-"""What MRC headers say beyond MRC2014: the sign of bytes, and FEI's and SerialEM's angles."""
+"""What MRC headers say beyond MRC2014: the sign of bytes, the order of rows, and angles."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,14 +6,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tomocal.scans.angles.axis_angle import axis_angle_in
+
 _IMOD_STAMP = 1146047817
-_OLD_FEI_FLOATS = 32
+_OLD_FEI_FLOATS, _FEI_HAS_AXIS = 32, 1 << 12
 # The bytes per view that each of SerialEM's flags announces; the first is 100 × the tilt.
 _SERIALEM_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
 
 
 def is_from_imod(header: Any) -> bool:
     return _spare(header, 152, "i4") == _IMOD_STAMP
+
+
+def is_y_inverted(header: Any) -> bool:
+    """Whether IMOD turns the rows over as it reads them."""
+    early_fei = header.exttyp in (b"FEI1", b"FEI2") and header.nversion == 20140
+    return not is_from_imod(header) and bool(early_fei or header.mapr == -2)
+
+
+def axis_angle(header: Any, fei: Any) -> float | None:
+    """As IMOD counts it. `fei` is an FEI1 or FEI2 extended header, which counts the other way."""
+    if fei is not None and len(fei) and fei["Bitmask 1"][0] & _FEI_HAS_AXIS:
+        degrees = float(fei["Tilt axis angle"][0])
+        if abs(degrees) <= 360:
+            return -degrees
+    return axis_angle_in(header.label.tobytes().decode("latin-1"))
 
 
 def bytes_are_signed(header: Any, sample: Callable[[], NDArray[np.uint8]]) -> bool:

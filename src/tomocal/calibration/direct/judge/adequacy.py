@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 from torch import Tensor
 
-from tomocal.calibration.direct.judge.doubt import Doubt
 from tomocal.calibration.direct.judge.holdout import gain, rms
 from tomocal.calibration.direct.judge.ladder import Rung
 from tomocal.calibration.direct.model.extent import is_contained, misses_axis
@@ -14,6 +13,7 @@ from tomocal.calibration.direct.model.parameters import Table
 from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.mirror import contradicts
+from tomocal.calibration.doubt import Doubt
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.sampling import views_by_angle
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from tomocal.calibration.direct.judge.adequacy import blankness, unexplained
-from tomocal.calibration.direct.judge.doubt import Doubt
 from tomocal.calibration.direct.judge.holdout import Holdout, gain, rms
 from tomocal.calibration.direct.model.extent import covering_grid
 from tomocal.calibration.direct.model.fringes import is_signed
@@ -16,6 +15,7 @@ from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.pyramid import pyramid
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.trials import fresh_solver
+from tomocal.calibration.doubt import Doubt
 from tomocal.calibration.result import Evidence
 from tomocal.geometry import ImageGrid, ScanGeometry
 

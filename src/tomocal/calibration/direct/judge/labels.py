@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.calibration.direct.judge.doubt import Doubt
 from tomocal.calibration.direct.model.extent import is_contained
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.model.parameters import Parameters
@@ -15,6 +14,7 @@ from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.guesses import centred_by_mass, starting_tables
 from tomocal.calibration.direct.start.mirror import opposites_apart
 from tomocal.calibration.direct.start.trials import cost, trial
+from tomocal.calibration.doubt import Doubt
 from tomocal.calibration.result import Cause
 from tomocal.geometry import ScanGeometry
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from tomocal.calibration.direct.judge import adequacy
 from tomocal.calibration.direct.judge.decisions import BLIND, FIXED_PITCH, decide
-from tomocal.calibration.direct.judge.doubt import Doubt
 from tomocal.calibration.direct.judge.error_bars import Estimate, as_uncertainty
 from tomocal.calibration.direct.judge.hearing import Case, Hearing
 from tomocal.calibration.direct.judge.holdout import rms
@@ -14,6 +13,7 @@ from tomocal.calibration.direct.judge.labels import disorder, mislabelling
 from tomocal.calibration.direct.model.unknowns import INDEX, MOVES
 from tomocal.calibration.direct.model.widths import first_widths
 from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.calibration.doubt import Doubt
 from tomocal.calibration.result import Calibration, Decision, Evidence
 
 # With these causes the fit is no estimate of anything, so the geometry stays as it was.

@@ -12,9 +12,10 @@ from torch import Tensor
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.geometry import ScanGeometry
 from tomocal.operators.cores import leave_cores_to_others
-from tomocal.operators.resampling import level_rows, row_positions, source_rows
+from tomocal.operators.resampling import level_rows, on_detector, source_rows
 
 PIXELS_AT_ONCE = 1 << 22
+ALL = slice(None)
 
 
 class Source(Protocol):
@@ -55,23 +56,22 @@ def read_binned(source: Source, factor: int, soft: bool = False) -> Measurements
     return _joined([reduce(source.read(slice(None), views), factor) for views in chunks], 1)
 
 
-def read_levelled(source: Source, geometry: ScanGeometry, rows: slice) -> Measurements:
-    """`rows` once shift_v and the tilt are removed."""
+def read_levelled(
+    source: Source, geometry: ScanGeometry, rows: slice, views: slice = ALL
+) -> Measurements:
+    """`rows` once shift_v, the tilt, rolls and scales are removed."""
     leave_cores_to_others()
     if not geometry.mixes_rows:
-        return source.read(rows, slice(None))
-    count, parts = geometry.rows or 1, []
-    span = source_rows(geometry, rows)
-    for views in _view_chunks(geometry, span.stop - span.start):
-        chunk = geometry.select_views(views)
+        return source.read(rows, views)
+    span, parts = source_rows(geometry, rows), []
+    for some in _view_chunks(geometry, span.stop - span.start, views):
+        chunk = geometry.select_views(some)
         needed = source_rows(chunk, rows)
-        part = source.read(needed, views)
+        part = source.read(needed, some)
         values, weights = level_rows(
             torch.stack([part.values, part.weights]), chunk, rows, needed.start
         )[0]
-        positions = row_positions(chunk, np.arange(count)[rows])
-        inside = weights.new_tensor((positions > -0.5) & (positions < count - 0.5))
-        parts.append(Measurements(values, weights.clamp(0, 1) * inside))
+        parts.append(Measurements(values, weights.clamp(0, 1) * on_detector(chunk, rows, weights)))
     return _joined(parts, 1)
 
 
@@ -92,6 +92,7 @@ def _joined(parts: list[Measurements], axis: int) -> Measurements:
     return Measurements(torch.cat(values, axis), torch.cat(weights, axis))
 
 
-def _view_chunks(geometry: ScanGeometry, rows: int) -> Iterator[slice]:
+def _view_chunks(geometry: ScanGeometry, rows: int, views: slice = ALL) -> Iterator[slice]:
     step = max(1, PIXELS_AT_ONCE // (rows * geometry.columns))
-    return (slice(first, first + step) for first in range(0, geometry.views, step))
+    start, stop, _ = views.indices(geometry.views)
+    return (slice(first, min(first + step, stop)) for first in range(start, stop, step))

@@ -1,0 +1,96 @@
+"""The views resampled onto the plate, at one pixel size."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import ndimage
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, grid_sample
+
+from tomocal.calibration.plate.unknowns import Array
+from tomocal.registration.whitening import Whitened
+
+# Steep views see further across the axis, but beyond this so few do that it is not worth the time.
+_WIDEST = 1.45
+_RIM, _FADE = 3, 9
+
+
+@dataclass(frozen=True, eq=False)
+class Canvas:
+    """`values` and `masks` are (view, across, along), in pixels of `pitch` input pixels."""
+
+    values: Tensor
+    masks: Tensor
+    pitch: float
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.values.shape[1:])
+
+    def insides(self) -> Tensor:
+        """The masks, faded toward their edges. There a fibre that is cut pulls along its length."""
+        blurred = avg_pool2d(
+            avg_pool2d(self.masks, (_FADE, 1), 1, (_FADE // 2, 0)), (1, _FADE), 1, (0, _FADE // 2)
+        )
+        return self.masks * (2 * blurred - 1).clamp(min=0) ** 2
+
+    def mean(self) -> Tensor:
+        return (self.values * self.masks).mean(0).T
+
+    def places(self) -> list[Array]:
+        """Across and along, in input pixels."""
+        return [(np.arange(side) - (side - 1) / 2) * self.pitch for side in self.shape]
+
+    def frequencies(self) -> tuple[Tensor, Tensor]:
+        """Those of `rfft2`, in cycles per input pixel."""
+        across, along = self.shape
+        both = torch.fft.fftfreq(across, self.pitch)[:, None], torch.fft.rfftfreq(along, self.pitch)
+        return both[0].to(self.values.device), both[1].to(self.values.device)
+
+
+class Level:
+    """Its canvas keeps the size that `maps` call for."""
+
+    def __init__(self, views: Whitened, pitch: float, maps: Array, device: torch.device) -> None:
+        self.pitch, self._extent = pitch, np.array(views.shape[::-1])
+        self._images = torch.from_numpy(views.at(pitch))[:, None].to(device)
+        rows, columns = self._images.shape[2:]
+        valid = adaptive_avg_pool2d(torch.from_numpy(views.valid).float(), (rows, columns))
+        # Single bad pixels have been filled in, and would only slow the solver.
+        masks = ndimage.uniform_filter(
+            (valid > 0.5).numpy().astype("f4"), (1, 3, 3), mode="constant"
+        )
+        self._masks = (
+            torch.from_numpy((masks * 2 - 1).clip(0) * 1.3).clamp(max=1)[:, None].to(device)
+        )
+        reaches = np.abs(np.linalg.inv(maps[:, :, :2])) @ self._extent
+        # The corners of a slanted view hold little.
+        reaches = (
+            reaches + np.linalg.norm(np.linalg.inv(maps[:, :, :2]) * self._extent, axis=2)
+        ) / 2
+        sides = np.minimum(reaches.max(0), _WIDEST * reaches.min(0)) + np.abs(maps[:, :, 2]).mean()
+        self._shape = [next_fast_len(int(side / pitch) + 2 * _RIM, real=True) for side in sides]
+        self.sides = reaches.min(0) / pitch
+
+    def canvas(self, maps: Array, used: NDArray[np.bool_]) -> Canvas:
+        like = self._images
+        across, along = (
+            like.new_tensor((np.arange(n) - (n - 1) / 2) * self.pitch) for n in self._shape
+        )
+        unit = like.new_tensor(2 * maps / self._extent[:, None])[:, None, None]
+        grid = (unit[..., 0] * across[:, None, None] + unit[..., 2]) + unit[..., 1] * along[:, None]
+        values = grid_sample(self._images, grid, "bicubic", "border", False)[:, 0]
+        masks = grid_sample(self._masks, grid, "bilinear", "zeros", False)[:, 0]
+        # The transform wraps around, so the canvas ends in a rim that no view covers.
+        rims = [
+            ((side.abs().max() - side.abs()) / self.pitch - _RIM + 2).div(2).clamp(0, 1)
+            for side in (across, along)
+        ]
+        masks *= torch.outer(*rims)
+        masks *= like.new_tensor(used)[:, None, None]
+        # Stretching crowds a view's power into fewer frequencies.
+        values *= like.new_tensor(np.abs(np.linalg.det(maps[:, :, :2])) ** 0.5)[:, None, None]
+        return Canvas(values, masks, self.pitch)

@@ -1,0 +1,240 @@
+"""From a finished fit to what is reported: the geometry, error bars, a verdict and its reasons."""
+
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomocal.calibration.doubt import Doubt
+from tomocal.calibration.plate.brightness import pretilt_by_brightness
+from tomocal.calibration.plate.error_bars import Errors
+from tomocal.calibration.plate.ladder import Rung
+from tomocal.calibration.plate.solver import Solver
+from tomocal.calibration.plate.unknowns import UNKNOWNS, Array, Placement
+from tomocal.calibration.result import Calibration, Decision, Plate, Uncertainty
+from tomocal.geometry import ImageGrid, ScanGeometry
+
+_SIGNIFICANT = 3.0
+# Beyond these standard deviations the fit is making up for something else.
+_PLAUSIBLE = {"angles": 5.0, "roll": 5.0, "scale": 0.05}
+_LOOSEST_AXIS_DEG, _LOOSEST_SHIFT = 3.0, 0.012
+# Faint detail reaches further than the thickness that the strong detail shows.
+_DEPTH_MARGIN = 1.6
+
+
+@dataclass(frozen=True, eq=False)
+class Hearing:
+    """What was learnt before the last steps. `means` are the views' mean attenuations."""
+
+    rungs: dict[str, Rung]
+    errors: Errors
+    features: float
+    means: Array
+    loose: NDArray[np.bool_]
+
+
+def void(nominal: ScanGeometry, used: NDArray[np.bool_], names: Collection[str]) -> Calibration:
+    """For views that have nothing in common."""
+    message = (
+        "No specimen stands out: most views match their neighbours no better than by luck. The "
+        "ice may be empty, the views out of order, or the tilt angles another series'."
+    )
+    return Calibration(
+        np.zeros((0, 0), np.float32),
+        ImageGrid(nominal.columns),
+        nominal,
+        nominal,
+        Uncertainty.filled(nominal, np.nan),
+        used,
+        "unreliable",
+        warnings=(message,),
+        decisions=tuple(Decision(name, False, "The fit is unreliable.") for name in names),
+        cause="no_object",
+    )
+
+
+def judge(solver: Solver, hearing: Hearing, levels: bool) -> Calibration:
+    """The pretilt is added to the angles only if `levels`."""
+    placement, free = solver.placement, solver.prior.free
+    decisions = {name: _of_group(name, rung) for name, rung in hearing.rungs.items()}
+    # Beside per-view corrections, a nominal centre or tilt is no better than a guess.
+    shaken = any(rung.holds for rung in hearing.rungs.values())
+    unknowns, patterns = solver.unknowns.copy(), _patterns(solver)
+    for name in ("centre", "tilt"):
+        if name in free:
+            clear = abs(patterns[name] @ unknowns) > _SIGNIFICANT * hearing.errors.sd(
+                patterns[name]
+            )
+            decisions[name] = _of_shared(name, bool(clear), shaken)
+            unknowns[placement.places[name]] *= decisions[name].kept
+    plate = _plate(solver, hearing)
+    leans = abs(plate.pretilt_deg) > _SIGNIFICANT * plate.pretilt_sd_deg
+    if levels:
+        decisions["pretilt"] = _of_shared("pretilt", leans, False)
+    added = plate.pretilt_deg * (levels and leans)
+    geometry = _geometry(solver, unknowns, added)
+    uncertainty = _uncertainty(solver, hearing.errors, patterns)
+    doubts = list(_doubts(solver, hearing, uncertainty))
+    kept = any(decision.kept for decision in decisions.values())
+    return Calibration(
+        np.zeros((0, 0), np.float32),
+        ImageGrid(geometry.columns),
+        geometry,
+        placement.nominal,
+        uncertainty,
+        solver.used,
+        "unreliable" if doubts else "improved" if kept else "unchanged",
+        warnings=tuple(doubt.message for doubt in doubts),
+        decisions=tuple(decisions.values()),
+        cause=doubts[0].cause if doubts else None,
+        plate=replace(plate, depth_px=_depth(solver, plate, added)),
+    )
+
+
+def _of_group(name: str, rung: Rung) -> Decision:
+    if rung.wins and not rung.stands_out:
+        return Decision(name, False, "They are no larger than noise and the model's errors.")
+    if not rung.wins:
+        return Decision(
+            name, False, "Held-out parts of the plate are explained as well without them."
+        )
+    times = f"{min(rung.gain / max(rung.luck, 1e-30), 999):.0f}"
+    reason = f"They explain held-out parts of the plate better, by {times} times what luck would."
+    return Decision(name, True, reason)
+
+
+def _of_shared(name: str, clear: bool, shaken: bool) -> Decision:
+    if shaken and not clear:
+        return Decision(name, True, "It goes with the corrections of each view.")
+    size = "over" if clear else "less than"
+    return Decision(name, clear, f"It differs from nominal by {size} three times its error bar.")
+
+
+def _patterns(solver: Solver) -> dict[str, Array]:
+    """What is reported, as combinations of the unknowns that hold nothing that no data reveal."""
+    placement, used, tilts = solver.placement, solver.used, solver.tilts
+    every = np.eye(len(solver.unknowns))
+    rows = {name: every[place] for name, place in placement.places.items()}
+
+    def beyond(values: Array, *shapes: Array) -> Array:
+        basis = np.column_stack(shapes)
+        return values - basis @ np.linalg.pinv(basis[used]) @ values[used]
+
+    ones, across = np.ones(len(used)), rows["shifts_across"] + rows["centre"]
+    return {
+        "angles": rows["angles"],
+        "scale": beyond(rows["scale"], ones),
+        "roll": beyond(rows["roll"], ones),
+        "shifts_along": beyond(rows["shifts_along"], ones),
+        "shifts_across": beyond(across, np.cos(tilts), np.sin(tilts))
+        * ("shifts_across" in solver.prior.free),
+        "centre": across[used].mean(0)
+        if "shifts_across" not in solver.prior.free
+        else beyond(across, np.cos(tilts), np.sin(tilts))[used].mean(0),
+        "tilt": rows["tilt"][0] + rows["roll"][used].mean(0),
+        "pretilt": rows["pretilt"][0],
+        "pitch": rows["pitch"][0],
+    }
+
+
+def _geometry(solver: Solver, unknowns: Array, added_deg: float) -> ScanGeometry:
+    placement, used, free = solver.placement, solver.used, solver.prior.free
+    # With shifts of their own, the views also put the plate's middle on the axis.
+    unknowns = unknowns * ~placement.among([] if "shifts_across" in free else ["height"])
+    nominal, parts = placement.nominal, placement.parts(unknowns)
+    shifts = placement.maps(unknowns)[:, :, 2] - [nominal.centre_px - (nominal.columns - 1) / 2, 0]
+    centre = shifts[used, 0].mean() * ("centre" in free)
+    roll = parts["roll"][used].mean() * ("tilt" in free)
+    return replace(
+        nominal,
+        angles_deg=nominal.angles_deg + parts["angles"] * used + added_deg,
+        centre_px=nominal.centre_px + centre,
+        shift_u_px=np.round(shifts[:, 0] - centre, 9) * used,
+        shift_v_px=np.round(shifts[:, 1], 9) * used,
+        axis_tilt_deg=nominal.axis_tilt_deg + parts["tilt"][0] + roll,
+        roll_deg=(parts["roll"] - roll) * used,
+        scale=1 + parts["scale"] * used,
+    )
+
+
+def _uncertainty(solver: Solver, errors: Errors, patterns: dict[str, Array]) -> Uncertainty:
+    nominal, used = solver.placement.nominal, solver.used
+    sd = {name: errors.sd(pattern) for name, pattern in patterns.items()}
+    own = {name: np.where(used, sd[name], np.nan) for name, one in UNKNOWNS.items() if one.per_view}
+    turn = np.square(np.linalg.inv(nominal.upright_matrices()[0]))
+    across, along = np.sqrt(turn @ np.square([own["shifts_across"], own["shifts_along"]]))
+    return Uncertainty(
+        angle_sd_deg=own["angles"],
+        shift_u_sd_px=across,
+        shift_v_sd_px=along,
+        column_sd_px=np.zeros(nominal.columns),
+        centre_sd_px=float(sd["centre"]),
+        axis_tilt_sd_deg=float(sd["tilt"]),
+        roll_sd_deg=own["roll"],
+        scale_sd=own["scale"],
+    )
+
+
+def _plate(solver: Solver, hearing: Hearing) -> Plate:
+    placement, patterns, thickness = solver.placement, _patterns(solver), solver.texture.extent
+    # The features' heights scatter as widely as the plate is thick, and a plane is laid in them.
+    sides = solver.level.sides * solver.level.pitch
+    scatter = np.rad2deg(thickness / sides / math.sqrt(hearing.features))
+    (pretilt, pretilt_sd), (pitch, pitch_sd) = (
+        (
+            float(patterns[name] @ solver.unknowns),
+            max(float(hearing.errors.sd(patterns[name])), least),
+        )
+        for name, least in zip(("pretilt", "pitch"), scatter.tolist(), strict=True)
+    )
+    angles = placement.nominal.angles_deg[solver.used]
+    other, other_sd = pretilt_by_brightness(hearing.means[solver.used], angles, pretilt)
+    if abs(other - pretilt) < (_SIGNIFICANT + 1) * math.hypot(pretilt_sd, other_sd):
+        weight = pretilt_sd**2 / (pretilt_sd**2 + other_sd**2)
+        pretilt, pretilt_sd = pretilt + weight * (other - pretilt), pretilt_sd * (1 - weight) ** 0.5
+    thickness_sd = math.hypot(1.5 * thickness / math.sqrt(hearing.features), solver.level.pitch)
+    return Plate(pretilt, pretilt_sd, pitch, pitch_sd, thickness, thickness_sd, thickness)
+
+
+def _depth(solver: Solver, plate: Plate, added_deg: float) -> float:
+    placement = solver.placement
+    rows, columns = placement.nominal.shape[1:]
+    lean = np.deg2rad([plate.pretilt_deg - added_deg, plate.pitch_deg])
+    off_axis = (
+        0.0
+        if "shifts_across" in solver.prior.free
+        else placement.parts(solver.unknowns)["height"][0]
+    )
+    own = _DEPTH_MARGIN * plate.thickness_px + 2 * plate.thickness_sd_px
+    return float(own + np.abs(np.sin(lean)) @ [columns, rows] + 2 * abs(off_axis))
+
+
+def _doubts(solver: Solver, hearing: Hearing, sd: Uncertainty) -> Iterator[Doubt]:
+    placement: Placement = solver.placement
+    if hearing.loose.any():
+        angle = placement.nominal.angles_deg[hearing.loose][0]
+        yield Doubt(
+            "unexplained",
+            f"The views from {angle:g}° outward match each other but not the rest, so the series "
+            "falls into parts. The stage may have jumped, or the specimen changed. Leave one "
+            "part out with exclude_views.",
+        )
+    for name, most in _PLAUSIBLE.items():
+        if (size := placement.parts(solver.unknowns)[name][solver.used].std()) > most:
+            yield Doubt(
+                "unexplained",
+                f"The fit changes the views' {name} by {size:.2g}{UNKNOWNS[name].unit} RMS, far "
+                "more than a microscope errs. Check the tilt angles' unit and order.",
+            )
+    shifts = float(np.nanmean(np.hypot(sd.shift_u_sd_px, sd.shift_v_sd_px)))
+    if sd.axis_tilt_sd_deg > _LOOSEST_AXIS_DEG or shifts > max(
+        1.0, _LOOSEST_SHIFT * placement.side
+    ):
+        yield Doubt(
+            "axis_uncertain",
+            f"The views hold little detail: the axis is uncertain by {sd.axis_tilt_sd_deg:.1f}° "
+            f"and the shifts by {shifts / placement.side:.1%} of a view. If the specimen is not a "
+            "thin plate, set specimen=compact.",
+        )

@@ -1,0 +1,38 @@
+"""The command line of `tomocal calibrate` and `tomocal apply`, put into Hydra's grammar."""
+
+import os
+from pathlib import Path
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from tomocal.scans.collection import scans_in
+
+_PATH_KEYS = ("scan", "angles", "flat", "dark", "mask", "geometry", "out")
+_NAME_KEYS = ("data_key", "angles_key", "flat_key", "dark_key", "angle_column", "length_unit")
+_LIST_KEYS = ("estimate", "rows", "layout", "angle_range", "exclude_views")
+
+
+def for_hydra(argument: str, sweeping: bool) -> str:
+    """Spare the user Hydra's grammar in a path or a list, where it has no use."""
+    key, equals, value = argument.partition("=")
+    if key in _LIST_KEYS and "," in value and value[0] not in "'\"[" and not sweeping:
+        return f"{key}=[{value}]"
+    if not equals or key not in (*_PATH_KEYS, *_NAME_KEYS):
+        return argument
+    if sweeping and key == "scan" and value and (scans := scans_in(Path(value).expanduser())):
+        return f"scan={','.join(_quoted(_literal(str(path))) for path in scans)}"
+    is_level = key in ("flat", "dark") and value.replace(".", "", 1).isdecimal()
+    is_hydras = value in ("", "null") or value[0] in "'\"["
+    if key in _PATH_KEYS and os.path.lexists(os.path.expanduser(value)):  # noqa: PTH111
+        value = _literal(value)
+    elif is_level or is_hydras or (sweeping and key != "out"):
+        return argument
+    return f"{key}={_quoted(value)}"
+
+
+def _literal(path: str) -> str:
+    return path.replace("${", r"\${")
+
+
+def _quoted(value: str) -> str:
+    return QuotedString(value, Quote.single).with_quotes()

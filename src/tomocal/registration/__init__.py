@@ -1,0 +1,1 @@
+"""Rough matching of a tilt series' views, before any fit. Free of torch."""

@@ -1,0 +1,67 @@
+"""Which fit a prepared scan gets: the plate's, or the direct one on views turned upright."""
+
+import math
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from tomocal.calibration.direct import FEWEST_ROWS, DirectMethod, Task, fit_source
+from tomocal.calibration.method import Observer
+from tomocal.calibration.plate import FINEST_SIZE, fit_plate
+from tomocal.calibration.result import Calibration
+from tomocal.calibration.unbinning import unbinned
+from tomocal.calibration.upright import Upright
+from tomocal.errors import InputError
+from tomocal.scans import PreparedScan
+from tomocal.scans.binned import binned_scan
+from tomocal.workflow.source import ScanSource
+
+
+def usual_unknowns(scan: PreparedScan) -> frozenset[str]:
+    stack = (scan.geometry.rows or 1) >= FEWEST_ROWS
+    return frozenset(("centre", "angles", "shifts", *["tilt"] * stack))
+
+
+def fit_specimen(
+    scan: PreparedScan,
+    estimate: Collection[str] | None,
+    method: DirectMethod,
+    observer: Observer | None,
+) -> Calibration:
+    """Without an `estimate`, the unknowns are those that suit the specimen."""
+    asked = usual_unknowns(scan) if estimate is None else frozenset(estimate)
+    if scan.specimen == "plate" and "detector" in asked and scan.specimen_is_set:
+        raise InputError("A plate's fit has no `detector`. Leave it out of estimate.")
+    if scan.specimen == "plate" and "detector" not in asked:
+        found = _fit_plate(scan, asked | {"pose"} if estimate is None else asked, method, observer)
+        is_thin = found.plate is None or found.plate.thickness_px < max(scan.geometry.shape[1:])
+        if is_thin or scan.specimen_is_set or "pose" in asked:
+            return found
+    return fit_scan(scan, asked, method, observer)
+
+
+def fit_scan(
+    scan: PreparedScan, estimate: Collection[str], method: DirectMethod, observer: Observer | None
+) -> Calibration:
+    if "pose" in estimate:
+        raise InputError("`pose` is fitted only for a plate. Leave it out of estimate.")
+    task = Task(method, measured=True, observer=observer, transmission=scan.is_transmission)
+    if not scan.geometry.axis_tilt_deg:
+        return fit_source(ScanSource(scan), estimate, task)
+    upright = Upright(ScanSource(scan))
+    return upright.turned_back(fit_source(upright, estimate, task))
+
+
+def _fit_plate(
+    scan: PreparedScan, estimate: Collection[str], method: DirectMethod, observer: Observer | None
+) -> Calibration:
+    rows, columns = scan.geometry.shape[1:]
+    factor = max(1, int(math.sqrt(rows * columns / method.effort) / FINEST_SIZE))
+    small = binned_scan(scan, factor)
+    values, valid = small.read()
+    means = values.mean(axis=(1, 2), dtype=np.float64)
+    if not scan.is_transmission and (means[scan.used] < 0).all():  # Counts, but inverted.
+        means = -np.log(-means, where=scan.used, out=np.zeros_like(means))
+    found = fit_plate(values, valid, small.geometry, estimate, method, means, scan.device, observer)
+    return replace(unbinned(found, scan.geometry, factor), nominal=scan.geometry)
