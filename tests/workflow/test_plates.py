@@ -87,6 +87,7 @@ def test_the_axis_is_found_anywhere(axis_deg):
     result = fitted(series := small.plate(3, axis_deg=axis_deg))
     assert imod.apart_deg(result.axis_angle_deg, axis_deg, 180) < 0.7
     assert error(result, series) < 0.15 and not result.known_hand
+    assert np.median(result.uncertainty.shift_u_sd_px) < 0.2
 
 
 def test_wrong_tilt_angles_move():

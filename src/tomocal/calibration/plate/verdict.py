@@ -122,7 +122,9 @@ def _patterns(solver: Solver) -> dict[str, Array]:
         basis = np.column_stack(shapes)
         return values - basis @ np.linalg.pinv(basis[used]) @ values[used]
 
-    ones, across = np.ones(len(used)), rows["shifts_across"] + rows["centre"]
+    # The centre is a column, and the shifts are upright.
+    turn = np.deg2rad(placement.nominal.axis_tilt_deg + rows["tilt"][0] @ solver.unknowns)
+    ones, across = np.ones(len(used)), rows["shifts_across"] + np.cos(turn) * rows["centre"]
     return {
         "angles": rows["angles"],
         "scale": beyond(rows["scale"], ones),
