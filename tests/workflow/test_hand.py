@@ -99,6 +99,15 @@ def test_the_axis_of_a_turned_needle_is_found(real_data, turn):
     )
 
 
+def test_an_object_that_leaves_by_a_corner_is_no_sloping_background():
+    rows, columns = np.indices((64, 64)) - 31.5
+    rod = np.exp(-((columns * np.cos(0.6) - rows * np.sin(0.6)) ** 2) / 60) * (rows < 15)
+    noise = np.random.default_rng(0).normal(0, 0.01, (21, 64, 64))
+    settings = {"axis_angle_deg": -34.4, "axis": "vertical", "stripes": False}
+    scan = scan_from_arrays(rod + noise + 0.5, np.arange(-50, 51, 5), **settings)
+    np.testing.assert_allclose(scan.read()[0].mean(0), rod, atol=0.02)
+
+
 def test_a_stated_angle_that_the_data_contradict_is_not_trusted(tmp_path):
     views, stage = small.chiral(85)
     scan = open_scan(write(tmp_path, "mrc", views, stage.tilts_deg, 175)[0])

@@ -1,6 +1,7 @@
 """Choosing what to subtract from each view, and saying so."""
 
 import numpy as np
+from scipy import ndimage
 
 from tomocal.scans.preparation.background import (
     Background,
@@ -13,7 +14,19 @@ from tomocal.scans.preparation.rows import Mask, Values
 from tomocal.scans.raw import RawScan
 from tomocal.scans.settings import ScanSettings
 
-_SELDOM = 0.05
+_SELDOM, _RIM = 0.05, 4
+
+
+def background_around(raw: RawScan, sample: Values, measured: Mask, used: Mask) -> Background:
+    """For a slanted axis, along which the object may leave on any side: the level of the rim."""
+    inner = ndimage.binary_erosion(measured.any(axis=0), np.ones((1, 2 * _RIM + 1)))
+    rim = measured.any(axis=0) & ~inner
+    level = np.median(sample[:, rim], axis=1) * used
+    raw.notes.append(
+        f"Background: subtracted {level[used].min():.5g} to {level[used].max():.5g}, view by view "
+        "(override: background)."
+    )
+    return Background(level.astype("f4"), np.zeros(len(level), "f4"))
 
 
 def choose_background(

@@ -10,12 +10,13 @@ from scipy import ndimage
 from tomocal.errors import InputError
 from tomocal.geometry.gaps import fill_invalid
 from tomocal.geometry.sampling import views_by_angle
+from tomocal.registration.axis import apart_deg
 from tomocal.scans.angles.degrees import complete_angles, stated_angles
 from tomocal.scans.decoded import decoded_once
 from tomocal.scans.frames import Frames
 from tomocal.scans.preparation.background import Background
 from tomocal.scans.preparation.blank_views import blank_views, obstructed_views
-from tomocal.scans.preparation.empty_beam import choose_background
+from tomocal.scans.preparation.empty_beam import background_around, choose_background
 from tomocal.scans.preparation.fitness import (
     check_content,
     check_detector,
@@ -36,6 +37,7 @@ from tomocal.scans.raw import RawScan
 from tomocal.scans.settings import ScanSettings
 
 _SAMPLE_VALUES = 2**23
+_SLANTED_DEG = 10.0
 # A plate's contrast is below its noise, which would make every pixel a suspect of being a zinger.
 _PLATE_CONTRAST_IN_NOISES = 40
 
@@ -101,6 +103,8 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
     sample = block.values if live.all() else block.values[:, live]
     if plate and settings.background == "auto":
         behind = Background(*np.zeros((2, views), "f4"))
+    elif settings.background == "auto" and apart_deg(orientation.tilt_deg, 0) > _SLANTED_DEG:
+        behind = background_around(raw, sample, block.measured[:, live], used)
     else:
         behind = choose_background(raw, settings, signal, sample, used)
     sample -= behind.of(slice(None), columns)
