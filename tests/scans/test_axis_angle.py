@@ -35,6 +35,8 @@ def test_the_mdoc_gives_the_axis_even_if_a_list_gives_the_angles(tmp_path):
     np.savetxt(tmp_path / "a.rawtlt", stage.tilts_deg)
     scan = open_scan(path)
     assert scan.frame.axis_angle_deg(scan.geometry.axis_tilt_deg) == 175.5
+    (tmp_path / "a.mrc.mdoc").write_bytes(b"Tilt\0\0\0\1\2 axis")
+    assert any("not a text file" in warning for warning in open_scan(path).warnings)
 
 
 @pytest.mark.parametrize(("version", "inverted"), [(20140, True), (20141, False)])

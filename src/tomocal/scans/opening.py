@@ -57,8 +57,11 @@ def open_scan(
         if angles is None and options.angle_range is None:
             angles = companion_angle_file(raw.inputs[0])
         if mdoc := companion_mdoc(raw.inputs[0]):
-            raw.axis_angle = read_axis_angle(mdoc) or raw.axis_angle
             raw.inputs.append(mdoc)
+            try:
+                raw.axis_angle = read_axis_angle(mdoc) or raw.axis_angle
+            except InputError as error:  # The angles may well come from elsewhere.
+                raw.warnings.append(f"The tilt axis was not read from the .mdoc. {error}")
     if raw.angles is None and default_angles is not None:
         raw.angles = angles_from_array(np.asarray(default_angles), "the saved geometry", "degrees")
     scan = _prepare(raw, options, angles, flat, dark, mask)
