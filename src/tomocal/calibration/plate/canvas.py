@@ -66,11 +66,10 @@ class Level:
         self._masks = (
             torch.from_numpy((masks * 2 - 1).clip(0) * 1.3).clamp(max=1)[:, None].to(device)
         )
-        reaches = np.abs(np.linalg.inv(maps[:, :, :2])) @ self._extent
+        onto_plate = np.linalg.inv(maps[:, :, :2])
+        reaches = np.abs(onto_plate) @ self._extent
         # The corners of a slanted view hold little.
-        reaches = (
-            reaches + np.linalg.norm(np.linalg.inv(maps[:, :, :2]) * self._extent, axis=2)
-        ) / 2
+        reaches = (reaches + np.linalg.norm(onto_plate * self._extent, axis=2)) / 2
         sides = np.minimum(reaches.max(0), _WIDEST * reaches.min(0)) + np.abs(maps[:, :, 2]).mean()
         self._shape = [next_fast_len(int(side / pitch) + 2 * _RIM, real=True) for side in sides]
         self.sides = reaches.min(0) / pitch

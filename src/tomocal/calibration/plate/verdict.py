@@ -69,7 +69,7 @@ def judge(solver: Solver, hearing: Hearing, levels: bool) -> Calibration:
             )
             decisions[name] = _of_shared(name, bool(clear), shaken)
             unknowns[placement.places[name]] *= decisions[name].kept
-    plate = _plate(solver, hearing)
+    plate = _plate(solver, hearing, patterns)
     leans = abs(plate.pretilt_deg) > _SIGNIFICANT * plate.pretilt_sd_deg
     if levels:
         decisions["pretilt"] = _of_shared("pretilt", leans, False)
@@ -125,16 +125,15 @@ def _patterns(solver: Solver) -> dict[str, Array]:
     # The centre is a column, and the shifts are upright.
     turn = np.deg2rad(placement.nominal.axis_tilt_deg + rows["tilt"][0] @ solver.unknowns)
     ones, across = np.ones(len(used)), rows["shifts_across"] + np.cos(turn) * rows["centre"]
+    shifted = "shifts_across" in solver.prior.free
+    revealed = beyond(across, np.cos(tilts), np.sin(tilts))
     return {
         "angles": rows["angles"],
         "scale": beyond(rows["scale"], ones),
         "roll": beyond(rows["roll"], ones),
         "shifts_along": beyond(rows["shifts_along"], ones),
-        "shifts_across": beyond(across, np.cos(tilts), np.sin(tilts))
-        * ("shifts_across" in solver.prior.free),
-        "centre": across[used].mean(0)
-        if "shifts_across" not in solver.prior.free
-        else beyond(across, np.cos(tilts), np.sin(tilts))[used].mean(0),
+        "shifts_across": revealed * shifted,
+        "centre": (revealed if shifted else across)[used].mean(0),
         "tilt": rows["tilt"][0] + rows["roll"][used].mean(0),
         "pretilt": rows["pretilt"][0],
         "pitch": rows["pitch"][0],
@@ -179,8 +178,8 @@ def _uncertainty(solver: Solver, errors: Errors, patterns: dict[str, Array]) -> 
     )
 
 
-def _plate(solver: Solver, hearing: Hearing) -> Plate:
-    placement, patterns, thickness = solver.placement, _patterns(solver), solver.texture.extent
+def _plate(solver: Solver, hearing: Hearing, patterns: dict[str, Array]) -> Plate:
+    placement, thickness = solver.placement, solver.texture.extent
     # The features' heights scatter as widely as the plate is thick, and a plane is laid in them.
     sides = solver.level.sides * solver.level.pitch
     scatter = np.rad2deg(thickness / sides / math.sqrt(hearing.features))
