@@ -13,7 +13,8 @@ from tomocal.scans.preparation.rows import Mask, Values
 from tomocal.scans.prepared import PreparedScan
 
 _FEWEST_COLUMNS = 12
-_VALUES_AT_ONCE, _KEPT_VALUES = 2**22, 2**26
+# Under a horizontal axis, each read touches the whole file.
+_VALUES_AT_ONCE, _KEPT_VALUES = 2**24, 2**26
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

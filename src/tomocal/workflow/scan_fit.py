@@ -40,7 +40,7 @@ from tomocal.workflow.other_methods import fit_scan_with
 from tomocal.workflow.slabs import Volume, output_grid, reconstruct_slabs
 from tomocal.workflow.source import imaged_source
 
-_SECTION_SIDE, _SECTIONS = 512, 32
+_SECTION_SIDE, _SECTIONS = 256, 32
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """The views resampled onto the plate, at one pixel size."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.fft import next_fast_len
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, grid_sample
+from torch.nn.functional import adaptive_avg_pool2d, grid_sample
 
 from tomocal.calibration.plate.unknowns import Array
 from tomocal.registration.whitening import Whitened
@@ -30,12 +31,13 @@ class Canvas:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.values.shape[1:])
 
+    @cached_property
     def insides(self) -> Tensor:
         """The masks, faded toward their edges. There a fibre that is cut pulls along its length."""
-        blurred = avg_pool2d(
-            avg_pool2d(self.masks, (_FADE, 1), 1, (_FADE // 2, 0)), (1, _FADE), 1, (0, _FADE // 2)
+        blurred = ndimage.uniform_filter(
+            self.masks.cpu().numpy(), _FADE, mode="constant", axes=(1, 2)
         )
-        return self.masks * (2 * blurred - 1).clamp(min=0) ** 2
+        return self.masks * (2 * self.masks.new_tensor(blurred) - 1).clamp(min=0) ** 2
 
     def mean(self) -> Tensor:
         return (self.values * self.masks).mean(0).T
@@ -73,8 +75,15 @@ class Level:
         sides = np.minimum(reaches.max(0), _WIDEST * reaches.min(0)) + np.abs(maps[:, :, 2]).mean()
         self._shape = [next_fast_len(int(side / pitch) + 2 * _RIM, real=True) for side in sides]
         self.sides = reaches.min(0) / pitch
+        self._last: tuple[bytes, Canvas] | None = None
 
     def canvas(self, maps: Array, used: NDArray[np.bool_]) -> Canvas:
+        key = maps.tobytes() + used.tobytes()
+        if self._last is None or self._last[0] != key:
+            self._last = key, self._resampled(maps, used)
+        return self._last[1]
+
+    def _resampled(self, maps: Array, used: NDArray[np.bool_]) -> Canvas:
         like = self._images
         across, along = (
             like.new_tensor((np.arange(n) - (n - 1) / 2) * self.pitch) for n in self._shape

@@ -20,7 +20,7 @@ from tomocal.calibration.plate.unknowns import Array
 _SPACING, _BLUR = 1.25, 2.0
 # The layers span this many thicknesses, and at least this share of the view.
 _THICKNESSES, _LEAST_DEPTH = 2.2, 0.45
-_OUTSIDE, _ROUNDS, _DAMPING = 0.1, 2, 0.1
+_OUTSIDE, _DAMPING = 0.1, 0.1
 _ITERATIONS, _TOLERANCE = 12, 0.03
 
 
@@ -45,10 +45,10 @@ class Layers(Process):
         profile = (faces[:, 0] - faces[:, 1]) / 2 + _OUTSIDE
         self.variances = canvas.values.new_tensor(profile / profile.sum())[:, None, None]
 
-    def learn(self, canvas: Canvas, weighed: Tensor | None, seed: int) -> Tensor:
+    def learn(self, canvas: Canvas, weighed: Tensor | None, seed: int, times: int) -> Tensor:
         """Raise the variance where the views show more than views drawn from the model do."""
         generator = torch.Generator().manual_seed(seed)
-        for done in range(_ROUNDS):
+        for done in range(times):
             weighed = self.weighed(canvas, weighed, _ITERATIONS, _TOLERANCE)
             drawn = self.weighed(
                 replace(canvas, values=self._drawn(generator)), None, 8, _TOLERANCE

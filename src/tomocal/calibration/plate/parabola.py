@@ -79,7 +79,7 @@ def pulls(process: Process, weighed: Tensor, canvas: Canvas, patches: Patches) -
     weighed = weighed * canvas.masks
     spectra = torch.fft.rfft2(weighed)
     specimen = process.from_others(spectra)
-    predicted, inside, sums = process.images(specimen), canvas.insides(), []
+    predicted, inside, sums = process.images(specimen), canvas.insides, []
     for frequencies in canvas.frequencies():
         slope = 1j * torch.pi * frequencies
         # The antisymmetric form, in which a view's own noise pulls no patch either way.
@@ -90,6 +90,13 @@ def pulls(process: Process, weighed: Tensor, canvas: Canvas, patches: Patches) -
             )
         )
     return np.stack(sums, axis=1)
+
+
+def unshared(pulled: Array, stiff: Array) -> Array:
+    """No data oppose a flow that all views share, so whatever pulls that way must go."""
+    shares = stiff.diagonal(axis1=2, axis2=3)[..., None]
+    totals = shares.sum(2, keepdims=True)
+    return (pulled - pulled.sum(2, keepdims=True) * shares / (totals + 1e-30)) * (totals > 0)
 
 
 def stiffness(texture: Texture, tilts: Array, canvas: Canvas, patches: Patches) -> Array:
@@ -106,7 +113,7 @@ def stiffness(texture: Texture, tilts: Array, canvas: Canvas, patches: Patches) 
     )
     weights = torch.stack(torch.broadcast_tensors(across, along)).mul(2 * torch.pi).square()
     weights *= torch.outer(*shares)
-    patterns, which = np.unique(patches.seen_by(canvas.insides()), axis=0, return_inverse=True)
+    patterns, which = np.unique(patches.seen_by(canvas.insides), axis=0, return_inverse=True)
     found = np.zeros((len(patterns), 2, len(tilts), len(tilts)))
     for pattern, both in zip(patterns, found, strict=True):
         if len(views := np.flatnonzero(pattern)) > 1:
@@ -141,11 +148,7 @@ class Parabola:
             part = quarters == quarter
             summed = np.tensordot(stiff[part], moments[part], (0, 0)).transpose(0, 1, 3, 2, 4)
             bends.append((flat.mT @ summed.reshape(2, flat.shape[1], -1) @ flat).sum(0))
-        # No data oppose a flow that all views share, so the noise that pulls that way must go.
-        shares = stiff.diagonal(axis1=2, axis2=3)[..., None]
-        totals = shares.sum(2, keepdims=True)
-        pulled = (pulled - pulled.sum(2, keepdims=True) * shares / (totals + 1e-30)) * (totals > 0)
-        slopes = pulled.reshape(len(pulled), -1) @ flat.reshape(-1, len(at))
+        slopes = unshared(pulled, stiff).reshape(len(pulled), -1) @ flat.reshape(-1, len(at))
         return cls(at, slopes, np.stack(bends), quarters)
 
     def lowest(

@@ -5,58 +5,70 @@ from dataclasses import replace
 import numpy as np
 
 from tomocal.calibration.plate.canvas import Level
+from tomocal.calibration.plate.descent import Descent
 from tomocal.calibration.plate.layers import Layers, layer_heights
-from tomocal.calibration.plate.parabola import Parabola, Patches, pulls, stiffness
+from tomocal.calibration.plate.parabola import Parabola, Patches, pulls, stiffness, unshared
 from tomocal.calibration.plate.prior import jitters
 from tomocal.calibration.plate.solver import Solver
 from tomocal.calibration.plate.unknowns import OF_THE_SPECIMEN, UNKNOWNS, Array
 
 _MOST_VOXELS = 6e6
-_STEPS, _ITERATIONS, _TOLERANCE = 8, 10, 0.003
+_ROUNDS, _STEPS, _ITERATIONS, _TOLERANCE = 6, 4, 25, 0.01
+# A round that moves the views against each other by less, in the canvas's pixels, is the last.
+_SETTLED = 0.01
 # Known heights tie down slow errors, to this share of a lone view's stiffness across and along.
 _TIED = np.array([0.2, 0.02])
-_FIRST_STEP, _LEAST_CURVATURE = 0.6, 0.25
+_FIRST_STEP = 0.6
 # Finer pixels are tried while they promise this many times the information.
 _WORTHWHILE = 4.0
 _SLOW_DEGREE = 5
 
 
 def with_layers(solver: Solver, effort: float, seed: int) -> None:
-    """By BFGS, since Fisher's information for an even plate is only a rough guide here."""
+    """In rounds that learn where the detail lies and then step.
+
+    The layers would hold the plate where they were learnt, were that pull not taken out.
+    """
     canvas, placement = solver.canvas(), solver.placement
     heights = layer_heights(solver.texture, placement.size, canvas.pitch)
     prior = solver.prior.without(OF_THE_SPECIMEN)
     if not prior.free or len(heights) * np.prod(canvas.shape) > _MOST_VOXELS * effort**1.5:
         return
     layers, patches = Layers(solver.texture, solver.tilts, canvas, heights), Patches.over(canvas)
-    weighed = layers.learn(canvas, solver.weighed, seed)
     stiff = stiffness(solver.texture, solver.tilts, canvas, patches)
-    stiff *= 1 + _TIED[:, None, None] * np.eye(stiff.shape[-1])
-    inverse = None
-    step = before = np.zeros(prior.basis.shape[1])
-    for _ in range(_STEPS):
-        canvas, flows = solver.canvas(), placement.flows(solver.unknowns)
-        weighed = layers.weighed(canvas, weighed, _ITERATIONS, _TOLERANCE)
-        pulled = pulls(layers, weighed, canvas, patches)
-        slope = np.tensordot(pulled.sum(0), flows, 3) @ prior.basis + prior.standardised(
-            solver.unknowns
-        )
-        if inverse is None:
-            covariance = Parabola.of(solver.unknowns, flows, pulled, stiff, patches).lowest(prior)[
-                1
-            ]
-            inverse = _FIRST_STEP * _holding(covariance, prior.basis.T @ _unseen(solver))
-        else:
-            inverse = _updated(inverse, step, slope - before, before)
-        step, before = -inverse @ slope, slope
-        solver.unknowns = solver.unknowns + prior.basis @ step
+    tied = stiff * (1 + _TIED[:, None, None] * np.eye(stiff.shape[-1]))
+    weighed, descent = solver.weighed, None
+    for done in range(_ROUNDS):
+        weighed = layers.learn(solver.canvas(), weighed, seed + done, 1 if done else 2)
+        before = solver.unknowns
+        for step in range(_STEPS):
+            canvas, flows = solver.canvas(), placement.flows(solver.unknowns)
+            weighed = layers.weighed(canvas, weighed, _ITERATIONS, _TOLERANCE)
+            pulled = unshared(pulls(layers, weighed, canvas, patches), stiff)
+            slope = np.tensordot(pulled.sum(0), flows, 3) @ prior.basis
+            if descent is None:
+                covariance = Parabola.of(before, flows, pulled, tied, patches).lowest(prior)[1]
+                descent = Descent(
+                    _FIRST_STEP * _holding(covariance, prior.basis.T @ _unseen(solver))
+                )
+            slope += prior.standardised(solver.unknowns)
+            solver.unknowns = solver.unknowns + prior.basis @ descent.step(slope, afresh=not step)
         solver.watch(solver)
-        if -slope @ step < 0.003 * len(step):
+        if _apart(solver, flows @ (solver.unknowns - before)) < _SETTLED * canvas.pitch:
             break
+    assert descent is not None
+    solver.unknowns = solver.unknowns + prior.basis @ descent.made_safe()
+
+
+def _apart(solver: Solver, moves: Array) -> float:
+    """The RMS over the plate of each view's flow against the others'."""
+    moves = moves[:, solver.used] - moves[:, solver.used].mean(1, keepdims=True)
+    spreads = [*solver.level.sides * solver.level.pitch / 12**0.5, 1]
+    return float(np.linalg.norm(moves * spreads) / np.sqrt(solver.used.sum()))
 
 
 def _unseen(solver: Solver) -> Array:
-    """The plate's place and size, which the layers would pin to where they were learnt."""
+    """The plate's place and size, which no data reveal."""
     moves = (
         {"shifts_across": np.cos(solver.tilts)},
         {"shifts_across": np.sin(solver.tilts)},
@@ -71,16 +83,6 @@ def _holding(covariance: Array, patterns: Array) -> Array:
     sizes = np.sqrt(np.abs((patterns * moved).sum(0))) + 1e-300
     patterns, moved = patterns / sizes, moved / sizes
     return covariance - moved @ np.linalg.pinv(patterns.T @ moved, 1e-9) @ moved.T
-
-
-def _updated(inverse: Array, step: Array, change: Array, slope: Array) -> Array:
-    """With Powell's damping, so that no step grows more than fourfold."""
-    expected, found = -slope @ step, change @ step
-    if found < _LEAST_CURVATURE * expected:
-        share = (1 - _LEAST_CURVATURE) * expected / (expected - found)
-        change = share * change - (1 - share) * slope
-    left = np.eye(len(step)) - np.outer(step, change) / (change @ step)
-    return left @ inverse @ left.T + np.outer(step, step) / (change @ step)
 
 
 def with_finer_pixels(solver: Solver, level: Level) -> bool:

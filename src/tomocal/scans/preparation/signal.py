@@ -42,12 +42,19 @@ class Conversion:
             raw /= self.gain[rows]
             if self.logarithm:
                 np.negative(np.log(raw, out=raw), out=raw)
-        valid = is_measured(raw) & self.usable[rows]
-        raw[~valid] = 0
+        valid = is_measured(raw)
+        valid &= self.usable[rows]
+        if not valid.all():
+            raw[~valid] = 0
         return raw, valid
 
     def transposed(self) -> "Conversion":
-        return Conversion(self.dark.T, self.gain.T, self.usable.T, self.logarithm)
+        # Rows are read whole, which is slow unless they lie together in memory.
+        dark, gain, usable = (
+            np.ascontiguousarray(one.T) if any(one.strides) else one.T
+            for one in (self.dark, self.gain, self.usable)
+        )
+        return Conversion(dark, gain, usable, self.logarithm)
 
 
 def choose_signal(raw: RawScan, setting: str, images: Image, of_plate: str | None = None) -> str:

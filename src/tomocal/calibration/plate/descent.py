@@ -1,0 +1,47 @@
+"""BFGS from slopes alone, for a misfit whose curvature is only roughly known."""
+
+import numpy as np
+
+from tomocal.calibration.plate.unknowns import Array
+
+_LEAST_CURVATURE = 0.25
+
+
+class Descent:
+    """`cautious` is an inverse curvature whose steps fall short rather than overshoot."""
+
+    def __init__(self, cautious: Array) -> None:
+        self._cautious = self._inverse = cautious
+        self._step = self._slope = np.zeros(len(cautious))
+        self._first_size: float | None = None
+
+    def step(self, slope: Array, afresh: bool = False) -> Array:
+        """From the `slope` after the last step. `afresh` says that the misfit has changed since.
+
+        A step that left things worse than they began is taken back.
+        """
+        size = float(slope @ self._cautious @ slope)
+        if self._first_size is None:
+            self._first_size = size
+        elif not size <= self._first_size and self._inverse is not self._cautious:
+            back, self._inverse = self.made_safe(), self._cautious
+            self._step = self._step + back
+            return back
+        elif not afresh and self._step.any():
+            self._inverse = _updated(self._inverse, self._step, slope - self._slope, self._slope)
+        self._step, self._slope = -self._inverse @ slope, slope
+        return self._step
+
+    def made_safe(self) -> Array:
+        """What turns the last step, which no slope has borne out, into a cautious one."""
+        return -self._cautious @ self._slope - self._step
+
+
+def _updated(inverse: Array, step: Array, change: Array, slope: Array) -> Array:
+    """With Powell's damping, so that no step grows more than fourfold."""
+    expected, found = -slope @ step, change @ step
+    if found < _LEAST_CURVATURE * expected:
+        share = (1 - _LEAST_CURVATURE) * expected / (expected - found)
+        change = share * change - (1 - share) * slope
+    left = np.eye(len(step)) - np.outer(step, change) / (change @ step)
+    return left @ inverse @ left.T + np.outer(step, step) / (change @ step)
