@@ -24,12 +24,13 @@ RELEASE = "2d55e10"
 OFF_CENTRE = 11.3
 
 
-def write_scan(path, views, rows, columns):
-    """Balls in a cylinder, seen with wrong angles, centre and shifts. Returns the true angles."""
-    generator, radius = np.random.default_rng(0), 0.4 * columns
+def write_scan(path, views, rows, columns, seed=0, shake=1.0):
+    """Balls in a cylinder, with wrong angles, centre and shifts. Returns the angles and shifts."""
+    generator, radius = np.random.default_rng(seed), 0.4 * columns
     labels = np.arange(views) * 180 / views
-    angles = labels + generator.normal(0, 0.2, views)
-    across = np.arange(columns) - (columns / 2 + OFF_CENTRE) - generator.normal(0, 1, (views, 1))
+    angles = labels + shake * generator.normal(0, 0.2, views)
+    shifts = shake * generator.normal(0, 1, views)
+    across = np.arange(columns) - (columns / 2 + OFF_CENTRE) - shifts[:, None]
     balls = generator.uniform([-0.6, -0.6, 0, 0.01], [0.6, 0.6, 1, 0.1], (60, 4)) * [
         radius,
         radius,
@@ -49,7 +50,19 @@ def write_scan(path, views, rows, columns):
                     np.maximum(size**2 - off[near] ** 2 - (heights - z) ** 2, 0)
                 )
             data[view] = chords / radius + generator.normal(0, 0.005, chords.shape)
-    return angles
+    return angles, shifts
+
+
+def landmark_error(geometry, angles, shifts):
+    """The RMS distance in pixels between points of the object and their triangulated places."""
+
+    def rays(degrees):
+        return np.column_stack([np.cos(np.deg2rad(degrees)), np.sin(np.deg2rad(degrees))])
+
+    points = np.random.default_rng(0).uniform(-0.25, 0.25, (2, 200)) * geometry.columns
+    axes = geometry.columns / 2 + OFF_CENTRE + shifts - geometry.centre_px - geometry.shift_u_px
+    seen, found = rays(angles) @ points + axes[:, None], rays(geometry.angles_deg)
+    return np.sqrt(np.square(seen - found @ np.linalg.lstsq(found, seen, rcond=None)[0]).mean())
 
 
 def in_process(work, *arguments, source=None):
@@ -70,7 +83,7 @@ def released(folder):
     return folder / "release/src"
 
 
-def calibrated(path, angles, estimate=None, save=False):
+def calibrated(path, truth, estimate=None, save=False):
     from tomocal.results import Result
     from tomocal.scans import open_scan
     from tomocal.workflow import calibrate_scan
@@ -86,12 +99,13 @@ def calibrated(path, angles, estimate=None, save=False):
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= (1 if sys.platform == "darwin" else 1024) / 1e9
     geometry, sd = found.geometry, found.uncertainty
-    errors = geometry.angles_deg - angles
+    errors = geometry.angles_deg - truth[0]
+    centre = geometry.centre_px - geometry.columns / 2 - OFF_CENTRE
     said = (
         f"{geometry.shape}: {seconds:.1f} s, {peak:.2f} GB, {found.verdict}; angle error "
         f"{np.abs(errors - errors.mean()).mean():.4f}°, bar {np.median(sd.angle_sd_deg):.4f}°; "
-        f"centre error {geometry.centre_px - geometry.columns / 2 - OFF_CENTRE:+.2f} px, "
-        f"bar {sd.centre_sd_px:.2f} px"
+        f"centre error {centre:+.2f} px, bar {sd.centre_sd_px:.2f} px; "
+        f"landmarks {landmark_error(geometry, *truth):.3f} px"
     )
     return seconds, peak, said
 
@@ -105,14 +119,18 @@ def measure(folder, *shape):
 
 def sinogram(folder):
     path, small = folder / "sinogram.h5", folder / "small.h5"
-    angles, sources = write_scan(path, 1800, 1, 2048), {"release": released(folder), "now": None}
+    sources = {"release": released(folder), "now": None}
     for source in sources.values():  # Compiles the kernels.
         in_process(calibrated, small, write_scan(small, 90, 1, 128), source=source)
-    for estimate in (None, ["centre"]):
-        times = []
+    cases = [
+        (None, 0, 1.0),
+        *((["centre"], seed, shake) for shake in (1.0, 0.0) for seed in (0, 1)),
+    ]
+    for estimate, seed, shake in cases:
+        truth, times = write_scan(path, 1800, 1, 2048, seed, shake), []
         for name, source in sources.items():
-            seconds, _, said = in_process(calibrated, path, angles, estimate, source=source)
-            print(name, estimate or "", said, flush=True)
+            seconds, _, said = in_process(calibrated, path, truth, estimate, source=source)
+            print(name, estimate or "", "shaky" if shake else "steady", said, flush=True)
             times.append(seconds)
         print(f"{times[1] / times[0]:.2f} of the release's time")
 

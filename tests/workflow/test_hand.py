@@ -13,7 +13,7 @@ import tomocal
 from tomocal.errors import InputError
 from tomocal.results.result import UNKNOWN_HAND
 from tomocal.scans import open_scan, scan_from_arrays
-from tomocal.workflow import apply_geometry, calibrate_scan
+from tomocal.workflow import apply_geometry, calibrate_scan, corrected_slabs
 
 
 def write(folder, kind, views, tilts, axis_deg):
@@ -87,16 +87,27 @@ def test_without_a_stated_angle_the_axis_is_found_and_imod_agrees(tmp_path, kind
     assert np.corrcoef(tomogram.ravel(), by_imod(tmp_path / "out", views).ravel())[0, 1] > 0.97
 
 
-@pytest.mark.parametrize("turn", [25, 60, 175])
+@pytest.mark.parametrize("turn", [25, 60, 160])
 def test_the_axis_of_a_turned_needle_is_found(real_data, turn):
     scan = open_scan(real_data / "needle/HAADF.mrc")
     views = scan.read(views=slice(None, None, 4))[0] + 50
     views += np.random.default_rng(0).normal(size=views.shape)
     turned = ndimage.rotate(views, turn, (1, 2), reshape=False, order=1)
     found = scan_from_arrays(turned, scan.geometry.angles_deg[::4])
-    assert imod.apart_deg(found.frame.axis_angle_deg(found.geometry.axis_tilt_deg), -turn, 180) < (
-        7 if turn == 175 else 4
+    assert imod.apart_deg(found.frame.axis_angle_deg(found.geometry.axis_tilt_deg), -turn, 180) < 4
+
+
+@pytest.mark.parametrize("axis_deg", [40, 130, 180])
+def test_rows_are_chosen_where_the_upright_object_lies(axis_deg):
+    rows, columns = np.indices((96, 96)) - 47.5
+    ball = np.exp(-((columns - 14) ** 2 + (rows + 22) ** 2) / 50)
+    views = ball + np.random.default_rng(0).normal(0, 0.005, (11, 96, 96))
+    settings = {"axis_angle_deg": axis_deg, "axis": "vertical", "stripes": False}
+    scan = scan_from_arrays(views, np.arange(-50, 51, 10), **settings)
+    upright = np.concatenate(
+        list(corrected_slabs(scan, apply_geometry(scan, scan.geometry, "fbp").calibration)), 1
     )
+    assert abs(scan.row_signal.argmax() - upright.sum((0, 2)).argmax()) <= 2
 
 
 def test_an_object_that_leaves_by_a_corner_is_no_sloping_background():

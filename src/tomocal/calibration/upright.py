@@ -6,12 +6,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.calibration.direct import Measurements, Source, read_binned, read_levelled
+from tomocal.calibration.direct import Measurements, Source, read_levelled
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ScanGeometry
 from tomocal.operators.resampling import levelled
-
-_OVERVIEW_ROWS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +22,9 @@ class Upright:
     def geometry(self) -> ScanGeometry:
         return levelled(self.slanted.geometry, self.slanted.geometry.rows)
 
-    @cached_property
+    @property
     def row_signal(self) -> NDArray[np.float64]:
-        rows = self.geometry.rows or 1
-        factor = max(1, min(rows, self.geometry.columns) // _OVERVIEW_ROWS)
-        coarse = read_binned(self, factor).values.mean((0, 1, 3)).clamp(min=0).cpu().numpy()
-        return np.interp((np.arange(rows) + 0.5) / factor - 0.5, np.arange(len(coarse)), coarse)
+        return self.slanted.row_signal
 
     def read(self, rows: slice, views: slice) -> Measurements:
         return read_levelled(self.slanted, self.slanted.geometry, rows, views)

@@ -5,8 +5,10 @@ from pathlib import Path
 from tomocal.scans.angles.files import companion_angle_file
 from tomocal.scans.angles.names import natural_key
 from tomocal.scans.files import unpacked_name
+from tomocal.scans.readers import HDF5_SUFFIXES
 
-_STACKS = (".mrc", ".mrcs", ".st", ".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nx5", ".mat", ".npz")
+# IMOD's .ali, .preali and .rec lie beside the raw stack that they were made from.
+_STACKS = (".mrc", ".mrcs", ".st", *HDF5_SUFFIXES, ".mat", ".npz")
 _IMAGES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp")
 
 

@@ -33,9 +33,9 @@ class PreparedScan:
 
     A scan with a horizontal `axis` is transposed, so that columns always run across the axis.
     Row 0 is row `first_row` of the `input_rows` that the file has after that. `row_signal` says
-    how much of the object each row holds. A scan from files has an `identity`, which changes with
-    those files and with how they are read. `geometry` is that of what `read` gives, which is
-    binned by `binning`. The fit and the images are computed on the torch `device`. The
+    how much of the object each upright row holds. A scan from files has an `identity`, which
+    changes with those files and with how they are read. `geometry` is that of what `read` gives,
+    which is binned by `binning`. The fit and the images are computed on the torch `device`. The
     `specimen` is "compact" or a "plate".
     """
 

@@ -28,7 +28,6 @@ from tomocal.calibration.unknowns import check_unknowns
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry, checks
 from tomocal.geometry.binning import bin_geometry
-from tomocal.geometry.sampling import spread
 from tomocal.operators.cores import using_threads
 from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
@@ -175,22 +174,12 @@ def _with_image(
     """`imaging` is an earlier choice, or the setting that guides a new one."""
     grid, rows = output_grid(found.geometry), telling_rows(scan.row_signal, found.geometry, 9)
     row = max(rows, key=lambda row: scan.row_signal[row])
-    if found.plate or scan.geometry.axis_tilt_deg:
-        row = _strongest_row(scan, found)
     found = replace(found, grid=grid, used=found.used & scan.used)
     found = replace(found, depth=choose_depth(scan, found, thickness))
     if isinstance(imaging, str):
         imaging = choose_imaging(scan, found, row, imaging, signed)
     found = replace(found, imaging=imaging)
     return ScanFit(scan, replace(found, image=_slice(scan, found, row)), row)
-
-
-def _strongest_row(scan: PreparedScan, found: Calibration) -> int:
-    """Among levelled rows, of which the scan's own `row_signal` knows nothing."""
-    rows = spread(found.geometry.rows or 1, 11)[1:-1].tolist() or [0]
-    bands = [slice(row, row + 1) for row in rows]
-    data = read_bands(imaged_source(scan, found), found.geometry, bands)
-    return rows[int((data.values * data.weights).square().sum((0, 1, 3)).argmax())]
 
 
 def _slice(scan: PreparedScan, calibration: Calibration, row: int) -> NDArray[np.float32]:

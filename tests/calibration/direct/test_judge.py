@@ -1,5 +1,7 @@
 """The judge's parts, against cases whose answer is known."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tomocal.calibration.direct.judge.holdout import gain
+from tomocal.calibration.direct.judge.ladder import Ladder, Rung
 from tomocal.calibration.direct.judge.shrinkage import modes, shrink
+from tomocal.calibration.direct.model.unknowns import INDEX, UNKNOWNS
 
 VIEWS = 120
 PINNED = np.ones((1, VIEWS)) / VIEWS**0.5
@@ -41,6 +45,20 @@ def test_a_mode_that_does_not_replicate_is_shrunk_alone():
     errors = np.where(np.arange(VIEWS) == 4, modes(wave)[4] ** 2, 1e-4)
     shrunk = shrink(truth + wave, WHOLE, errors, PINNED)[0]
     assert np.std(shrunk.values - truth) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("name", "kept"), [("shift_v", True), ("shift_u", False), ("angle", False)]
+)
+def test_a_small_clear_gain_proves_a_drift_only_where_no_image_imitates_it(monkeypatch, name, kept):
+    # A coarse level's blur leaves so much unexplained that a real drift removes only 3% of it.
+    blur, missed = torch.from_numpy(np.random.default_rng(0).normal(size=(2, 100_000)))
+    holdout = SimpleNamespace(errors=lambda table: blur + 0.17 * missed * (not table.any()))
+    monkeypatch.setattr(Ladder, "_refitted", lambda self, solver, table, held: table)
+    solver = SimpleNamespace(table=np.zeros((VIEWS, len(INDEX))))
+    rung, candidates = Rung(True, 0.5, 1.0, 1.0, solver.table), np.outer([1, 0], WHOLE)
+    ladder = Ladder(solver, [], holdout, {})
+    assert ladder.prefers(solver, UNKNOWNS[name], rung, candidates, jitters=True) == kept
 
 
 def test_a_drift_is_offered_beside_the_jitter():

@@ -30,6 +30,8 @@ _TILT_LEEWAY = 3.0
 _SHARED_VIEWS, _SHARED_SAMPLES = 90, 2e7
 # So few views resolve no more columns than this, and more of them place the axis no better.
 _COLUMNS_PER_VIEW = 12
+# Binning pays for this many times the views, over which a scanner's jitter averages out.
+_MORE_VIEWS = 3
 
 
 def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibration:
@@ -97,11 +99,14 @@ def _fit_bands(
     limited = covered_arc_deg(nominal.angles_deg, 180.0)[1] < 180
     if bands == 1 < (nominal.rows or 1) or (whole and limited):
         asked = asked - {"tilt"}
-    views = np.arange(nominal.views)
+    views, factor = np.arange(nominal.views), 1
     if whole:
         data = data.without_views(~whole.used)
     if shared := not {"angles", "shifts"} & asked:
         most = max(_SHARED_VIEWS, int(_SHARED_SAMPLES / nominal.columns**2))
+        if most < len(views) and asked == {"centre"} and not whole:
+            factor = math.ceil(nominal.columns / (_COLUMNS_PER_VIEW * most))
+            most *= _MORE_VIEWS if factor > 1 else 1
         if most < len(views):
             views = spread_views(nominal.angles_deg, data.used_views(), most)
     if whole:
@@ -110,8 +115,9 @@ def _fit_bands(
         )
         head = Head(levelled(geometry, bands).select_views(views), widths)
     flat = levelled(nominal, bands).select_views(views)
-    fit = _fit_resolvable if len(views) < nominal.views and asked == {"centre"} else fit_geometry
-    found = fit(data.select_views(views), flat, asked, task, head, views)
+    chosen = data.select_views(views)
+    found = _fit_binned(chosen, flat, asked, task, views, factor) if factor > 1 else None
+    found = found or fit_geometry(chosen, flat, asked, task, head, views)
 
     fitted, sd, used = found.geometry, found.uncertainty, data.used_views()
     used[views] = found.used
@@ -132,23 +138,20 @@ def _fit_bands(
     )
 
 
-def _fit_resolvable(
+def _fit_binned(
     data: Measurements,
     nominal: ScanGeometry,
     asked: set[str],
     task: Task,
-    head: Head | None,
     numbers: NDArray[np.intp],
-) -> Calibration:
-    """Like `fit_geometry`, but binned to what the views resolve, unless that raises a doubt."""
-    factor = math.ceil(nominal.columns / (_COLUMNS_PER_VIEW * nominal.views))
-    if factor > 1 and head is None and data.heights is not None:
-        binned = replace(data.binned(factor), factor=1, heights=data.heights / factor)
-        geometry = bin_geometry(nominal, factor, bin_rows=False)
-        found = fit_geometry(binned, geometry, asked, _coarser(task, factor), None, numbers)
-        if found.verdict != "unreliable":
-            return unbinned(found, nominal, factor)
-    return fit_geometry(data, nominal, asked, task, head, numbers)
+    factor: int,
+) -> Calibration | None:
+    """None if binning raises a doubt."""
+    assert data.heights is not None
+    binned = replace(data.binned(factor), factor=1, heights=data.heights / factor)
+    geometry = bin_geometry(nominal, factor, bin_rows=False)
+    found = fit_geometry(binned, geometry, asked, _coarser(task, factor), None, numbers)
+    return None if found.verdict == "unreliable" else unbinned(found, nominal, factor)
 
 
 def _combined(whole: Calibration, bands: Calibration) -> Calibration:

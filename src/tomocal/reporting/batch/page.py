@@ -45,13 +45,13 @@ class Entry:
 def write_batch_report(entries: Sequence[Entry], root: Path, out: Path, overwrite: bool) -> Path:
     check_room(out, (_TABLE, _THUMBNAILS), overwrite)
     (out / _THUMBNAILS).mkdir(parents=True, exist_ok=True)
-    rows, shown = [], []
+    rows, shown, names = [], [], _telling_names({entry.scan for entry in entries})
     for number, entry in enumerate(sorted(entries, key=lambda entry: entry.scan), start=1):
         png = None if entry.picture is None else thumbnail_png(entry.picture)
         thumbnail = f"{_THUMBNAILS}/{number:04d}.png" if png else None
         if png and thumbnail:
             write_atomically(out / thumbnail, png)
-        rows.append(row := _row(entry, root) | {"thumbnail": thumbnail})
+        rows.append(row := _row(entry, root) | {"name": names[entry.scan], "thumbnail": thumbnail})
         page = os.path.relpath(entry.folder / PAGE, out).replace(os.sep, "/")
         link = (
             "./" + quote(page, errors="surrogateescape") if (entry.folder / PAGE).exists() else None
@@ -78,9 +78,17 @@ def write_batch_report(entries: Sequence[Entry], root: Path, out: Path, overwrit
     return out / PAGE
 
 
+def _telling_names(scans: set[str]) -> dict[str, str]:
+    """With as many of their folders as it takes to tell them apart."""
+    parts = {scan: Path(scan).parts for scan in scans}
+    depth = 1
+    while len({one[-depth:] for one in parts.values()}) < len(set(parts.values())):
+        depth += 1
+    return {scan: str(Path(*one[-depth:])) for scan, one in parts.items()}
+
+
 def _row(entry: Entry, root: Path) -> dict[str, Any]:
     row: dict[str, Any] = dict.fromkeys(("cause", *_NUMBERS)) | {
-        "name": Path(entry.scan).name,
         "scan": entry.scan,
         "folder": str(entry.folder.relative_to(root)),
     }

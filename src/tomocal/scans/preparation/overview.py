@@ -58,3 +58,22 @@ def vacuum_level(images: NDArray[np.float32]) -> float:
     if shows_two_directions(images):
         pairs.append(borders(images.swapaxes(1, 2)))
     return float(np.median(min(pairs, key=lambda pair: float(np.median(pair.std(axis=1))))))
+
+
+def row_signal(
+    images: Images, shape: tuple[int, int], rows: range, tilt_deg: float, plate: bool
+) -> NDArray[np.float64]:
+    """How much of the object each of `rows` holds once the views, of `shape`, are turned upright.
+
+    A plate is in all of them, but shifts cut the outer ones off.
+    """
+    if plate:
+        return np.hanning(len(rows) + 2)[1:-1]
+    pitches, tilt = np.divide(shape, images.shape[1:]), np.deg2rad(tilt_deg)
+    count, middle = images.shape[1], (rows.start + rows.stop) / 2
+    down, across = (np.indices(images.shape[1:]) + 0.5) * pitches[:, None, None]
+    along = middle + (down - middle) * np.cos(tilt) + (across - shape[1] / 2) * np.sin(tilt)
+    bands = np.floor(along / pitches[0]).clip(-1, count).astype(int).ravel() + 1
+    sums = [np.bincount(bands, view.ravel(), count + 2) for view in images - vacuum_level(images)]
+    profile = np.median(sums, axis=0) / np.bincount(bands, minlength=count + 2).clip(1)
+    return np.interp((np.array(rows) + 0.5) / pitches[0] - 0.5, range(count), profile[1:-1].clip(0))

@@ -25,7 +25,7 @@ from tomocal.scans.preparation.fitness import (
     not_excluded,
 )
 from tomocal.scans.preparation.orientation import axis_of_object, choose_orientation
-from tomocal.scans.preparation.overview import binned, overview, vacuum_level
+from tomocal.scans.preparation.overview import binned, overview, row_signal
 from tomocal.scans.preparation.padding import find_padding
 from tomocal.scans.preparation.plates import Survey, is_plate, is_series, plate_signal
 from tomocal.scans.preparation.rows import Block, RowReader, Screening, Values, as_slice
@@ -139,7 +139,7 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         axis=orientation.axis,
         first_row=rows.start,
         input_rows=input_rows,
-        row_signal=_row_signal(images, input_rows)[as_slice(rows)],
+        row_signal=row_signal(images, (input_rows, columns), rows, tilt, plate),
         inputs=tuple(raw.inputs),
         _warnings=tuple(raw.warnings),
         _reader=reader,
@@ -176,13 +176,6 @@ def _roughly_converted(images: Values, conversion: Conversion) -> Values:
 def _contrast(images: Values) -> float:
     """The range of the median view, without its spikes."""
     return float(np.median(np.ptp(ndimage.median_filter(images, (1, 1, 3)), axis=(1, 2))))
-
-
-def _row_signal(images: Values, rows: int) -> NDArray[np.float64]:
-    profile = np.median((images - vacuum_level(images)).mean(axis=2), axis=0).clip(0)
-    return np.interp(
-        (np.arange(rows) + 0.5) * profile.size / rows - 0.5, np.arange(profile.size), profile
-    )
 
 
 def _noise(values: Values) -> float:

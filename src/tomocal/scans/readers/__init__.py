@@ -16,7 +16,7 @@ from tomocal.scans.readers.images import TIFF_MARKS, check_channel
 from tomocal.scans.settings import ScanSettings
 
 _PICTURE_MARKS = (b"\x89PNG", b"\xff\xd8\xff")
-_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nx5")
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nx5")
 _MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali", ".rec")
 
 
@@ -44,7 +44,7 @@ def _read_file(path: Path, settings: ScanSettings, is_scan: bool) -> RawScan:
     is_mrc = suffix in _MRC_SUFFIXES or start[208:211] == b"MAP"
     if is_compressed(path) and not is_mrc:
         raise InputError(f"{path} is compressed, and only MRC is read that way. Unpack it first.")
-    if b"\x89HDF" in (start[:4], start[512:516]) or suffix in _HDF5_SUFFIXES:
+    if b"\x89HDF" in (start[:4], start[512:516]) or suffix in HDF5_SUFFIXES:
         from tomocal.scans.readers.hdf5 import read_hdf5
 
         return read_hdf5(path, settings, is_scan, matlab=start.startswith(b"MATLAB"))

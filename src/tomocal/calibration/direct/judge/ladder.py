@@ -113,7 +113,9 @@ class Ladder:
             table[:, INDEX[move.name]] = column
             errors.append(self.holdout.errors(self._refitted(solver, table, [move.name])))
         result = gain(*errors)
-        needed = worthwhile / 2 if jitters else max(_DRIFT_DEVIATIONS * result.luck, worthwhile)
+        clear = _DRIFT_DEVIATIONS * result.luck
+        smaller = worthwhile / 2 if move.imitable else min(clear, worthwhile / 2)
+        needed = smaller if jitters else max(clear, worthwhile)
         return self._preferred.setdefault(move.name, result.share > needed)
 
     def _refitted(self, solver: Solver, table: Table, held: list[str]) -> Solver:

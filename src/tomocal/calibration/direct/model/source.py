@@ -19,7 +19,7 @@ ALL = slice(None)
 
 
 class Source(Protocol):
-    """`row_signal` says how much of the object each row holds."""
+    """`row_signal` says how much of the object each levelled row holds."""
 
     @property
     def geometry(self) -> ScanGeometry: ...

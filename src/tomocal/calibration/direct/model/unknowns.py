@@ -60,6 +60,8 @@ class Move(Unknown):
     asked_by: tuple[str, ...]
     adrift: Callable[[Gauge], float] = lambda gauge: 0.0
     """The variance of what is pinned, if the error bars include it."""
+    imitable: bool = True
+    """Whether a distorted image can stand in for its slow waves, so that faults make them up."""
     variance_share: float = 1.0
     """A smoothed derivative overstates the variance; this share suits validation scans."""
 
@@ -126,6 +128,7 @@ MOVES = (
         width=0.05,
         derivative=lambda slopes: slopes.by_row,
         pinned=_mean,
+        imitable=False,
         late=True,
         rung="shifts_along",
         asked_by=("shifts",),
