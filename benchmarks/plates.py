@@ -7,7 +7,6 @@ Those below are for development.
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -30,6 +29,12 @@ from tomocal.scans import open_scan
 from tomocal.workflow import calibrate_scan
 
 ETSPY = "PC", "StackReg", "COM", "COM-CL"
+# A process starts with its parent's peak of memory, so a small one goes between.
+PEAK = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def calibrated(path, **settings):
@@ -137,14 +142,13 @@ def large(data, folder, seeds):
     with mrcfile.mmap(path) as file:
         theirs = timed(lambda: [phase_cross_correlation(*pair) for pair in pairwise(file.data)])[1]
     settings = f"scan={path}", "bin=8", "thickness=auto", "format=mrc", f"out={folder / 'large'}"
-    process = subprocess.Popen([sys.executable, "-m", "tomocal", "calibrate", *settings])
-    (_, status, usage), ours = timed(lambda: os.wait4(process.pid, 0))
-    assert status == 0
+    command = sys.executable, "-c", PEAK, sys.executable, "-m", "tomocal", "calibrate", *settings
+    said, ours = timed(partial(subprocess.check_output, command))
     result = tomocal.load(folder / "large")
     facts = result.geometry.angles_deg, 8 * series.landmarks + 3.5, (4096, 4096)
     print(
         f"41 × 4,096²: {ours:.0f} s, {ours / theirs:.2f}× scikit-image's {theirs:.0f} s, "
-        f"{usage.ru_maxrss * 1024 / 1e9:.2f} GB; {result.verdict}, landmarks "
+        f"{int(said.split()[-1]) * 1024 / 1e9:.2f} GB; {result.verdict}, landmarks "
         f"{imod.landmark_error(result.imod_transforms(), *facts) / 8:.2f} binned px"
     )
 

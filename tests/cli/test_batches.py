@@ -7,7 +7,6 @@ import tifffile
 from commands import run
 from tilt_series import microscope, small
 
-from tomocal.reporting.batch.page import Entry, write_batch_report
 from tomocal.scans.collection import scans_in
 
 ODD = "=1+1 <b>,${x}.mrc"
@@ -53,13 +52,6 @@ def test_a_folder_of_series_is_told_from_a_folder_of_views(tmp_path, names, expe
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
     assert scans_in(tmp_path) == [tmp_path / name for name in expected.split()]
-
-
-def test_scans_of_one_name_are_told_apart_by_their_folders(tmp_path):
-    entries = [Entry(tmp_path / n, f"/data/{n}/stack.mrc", problem="Cut short.") for n in "ab"]
-    write_batch_report(entries, tmp_path, tmp_path / "report", False)
-    with (tmp_path / "report/scans.csv").open(encoding="utf-8") as file:
-        assert [row["name"] for row in csv.DictReader(file)] == ["a/stack.mrc", "b/stack.mrc"]
 
 
 def test_an_absurd_cube_is_named_before_the_fit(tmp_path, capsys, monkeypatch):

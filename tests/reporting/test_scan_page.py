@@ -1,13 +1,10 @@
 import base64
 import html
 import io
-import json
-import os
 import re
-import shutil
-import subprocess
 from dataclasses import replace
 
+import browser
 import numpy as np
 import pytest
 from hypothesis import given
@@ -53,31 +50,7 @@ def test_the_page_is_self_contained_and_keeps_users_text_as_text(report):
 
 
 def test_the_page_works_in_a_browser(report, tmp_path):
-    browser = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if browser is None:
-        pytest.skip("no Chromium on PATH")
-    probed = tmp_path / "probed.html"
-    probed.write_text(report.read_text("utf-8").replace("</body>", PROBE + "</body>"), "utf-8")
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-sync",
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--window-size=500,900",
-        f"--user-data-dir={tmp_path / 'profile'}",
-    ]
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        flags.append("--no-sandbox")
-    command = [browser, *flags, "--dump-dom", probed.as_uri()]
-    dom = subprocess.run(
-        command, capture_output=True, encoding="utf-8", timeout=120, check=True
-    ).stdout
-    seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.S)[1]))
+    seen = browser.probed(report, PROBE, tmp_path)
     assert "50%" in seen["clips"][0] and "20%" in seen["clips"][1]
     assert len(set(seen["boxes"])) == 1
     # Two slices, three of the volume, two residuals, and plots of the angles and both shifts.
