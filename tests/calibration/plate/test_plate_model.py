@@ -51,7 +51,7 @@ def test_even_layers_are_the_even_plate():
 
 
 def test_the_pull_on_a_shifted_view_is_its_stiffness_times_the_shift(monkeypatch):
-    monkeypatch.setattr(Canvas, "insides", lambda canvas: canvas.masks)
+    monkeypatch.setattr(Canvas, "insides", property(lambda canvas: canvas.masks))
     canvas = drawn((160, 160))
     patches, process = Patches.over(canvas), Process(TEXTURE, TILTS, canvas)
 
