@@ -21,3 +21,12 @@ def test_a_bold_step_that_makes_things_worse_is_taken_back(steep):
     first, bold = descent.step(np.array([-1.0])), descent.step(np.array([-0.9]))
     assert bold > 3 * first
     np.testing.assert_allclose(bold + descent.step(np.array([steep])), 0.9)
+
+
+def test_a_direction_far_steeper_than_expected_stays_learnt_when_the_misfit_changes():
+    bend, place, descent = np.diag([6.0, 1.0, 0.5]), np.ones(3), Descent(0.6 * np.eye(3))
+    for turn in range(6):
+        lowest = np.array([0.0, 0.0, 30.0 * min(turn, 2)])
+        for step in range(4):
+            place = place + descent.step(bend @ (place - lowest), afresh=not step)
+    np.testing.assert_allclose(place + descent.made_safe(), lowest, atol=0.01)

@@ -8,7 +8,7 @@ _LEAST_CURVATURE = 0.25
 
 
 class Descent:
-    """`cautious` is an inverse curvature whose steps fall short rather than overshoot."""
+    """`cautious` is an inverse curvature whose steps should fall short. If not, it learns."""
 
     def __init__(self, cautious: Array) -> None:
         self._cautious = self._inverse = cautious
@@ -21,14 +21,20 @@ class Descent:
         A step that left things worse than they began is taken back.
         """
         size = float(slope @ self._cautious @ slope)
+        bold = self._inverse is not self._cautious
         if self._first_size is None:
             self._first_size = size
-        elif not size <= self._first_size and self._inverse is not self._cautious:
+        elif bold and not size <= self._first_size:
             back, self._inverse = self.made_safe(), self._cautious
             self._step = self._step + back
+            if afresh:  # The change itself may be the cause, so the next slope starts anew.
+                self._first_size, self._step, self._slope = None, 0 * back, 0 * back
             return back
         elif not afresh and self._step.any():
             self._inverse = _updated(self._inverse, self._step, slope - self._slope, self._slope)
+            if not bold and slope @ self._step > 0:
+                self._cautious = self._inverse
+                self._first_size = float(self._slope @ self._cautious @ self._slope)
         self._step, self._slope = -self._inverse @ slope, slope
         return self._step
 

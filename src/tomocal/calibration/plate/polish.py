@@ -8,7 +8,7 @@ from tomocal.calibration.plate.canvas import Level
 from tomocal.calibration.plate.descent import Descent
 from tomocal.calibration.plate.layers import Layers, layer_heights
 from tomocal.calibration.plate.parabola import Parabola, Patches, pulls, stiffness, unshared
-from tomocal.calibration.plate.prior import jitters
+from tomocal.calibration.plate.prior import Prior, jitters
 from tomocal.calibration.plate.solver import Solver
 from tomocal.calibration.plate.unknowns import OF_THE_SPECIMEN, UNKNOWNS, Array
 
@@ -18,7 +18,7 @@ _ROUNDS, _STEPS, _ITERATIONS, _TOLERANCE = 6, 4, 25, 0.01
 _SETTLED = 0.01
 # Known heights tie down slow errors, to this share of a lone view's stiffness across and along.
 _TIED = np.array([0.2, 0.02])
-_FIRST_STEP = 0.6
+_FIRST_STEP, _FIRST_TURN = 0.6, 0.25
 # Finer pixels are tried while they promise this many times the information.
 _WORTHWHILE = 4.0
 _SLOW_DEGREE = 5
@@ -47,10 +47,10 @@ def with_layers(solver: Solver, effort: float, seed: int) -> None:
             pulled = unshared(pulls(layers, weighed, canvas, patches), stiff)
             slope = np.tensordot(pulled.sum(0), flows, 3) @ prior.basis
             if descent is None:
-                covariance = Parabola.of(before, flows, pulled, tied, patches).lowest(prior)[1]
-                descent = Descent(
-                    _FIRST_STEP * _holding(covariance, prior.basis.T @ _unseen(solver))
+                parabolas = (
+                    Parabola.of(before, flows, pulled, one, patches) for one in (tied, stiff)
                 )
+                descent = Descent(_cautious(solver, prior, *parabolas))
             slope += prior.standardised(solver.unknowns)
             solver.unknowns = solver.unknowns + prior.basis @ descent.step(slope, afresh=not step)
         solver.watch(solver)
@@ -58,6 +58,18 @@ def with_layers(solver: Solver, effort: float, seed: int) -> None:
             break
     assert descent is not None
     solver.unknowns = solver.unknowns + prior.basis @ descent.made_safe()
+
+
+def _cautious(solver: Solver, prior: Prior, tied: Parabola, loose: Parabola) -> Array:
+    """The inverse curvature to start with.
+
+    Turning the axis turns the plate in all views alike, which the ties would hinder for nothing.
+    """
+    unseen = prior.basis.T @ _unseen(solver)
+    firm, soft = (_holding(one.lowest(prior)[1], unseen) for one in (tied, loose))
+    axis = solver.placement.vector({"tilt": 1.0, "roll": 1 / len(solver.used)}) @ prior.basis
+    turn = soft @ axis
+    return _FIRST_STEP * firm + _FIRST_TURN * np.outer(turn, turn) / (axis @ turn + 1e-300)
 
 
 def _apart(solver: Solver, moves: Array) -> float:
