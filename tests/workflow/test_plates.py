@@ -7,9 +7,11 @@ from scipy import ndimage
 from tilt_series import imod, microscope, small
 
 import tomocal
+from tomocal.calibration.direct import DirectMethod
+from tomocal.calibration.plate import polish
 from tomocal.errors import InputError
 from tomocal.scans import open_scan, scan_from_arrays
-from tomocal.workflow import calibrate_scan
+from tomocal.workflow import calibrate_scan, fitting
 
 
 def fitted(series, counts=None, **settings):
@@ -146,6 +148,31 @@ def test_counts_that_are_often_zero_stay_linear(tmp_path):
     np.testing.assert_allclose(scan.view_means, -few.mean((1, 2)), rtol=0.01)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_zingers_hot_pixels_and_blocked_views_do_not_make_vacuum_a_plate(seed):
+    (views, stage), generator = small.chiral(0), np.random.default_rng(seed)
+    spikes = (generator.random(views.shape) < 0.003) | (generator.random((48, 48)) < 0.003)
+    views[:6] = generator.normal(0, 0.003, views[:6].shape)
+    assert scan_from_arrays(views + 5 * spikes, stage.tilts_deg).specimen == "compact"
+
+
+@pytest.mark.parametrize("specimen", ["plate", "auto"])
+def test_a_fit_that_runs_away_is_unreliable_or_left_to_the_direct_method(monkeypatch, specimen):
+    def run_away(solver, *_):
+        solver.unknowns = solver.unknowns * np.nan
+
+    monkeypatch.setattr(polish, "with_layers", run_away)
+    monkeypatch.setattr(fitting, "fit_scan", lambda *_: "direct")
+    series = small.plate(2, axis_deg=0.0, shift=0.0)
+    scan = scan_from_arrays(series.counts, series.labels, signal="counts", specimen=specimen)
+    found = fitting.fit_specimen(scan, None, DirectMethod(), None)
+    if specimen == "auto":
+        assert found == "direct"
+    else:
+        assert (found.verdict, found.cause) == ("unreliable", "unexplained")
+        assert found.geometry == found.nominal
+
+
 def test_settings_that_cannot_hold_are_refused():
     views, stage = small.chiral(0)
     with pytest.raises(InputError, match="only for a plate"):
@@ -163,4 +190,4 @@ def test_a_measured_needle_is_no_plate_and_simulated_ice_is(real_data):
     result = tomocal.Result.from_fit(scan, calibrate_scan(scan))
     xf, tilts = result.imod_transforms(), result.geometry.angles_deg
     assert imod.landmark_error(xf, tilts, truth["landmarks"], (256, 256)) < 0.5
-    assert imod.apart_deg(result.axis_angle_deg, -truth["xf_turn_deg"].mean()) < 1
+    assert imod.apart_deg(result.axis_angle_deg, -truth["xf_turn_deg"].mean()) < 0.3

@@ -35,10 +35,16 @@ def fit_specimen(
         raise InputError("A plate's fit has no `detector`. Leave it out of estimate.")
     if scan.specimen == "plate" and "detector" not in asked:
         found = _fit_plate(scan, asked | {"pose"} if estimate is None else asked, method, observer)
-        is_thin = found.plate is None or found.plate.thickness_px < max(scan.geometry.shape[1:])
-        if is_thin or scan.specimen_is_set or "pose" in asked:
+        if not _is_no_plate(found) or scan.specimen_is_set or "pose" in asked:
             return found
     return fit_scan(scan, asked, method, observer)
+
+
+def _is_no_plate(found: Calibration) -> bool:
+    """Whether the plate's fit ran away, or ended thicker than the view is wide."""
+    if found.plate is None:
+        return found.cause == "unexplained"
+    return found.plate.thickness_px >= max(found.nominal.shape[1:])
 
 
 def fit_scan(

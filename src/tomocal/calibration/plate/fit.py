@@ -1,7 +1,8 @@
 """A whole plate fit of views in memory: start, descend, and judge."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,12 +17,12 @@ from tomocal.calibration.plate.evidence import held_out_errors
 from tomocal.calibration.plate.ladder import climb_down
 from tomocal.calibration.plate.prior import Prior
 from tomocal.calibration.plate.solver import Solver
-from tomocal.calibration.plate.start import first_guess, loud_views, reseat, unmatched_views
+from tomocal.calibration.plate.start import Start, first_guess, loud_views, reseat, unmatched_views
 from tomocal.calibration.plate.texture import Texture
 from tomocal.calibration.plate.unknowns import UNKNOWNS, Array, Placement
-from tomocal.calibration.plate.verdict import Hearing, judge, void
+from tomocal.calibration.plate.verdict import NO_PLATE, NOTHING_SHARED, Hearing, judge, void
 from tomocal.calibration.result import Calibration
-from tomocal.errors import InputError, listed
+from tomocal.errors import DivergenceError, InputError, listed
 from tomocal.geometry import ScanGeometry
 from tomocal.registration.chain import LUCK
 from tomocal.registration.whitening import Whitened
@@ -56,36 +57,50 @@ def fit_plate(
     pitch = max(1.0, placement.size / (_MAIN_SIZE * settings.effort**0.5))
     start = first_guess(views, placement, used, pitch)
     if np.median(start.heights[used]) < LUCK:
-        return void(nominal, given, asked)
+        return void(nominal, given, asked, NOTHING_SHARED)
 
-    def level(pitch: float, unknowns: Array) -> Level:
-        return Level(views, pitch, placement.maps(unknowns), torch.device(device))
-
-    prior = Prior(placement, free, placement.first_widths())
-    unknowns, watch = start.unknowns * placement.among(free), _Watch(observer)
-    coarse = max(start.pitch, min(2 * start.pitch, placement.size / _LEAST_SIZE))
-    texture = Texture.usual(nominal.views, placement.size / 4, coarse)
-    solver = Solver(prior.without(_POSE), unknowns, texture, used, level(coarse, unknowns), watch)
-    solver.measure_texture(solver.canvas(), 15, afresh=True)
-    solver.descend(6)
-    solver.move_to(level(start.pitch, solver.unknowns))
-    solver.measure_texture(solver.canvas(), 10)
-    solver.used = used & ~unmatched_views(solver)
-    if solver.used.sum() < max(_FEWEST_VIEWS, _LEAST_SHARE_KEPT * given.sum()):
-        return void(nominal, given, asked)
-    reseat(solver)
-    solver.prior = replace(solver.prior, free=free)
-    hearing = _heard(solver, means)
-    polish.with_layers(solver, settings.effort, settings.seed)
-    evidence, fitted = held_out_errors(solver, views), replace(solver)
-    while solver.level.pitch > 1.3:
-        if not polish.with_finer_pixels(
-            solver, level(max(1.0, solver.level.pitch / 2), solver.unknowns)
-        ):
-            break
+    level = partial(Level, views, device=torch.device(device))
+    prior, watch = Prior(placement, free, placement.first_widths()), _Watch(observer)
+    try:
+        solver = _roughly_fitted(prior, start, used, level, watch)
+        if solver.used.sum() < max(_FEWEST_VIEWS, _LEAST_SHARE_KEPT * given.sum()):
+            return void(nominal, given, asked, NOTHING_SHARED)
+        reseat(solver)
+        solver.prior = replace(solver.prior, free=free)
+        hearing = _heard(solver, means)
+        polish.with_layers(solver, settings.effort, settings.seed)
+        evidence, fitted = held_out_errors(solver, views), replace(solver)
+        while solver.level.pitch > 1.3:
+            finer = level(max(1.0, solver.level.pitch / 2), solver.maps())
+            if not polish.with_finer_pixels(solver, finer):
+                break
+    except DivergenceError:
+        return void(nominal, given, asked, NO_PLATE)
     found = judge(replace(fitted, unknowns=solver.unknowns), hearing, "angles" in estimate)
     notes = _left_out(np.flatnonzero(given & ~solver.used))
     return replace(found, evidence=evidence, warnings=(*found.warnings, *notes), steps=watch.steps)
+
+
+def _roughly_fitted(
+    prior: Prior,
+    start: Start,
+    used: NDArray[np.bool_],
+    level: Callable[[float, Array], Level],
+    watch: Callable[[Solver], None],
+) -> Solver:
+    """On coarse pixels and with no pose. It is left on the start's, with the views that match."""
+    placement = prior.placement
+    unknowns = start.unknowns * placement.among(prior.free)
+    coarse = max(start.pitch, min(2 * start.pitch, placement.size / _LEAST_SIZE))
+    texture = Texture.usual(len(used), placement.size / 4, coarse)
+    first = level(coarse, placement.maps(unknowns))
+    solver = Solver(prior.without(_POSE), unknowns, texture, used, first, watch)
+    solver.measure_texture(solver.canvas(), 15, afresh=True)
+    solver.descend(6)
+    solver.move_to(level(start.pitch, solver.maps()))
+    solver.measure_texture(solver.canvas(), 10)
+    solver.used = used & ~unmatched_views(solver)
+    return solver
 
 
 def _heard(solver: Solver, means: Array) -> Hearing:

@@ -14,6 +14,7 @@ from tomocal.calibration.plate.prior import Prior
 from tomocal.calibration.plate.process import Process
 from tomocal.calibration.plate.texture import Sample, Texture
 from tomocal.calibration.plate.unknowns import Array, Placement
+from tomocal.errors import DivergenceError
 from tomocal.registration.chain import Overlay
 
 _MOST_ITERATIONS, _TOLERANCE = 12, 0.03
@@ -45,8 +46,13 @@ class Solver:
     def views(self) -> NDArray[np.intp]:
         return np.flatnonzero(self.used)
 
+    def maps(self) -> Array:
+        if not self.placement.is_sane(self.unknowns):
+            raise DivergenceError("The fit has left everything that a microscope could do.")
+        return self.placement.maps(self.unknowns)
+
     def canvas(self) -> Canvas:
-        return self.level.canvas(self.placement.maps(self.unknowns), self.used)
+        return self.level.canvas(self.maps(), self.used)
 
     def move_to(self, level: Level) -> None:
         self.level, self.texture, self.weighed = level, self.texture.at_pitch(level.pitch), None

@@ -12,6 +12,8 @@ from tomocal.registration.chain import plate_tilts
 
 Array = NDArray[np.float64]
 
+_SANE_WIDTHS = 100
+
 
 @dataclass(frozen=True)
 class Unknown:
@@ -82,6 +84,9 @@ class Placement:
         return {
             n: one.width * (self.side if one.unit == "px" else 1) for n, one in UNKNOWNS.items()
         }
+
+    def is_sane(self, vector: Array) -> bool:
+        return bool((np.abs(vector) < _SANE_WIDTHS * self.vector(self.first_widths())).all())
 
     def parts(self, vector: Array) -> dict[str, Array]:
         return {name: vector[place] for name, place in self.places.items()}

@@ -23,6 +23,17 @@ _LOOSEST_AXIS_DEG, _LOOSEST_SHIFT = 3.0, 0.012
 # Faint detail reaches further than the thickness that the strong detail shows.
 _DEPTH_MARGIN = 1.6
 
+NOTHING_SHARED = Doubt(
+    "no_object",
+    "No specimen stands out: most views match their neighbours no better than by luck. The "
+    "ice may be empty, the views out of order, or the tilt angles another series'.",
+)
+NO_PLATE = Doubt(
+    "unexplained",
+    "No thin plate explains the views. Check the tilt angles' unit and order, or set "
+    "specimen=compact.",
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Hearing:
@@ -35,12 +46,10 @@ class Hearing:
     loose: NDArray[np.bool_]
 
 
-def void(nominal: ScanGeometry, used: NDArray[np.bool_], names: Collection[str]) -> Calibration:
-    """For views that have nothing in common."""
-    message = (
-        "No specimen stands out: most views match their neighbours no better than by luck. The "
-        "ice may be empty, the views out of order, or the tilt angles another series'."
-    )
+def void(
+    nominal: ScanGeometry, used: NDArray[np.bool_], names: Collection[str], doubt: Doubt
+) -> Calibration:
+    """For views in which no plate was found."""
     return Calibration(
         np.zeros((0, 0), np.float32),
         ImageGrid(nominal.columns),
@@ -49,9 +58,9 @@ def void(nominal: ScanGeometry, used: NDArray[np.bool_], names: Collection[str])
         Uncertainty.filled(nominal, np.nan),
         used,
         "unreliable",
-        warnings=(message,),
+        warnings=(doubt.message,),
         decisions=tuple(Decision(name, False, "The fit is unreliable.") for name in names),
-        cause="no_object",
+        cause=doubt.cause,
     )
 
 

@@ -15,6 +15,7 @@ from tomocal.registration.whitening import Whitened
 from tomocal.scans.angles.degrees import Degrees, in_stack_order
 from tomocal.scans.frames import Frames, is_measured
 from tomocal.scans.preparation.overview import Images, binned
+from tomocal.scans.preparation.zingers import without_spikes
 from tomocal.scans.raw import RawScan
 from tomocal.scans.settings import ScanSettings
 
@@ -61,9 +62,9 @@ def is_plate(
 def _fills_the_view(images: Images) -> bool:
     """Whether most of the rim holds as much detail as the rest. Vacuum holds only noise."""
     factor = max(1, min(max(images.shape[1:]) // _COARSE_SIDE, min(images.shape[1:]) // 12))
-    coarse = binned(images, factor, factor)
+    coarse = binned(without_spikes(images), factor, factor)
     energy = np.square(np.gradient(coarse, axis=(1, 2))).sum(0)
-    energy = (energy / (energy.mean((1, 2), keepdims=True) + 1e-30)).mean(0)
+    energy = np.median(energy / (energy.mean((1, 2), keepdims=True) + 1e-30), axis=0)
     deep = max(2, min(energy.shape) // 10)
     sides = energy[:deep], energy[-deep:], energy.T[:deep], energy.T[-deep:]
     stretches = [part.mean() for side in sides for part in np.array_split(side, 3, axis=1)]
