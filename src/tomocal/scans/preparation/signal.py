@@ -1,6 +1,7 @@
 """What a scan's numbers are, and their conversion to line integrals."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,12 +50,13 @@ class Conversion:
         return raw, valid
 
     def transposed(self) -> "Conversion":
-        # Rows are read whole, which is slow unless they lie together in memory.
-        dark, gain, usable = (
-            np.ascontiguousarray(one.T) if any(one.strides) else one.T
-            for one in (self.dark, self.gain, self.usable)
-        )
-        return Conversion(dark, gain, usable, self.logarithm)
+        turned = _turned(self.dark), _turned(self.gain), _turned(self.usable)
+        return Conversion(*turned, self.logarithm)
+
+
+def _turned(field: NDArray[Any]) -> NDArray[Any]:
+    """Rows are read whole, which is slow unless they lie together in memory."""
+    return np.ascontiguousarray(field.T) if any(field.strides) else field.T
 
 
 def choose_signal(raw: RawScan, setting: str, images: Image, of_plate: str | None = None) -> str:
