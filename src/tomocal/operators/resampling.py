@@ -80,7 +80,7 @@ def level_rows(
         return projections[..., (wanted - first_row).tolist(), :], level
     if not _is_gentle(geometry):
         row, column = _places(geometry, wanted, projections)
-        return _sample_planes(projections, row - first_row, column), level
+        return sample_planes(projections, row - first_row, column), level
     values = sample_axis(projections, row_positions(geometry, wanted) - first_row, dim=-2)
     if geometry.axis_tilt_deg:
         values = sample_axis(values, column_positions(geometry, wanted), dim=-1)
@@ -125,7 +125,7 @@ def _places(geometry: ScanGeometry, rows: NDArray[np.int64], like: Tensor) -> tu
     return places[:, 0], places[:, 1]
 
 
-def _sample_planes(values: Tensor, row: Tensor, column: Tensor) -> Tensor:
+def sample_planes(values: Tensor, row: Tensor, column: Tensor) -> Tensor:
     """Bicubic interpolation in (..., view, row, column), continuing the edges outward."""
     *leading, views, rows, columns = values.shape
     grid = torch.stack([(2 * column + 1) / columns - 1, (2 * row + 1) / rows - 1], dim=-1)

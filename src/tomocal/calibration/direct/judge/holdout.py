@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.model.noise import noise_level
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.geometry import ImageGrid
 from tomocal.operators import fastest_operator
-from tomocal.operators.resampling import levelled, sample_axis
+from tomocal.operators.resampling import levelled, sample_axis, sample_planes
 from tomocal.operators.transfers import floats
 
 _ONE_IN = 12
@@ -105,9 +104,6 @@ def on_detector(solver: Solver) -> Tensor:
     dv = level.row_heights()[:, None] - geometry.shift_v_px[:, None, None]
     column = columns + du * (np.cos(tilt) - 1) - dv * np.sin(tilt)
     row = du * np.sin(tilt) + dv * np.cos(tilt) + (rows - 1) / 2
-    places = np.stack([(2 * column + 1) / geometry.columns - 1, (2 * row + 1) / rows - 1], axis=-1)
-    sampled = grid_sample(
-        predicted.transpose(0, 1), predicted.new_tensor(places), "bicubic", "border", False
-    ).transpose(0, 1)
-    outside = torch.tensor(np.abs(places[..., 1]) > 1, device=sampled.device)
+    sampled = sample_planes(predicted, predicted.new_tensor(row), predicted.new_tensor(column))
+    outside = torch.tensor(np.abs(row - (rows - 1) / 2) > rows / 2, device=sampled.device)
     return sampled.masked_fill(outside, torch.nan)
