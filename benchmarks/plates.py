@@ -2,7 +2,7 @@
 
 python benchmarks/plates.py DATA [given] [own] [needle] [large] [--first SEED] [--count N]
 
-`given` needs `pip install etspy`. Seeds from 100 on are for reported figures.
+`given` needs `pip install etspy`. Seeds from 120 on are for reported figures.
 Those below are for development.
 """
 
@@ -158,7 +158,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--first", type=int, default=100)
+    parser.add_argument("--first", type=int, default=120)
     parser.add_argument("--count", type=int, default=20)
     asked = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

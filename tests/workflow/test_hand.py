@@ -97,6 +97,17 @@ def test_the_axis_of_a_turned_needle_is_found(real_data, turn):
     assert imod.apart_deg(found.frame.axis_angle_deg(found.geometry.axis_tilt_deg), -turn, 180) < 4
 
 
+@pytest.mark.parametrize("axis", ["vertical", "horizontal"])
+def test_padding_is_masked_and_not_blamed_on_the_detector(axis):
+    views, stage = small.chiral(0, (48, 56))
+    views[:, :, :6] = views[:, -4:] = 0
+    scan = scan_from_arrays(views, stage.tilts_deg, axis=axis, zingers=False)
+    valid = scan.read()[1] if axis == "vertical" else scan.read()[1].swapaxes(1, 2)
+    assert not valid[:, :, :6].any() and valid[:, :-6, 8:].all()
+    assert any(note.startswith("Padding") for note in scan.notes)
+    assert not [warning for warning in scan.warnings if warning.startswith("Masked")]
+
+
 @pytest.mark.parametrize("axis_deg", [40, 130, 180])
 def test_rows_are_chosen_where_the_upright_object_lies(axis_deg):
     rows, columns = np.indices((96, 96)) - 47.5

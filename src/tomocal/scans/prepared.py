@@ -60,6 +60,7 @@ class PreparedScan:
     specimen: str = "compact"
     is_tilt_series: bool = field(default=False, repr=False)
     specimen_is_set: bool = field(default=False, repr=False)
+    _padding: Mask | None = field(default=None, repr=False)
 
     @property
     def unbinned(self) -> "PreparedScan":
@@ -112,12 +113,16 @@ class PreparedScan:
         found = []
         examined = len(rows) * self.used.sum() * self.geometry.columns
         counts = np.sum(list(self._masked.values()), axis=0).tolist()
+        dead = defects.dead[rows]
+        if self._padding is not None:  # A note has told of it.
+            counts[0] -= int(self._padding[rows].sum() * self.used.sum())
+            dead = dead & ~self._padding[rows]
         for masked, (noun, why) in zip(counts, _MASKED, strict=True):
             if masked:
                 amount = f"{masked:,} {noun}{'s' * (masked > 1)}{scope}"
                 found.append(f"Masked {amount} ({100 * masked / examined:.2g}%): {why}")
         for action, pixels in (
-            ("Masked {} dead or erratic detector pixel{}", defects.dead[rows]),
+            ("Masked {} dead or erratic detector pixel{}", dead),
             ("Corrected {} gain stripe{}", defects.striped[rows]),
         ):
             if count := int(pixels.sum()):

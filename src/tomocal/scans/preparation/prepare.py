@@ -145,6 +145,7 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         _reader=reader,
         _background=behind,
         _masked=count_masked(block, used, sampled),
+        _padding=padding.T if orientation.frame.transposed else padding,
         frame=orientation.frame,
         specimen="plate" if plate else "compact",
         specimen_is_set=settings.specimen != "auto",
