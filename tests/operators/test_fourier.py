@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from tomocal.errors import InputError
 from tomocal.geometry import FanBeam, ImageGrid, ScanGeometry
 from tomocal.operators import FourierOperator, NativeOperator, fastest_operator, fourier
+from tomocal.operators.gridding import Gridding
 
 pytestmark = pytest.mark.skipif(not fourier._has_finufft(), reason="needs FINUFFT")
 
@@ -87,3 +88,14 @@ def test_a_used_operator_can_be_sent_to_a_worker():
     operator = FourierOperator(crooked(0), ImageGrid(64))
     views = operator(smooth(64))
     torch.testing.assert_close(pickle.loads(pickle.dumps(operator))(smooth(64)), views)
+
+
+@pytest.mark.parametrize("size", [4, 7, 40, 51])
+def test_gridding_is_the_plain_sum(size):
+    generator = torch.Generator().manual_seed(size)
+    down, across = 20 * torch.rand(2, 300, generator=generator) - 10
+    values = torch.randn(300, dtype=torch.complex64, generator=generator)
+    pixels, image = torch.arange(size) - size // 2, torch.empty(size, size)
+    Gridding(size, down, across)(values, image)
+    waves = torch.exp(1j * (pixels[:, None, None] * down + pixels[:, None] * across))
+    assert relative(image, (waves @ values).real) < 0.02

@@ -2,34 +2,27 @@
 
 import math
 import sys
-from collections.abc import Iterator
 from functools import cache, cached_property
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
-from scipy.fft import next_fast_len
 from torch import Tensor
-from torch.nn.functional import pad
 
 from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.operators import transfers
-from tomocal.operators.fourier_slices import FourierSlices
+from tomocal.operators.fourier_fbp import FourierFbp
+from tomocal.operators.fourier_slices import FourierSlices, sinc
+from tomocal.operators.gridding import fast_even
 from tomocal.operators.native import NativeOperator
 
-_PROJECTION_TOLERANCE, _FBP_TOLERANCE = 2e-4, 1e-2
-# Linear interpolation passes copies of a view's spectrum, in these bands of cycles per pixel.
-# Without them a noisy image would differ from the native one by 40% of its noise, not 4%.
-_FBP_BANDS = (0.0, 0.85), (1.25, 1.7)
 # The smallest grid and the fewest ray samples at which the transform wins. The native kernels
 # take a stack's slices side by side.
 _SLICE_WINS, _STACK_WINS, _STACK_ROWS = (128, 3e6), (256, 6e7), 8
 # Below this size the native FBP takes a tenth of a second, and is the reference.
 _FBP_WINS = 768
-_VIEWS_IN_CACHE = 64
 
 
 def fastest_operator(geometry: ScanGeometry, grid: ImageGrid) -> NativeOperator:
@@ -75,8 +68,9 @@ class FourierOperator(NativeOperator):
         super().__init__(geometry, grid)
         axes = geometry.centre_px + geometry.shift_u_px
         # The transform is periodic, and no copy of the grid's shadow may reach the detector.
-        furthest = max(axes.max(), geometry.columns - axes.min()) + self._reach
-        self._period = _fast_even(max(furthest, geometry.columns))
+        reach = grid.width / math.sqrt(2) / geometry.pixel_size + 2
+        furthest = max(axes.max(), geometry.columns - axes.min()) + reach
+        self._period = fast_even(max(furthest, geometry.columns))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # FINUFFT's plan can be neither copied nor sent to another process.
@@ -111,34 +105,15 @@ class FourierOperator(NativeOperator):
         twice = torch.full((self._period // 2 + 1,), 2 / self._period)
         twice[[0, -1]] /= 2
         spectra = (torch.fft.rfft(one, self._period).mul_(twice) for one in sinograms.detach())
-        return torch.stack([self._slices.transpose([(np.s_[:, :], one)]) for one in spectra])
+        return torch.stack([self._slices.transpose(one) for one in spectra])
 
     def _fbp(self, sinograms: Tensor) -> Tensor:
         if not _is_served(sinograms) or sinograms.requires_grad:
             return super()._fbp(sinograms)
-        images = sinograms.new_empty(len(sinograms), self.grid.size, self.grid.size)
-        for sinogram, image in zip(sinograms, images, strict=True):
-            image.copy_(self._fbp_slices[0].transpose(self._filtered_bands(sinogram)))
-        return images
-
-    def _filtered_bands(self, sinogram: Tensor) -> Iterator[tuple[tuple[slice, slice], Tensor]]:
-        _, first, period = self._fbp_slices
-        ends = -first, first + period - self._filter.geometry.columns
-        for start in range(0, len(sinogram), _VIEWS_IN_CACHE):
-            views, done = slice(start, start + _VIEWS_IN_CACHE), 0
-            spectra = torch.fft.fft(pad(self._filter(sinogram[views], views), ends))
-            for band in _passed(period):
-                low = band.start % period
-                yield (views, slice(done, done + len(band))), spectra[:, low : low + len(band)]
-                done += len(band)
+        return self._fourier_fbp(sinograms)
 
     def _views(self, spectra: Tensor) -> Tensor:
         return torch.fft.irfft(spectra, self._period)[:, : self.geometry.columns]
-
-    @property
-    def _reach(self) -> float:
-        """How far from the axis the grid casts a shadow, in detector pixels."""
-        return self.grid.width / math.sqrt(2) / self.geometry.pixel_size + 2
 
     @cached_property
     def _slices(self) -> FourierSlices:
@@ -146,41 +121,14 @@ class FourierOperator(NativeOperator):
         angles, frequencies = np.deg2rad(geometry.angles_deg), torch.fft.rfftfreq(self._period)
         # Joseph's method interpolates linearly along the lines that a ray crosses.
         widths = np.maximum(abs(np.cos(angles)), abs(np.sin(angles))) * pitch / geometry.pixel_size
-        blur = _sinc(torch.outer(torch.tensor(widths, dtype=torch.float32), frequencies)).square_()
+        blur = sinc(torch.outer(torch.tensor(widths, dtype=torch.float32), frequencies)).square_()
         gains = blur.mul_(pitch**2 / geometry.pixel_size)
-        axes = geometry.centre_px + geometry.shift_u_px
-        return self._along_views(axes, frequencies, gains, _PROJECTION_TOLERANCE)
+        return FourierSlices(geometry, self.grid, frequencies, gains)
 
     @cached_property
-    def _fbp_slices(self) -> tuple[FourierSlices, int, int]:
-        """With the first filtered column that the grid sees, and the period from there."""
-        axes = self._filter.geometry.centre_px + self.geometry.shift_u_px
-        first = math.floor(axes.min() - self._reach)
-        period = _fast_even(axes.max() + self._reach - first)
-        frequencies = torch.tensor([step / period for band in _passed(period) for step in band])
-        gains = _sinc(frequencies).square() * (1 + (frequencies > 0)) / period
-        return self._along_views(axes - first, frequencies, gains, _FBP_TOLERANCE), first, period
-
-    def _along_views(
-        self, axes: NDArray[np.float64], frequencies: Tensor, gains: Tensor, tolerance: float
-    ) -> FourierSlices:
-        pitch, angles = self.geometry.pixel_size, self.geometry.angles_deg
-        return FourierSlices(self.grid, pitch, angles, axes, frequencies, gains, tolerance)
-
-
-def _passed(period: int) -> list[range]:
-    return [range(int(low * period), int(up * period)) for low, up in _FBP_BANDS]
+    def _fourier_fbp(self) -> FourierFbp:
+        return FourierFbp(self._filter, self.grid)
 
 
 def _is_served(values: Tensor) -> bool:
     return transfers.is_on_host(values) and values.dtype == torch.float32
-
-
-def _fast_even(length: float) -> int:
-    return 2 * next_fast_len(math.ceil(length / 2), real=True)
-
-
-def _sinc(values: Tensor) -> Tensor:
-    """torch.sinc is not vectorised."""
-    phases = (torch.pi * values).clamp_(min=1e-9)
-    return phases.sin().div_(phases)

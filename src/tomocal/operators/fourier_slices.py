@@ -1,7 +1,6 @@
 """An image's Fourier transform along each view's direction, by FINUFFT."""
 
 import threading
-from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -10,42 +9,47 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tomocal.geometry import ImageGrid
+from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.operators.gridding import UPSAMPLING
 
-# A finer grid costs more in its FFT than it saves in a narrower kernel.
-_UPSAMPLING = 1.25
+_TOLERANCE = 2e-4
 # FINUFFT refuses a tolerance that float32 positions cannot keep across the image.
 _ROUNDING = 1e-7
 
 
-class FourierSlices:
-    """gains[j, m] · Σ x·exp(−2πi·frequencies[m]·t), where a pixel falls at t on view j.
+def phase_steps(geometry: ScanGeometry, grid: ImageGrid) -> NDArray[np.float64]:
+    """(3, view): the columns that a step down and a step across the image move, and its origin's.
 
-    t counts detector pixels of size `pitch`, and the axis falls at `axes[j]`. By the Fourier slice
-    theorem these are the spectra of the views. The images are real.
+    FINUFFT's origin is a pixel's centre, and an even grid's axis is a corner.
+    """
+    angles, pitch = np.deg2rad(geometry.angles_deg), grid.pixel_size / geometry.pixel_size
+    down, across = pitch * np.stack([-np.sin(angles), np.cos(angles)])
+    off_axis = (grid.size // 2 - (grid.size - 1) / 2) * (down + across)
+    return np.stack([down, across, geometry.centre_px + geometry.shift_u_px + off_axis])
+
+
+def sinc(values: Tensor) -> Tensor:
+    """Of values that are not negative. torch.sinc is not vectorised."""
+    phases = (torch.pi * values).clamp_(min=1e-9)
+    return phases.sin().div_(phases)
+
+
+class FourierSlices:
+    """gains[j, m] · Σ x·exp(−2πi·frequencies[m]·t), where a pixel falls at column t on view j.
+
+    By the Fourier slice theorem these are the spectra of the views. The images are real.
     """
 
     def __init__(
-        self,
-        grid: ImageGrid,
-        pitch: float,
-        angles_deg: NDArray[np.float64],
-        axes: NDArray[np.float64],
-        frequencies: Tensor,
-        gains: Tensor,
-        tolerance: float,
+        self, geometry: ScanGeometry, grid: ImageGrid, frequencies: Tensor, gains: Tensor
     ) -> None:
-        angles = np.deg2rad(angles_deg)
-        down, across = grid.pixel_size / pitch * np.stack([-np.sin(angles), np.cos(angles)])
-        # FINUFFT's origin is a pixel's centre, and an even grid's axis is a corner.
-        origins = axes + (grid.size // 2 - (grid.size - 1) / 2) * (down + across)
         down_phase, across_phase, origin_phase = (
             torch.outer(torch.tensor(2 * np.pi * values, dtype=torch.float32), frequencies)
-            for values in (down, across, origins)
+            for values in phase_steps(geometry, grid)
         )
         self._conjugates = torch.complex(origin_phase.cos() * gains, origin_phase.sin() * gains)
         self._points = down_phase.flatten().numpy(), across_phase.flatten().numpy()
-        self._size, self._tolerance = grid.size, max(tolerance, _ROUNDING * grid.size)
+        self._size, self._tolerance = grid.size, max(_TOLERANCE, _ROUNDING * grid.size)
         self._planned: tuple[int, Any] = 0, None
         self._in_use = threading.Lock()  # A Dask worker's threads share one operator.
 
@@ -69,7 +73,7 @@ class FourierSlices:
                 (self._size, self._size),
                 eps=self._tolerance,
                 dtype="complex64",
-                upsampfac=_UPSAMPLING,
+                upsampfac=UPSAMPLING,
                 nthreads=threads,
             )
             plan.setpts(*self._points)
@@ -82,10 +86,8 @@ class FourierSlices:
             values = self._plan.execute(image.to(torch.complex64).contiguous().numpy())
         return torch.from_numpy(values).view_as(self._conjugates).mul_(self._factors)
 
-    def transpose(self, pieces: Iterable[tuple[tuple[slice, slice], Tensor]]) -> Tensor:
-        """The real part of the adjoint of `of`, from the spectra's pieces and their places."""
+    def transpose(self, spectra: Tensor) -> Tensor:
+        """The real part of the adjoint of `of`."""
         with self._in_use:
-            values = self._scratch
-            for place, piece in pieces:
-                torch.mul(piece, self._conjugates[place], out=values[place])
+            values = torch.mul(spectra, self._conjugates, out=self._scratch)
             return torch.from_numpy(self._plan.execute_adjoint(values.flatten().numpy())).real
