@@ -85,6 +85,15 @@ def test_only_persistent_residuals_count_as_excess():
     assert excess_variance(ones, ones, stripes, 1.0, 128) > 4
 
 
+def test_more_views_do_not_hide_the_jitter_of_each():
+    def excess(views, per_view):
+        ones = torch.ones(views, 1, 16)
+        return float(excess_variance(ones, ones, 0.1 * ones, 0.1, 16, per_view))
+
+    assert excess(40_000, True) == pytest.approx(excess(8_000, True), rel=0.05)
+    assert excess(40_000, False) == pytest.approx(5 * excess(8_000, False), rel=0.05)
+
+
 def test_a_stripe_is_distrusted_but_a_ring_about_the_axis_is_not():
     scores = torch.zeros(20, 1, 60)
     scores[..., [8, 42]], scores[..., 15], scores[..., 25] = 5.0, 5.0, 5.0

@@ -26,7 +26,7 @@ from tomocal.calibration.direct.model.parameters import (
 from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.descent import Descent
-from tomocal.calibration.direct.solve.pyramid import Level, coarsest_showing, pyramid
+from tomocal.calibration.direct.solve.pyramid import Level, coarsest_judging, pyramid
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.centre import best_start
 from tomocal.calibration.direct.start.guesses import starting_tables
@@ -129,7 +129,7 @@ class _Watch:
 def _ladder_depth(case: Case) -> int:
     """How many levels the fit descends before its hearing, which every per-view group gets."""
     affordable = len(case.levels) - sum(case.levels[-1].samples > c for c in _LADDER_COSTS)
-    return max(affordable, 1 + coarsest_showing(case.levels, case.wanted.free))
+    return max(affordable, 1 + coarsest_judging(case.levels, case.wanted.free))
 
 
 def _without_strays(

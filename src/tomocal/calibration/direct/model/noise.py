@@ -13,6 +13,8 @@ _ORDER = 4
 # Noise-free data still differ from the model's pixels by about this share of their RMS.
 _LEAST_NOISE = 1e-3
 _MOST_SAMPLES = 1 << 20
+# Errors that persist over more views than this drift a view's unknown, but hide none of its jitter.
+_LONGEST_ARC = 256
 _LEVELS, _WIDEST_RATIO = 12, 100.0
 
 
@@ -84,7 +86,12 @@ def noise_level(values: Tensor, weights: Tensor) -> float:
 
 
 def excess_variance(
-    plane: Tensor, weights: Tensor, residual: Tensor, noise: float, width: int
+    plane: Tensor,
+    weights: Tensor,
+    residual: Tensor,
+    noise: float,
+    width: int,
+    per_view: bool = False,
 ) -> Tensor:
     """How much more the real residual disturbs an unknown than even white noise would; at least 1.
 
@@ -95,8 +102,9 @@ def excess_variance(
     scores = (plane * weights * residual)[None]
     views, slices, columns = residual.shape
     near = (1, min(4, slices), min(8, columns))
+    arc = min(-(-views // 8), _LONGEST_ARC if per_view else views)
     # A view's scores sum to zero, so even the large blocks split the object into several parts.
-    far = (-(-views // 8), -(-slices // 3), min(max(4, width // 8), columns))
+    far = (arc, -(-slices // 3), min(max(4, width // 8), columns))
     sums = (avg_pool3d(scores, block, ceil_mode=True, divisor_override=1) for block in (near, far))
     expected = (noise**2 * (plane.square() * weights).sum().double()).clamp(min=1e-30)
     return (torch.stack([one.square().sum() for one in sums]).max() / expected).clamp(min=1)

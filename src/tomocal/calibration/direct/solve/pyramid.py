@@ -12,6 +12,9 @@ _COARSEST_SIZE = 20
 _FEWEST_COLUMNS, _ROWS_FOR_SHIFTS = 12, 4
 # Up to this many ray samples per projection: Gauss–Newton steps, and CG iterations in each.
 _SCHEDULE = ((6e5, 8, 12), (6e6, 6, 12), (4e7, 3, 12), (4e8, 2, 6), (math.inf, 1, 4))
+# More views make every level dear, so that no cheap one is left to do the others' work.
+_MOST_VIEWS_COUNTED = 20_000
+_COLUMNS_TO_JUDGE = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,7 @@ class Level:
     def samples(self) -> float:
         """The cost of a projection; slices beyond the first few share the vector lanes."""
         scans, views, rows, _ = self.data.values.shape
+        views = min(views, _MOST_VIEWS_COUNTED)
         return views * self.grid.size**2 * min(scans * rows, 4 + scans * rows / 3)
 
     @property
@@ -41,6 +45,12 @@ def coarsest_showing(levels: list[Level], unknowns: Collection[str]) -> int:
     if "shift_v" not in unknowns:
         return 0
     return next((index for index, level in enumerate(levels) if level.shows_shifts_along), 0)
+
+
+def coarsest_judging(levels: list[Level], unknowns: Collection[str]) -> int:
+    """The first level that shows them, with rays to spare beyond each view's own unknowns."""
+    narrow = sum(level.data.values.shape[-1] < _COLUMNS_TO_JUDGE for level in levels[:-1])
+    return max(narrow, coarsest_showing(levels, unknowns))
 
 
 def pyramid(data: Measurements, grid: ImageGrid, white_noise: float, law: NoiseLaw) -> list[Level]:

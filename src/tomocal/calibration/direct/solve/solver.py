@@ -248,8 +248,11 @@ class Solver:
         move = elimination.solve(elimination.correlate((model.system.weights * residual)[None]))
         residual = residual - elimination.effect(move).view_as(residual)
         weights, residual = model.system.weights[model.order], residual[model.order]
-        planes = (model.planes[one.name][model.order] for one in self.parameters.moves)
-        return [excess_variance(p, weights, residual, self.noise, self.grid.size) for p in planes]
+        where = weights, residual, self.noise, self.grid.size
+        return [
+            excess_variance(model.planes[one.name][model.order], *where, one.per_view)
+            for one in self.parameters.moves
+        ]
 
     def settle_image(self, steps: int, iterations: int) -> None:
         """Improve the image alone."""
