@@ -29,34 +29,58 @@ def _thin_rays(geometry, radius, parts, step, rise):
     du = np.arange(geometry.columns) + step + geometry.column_offsets_px - geometry.centre_px
     du = du - geometry.shift_u_px[:, None, None]
     dv = (np.arange(rows) + rise - (rows - 1) / 2)[:, None] - geometry.shift_v_px[:, None, None]
-    tilt, turn = np.deg2rad(geometry.axis_tilt_deg), np.deg2rad(geometry.angles_deg)[:, None, None]
-    u = (du * np.cos(tilt) - dv * np.sin(tilt)) * geometry.pixel_size
-    v = (du * np.sin(tilt) + dv * np.cos(tilt)) * geometry.pixel_size
+    tilt, turn, lean = np.deg2rad(
+        [
+            geometry.axis_tilt_deg + geometry.roll_deg,
+            geometry.angles_deg,
+            geometry.lean_deg + geometry.nod_deg,
+        ]
+    )[..., None, None]
+    pitch = geometry.pixel_size / geometry.scale[:, None, None]
+    u = (du * np.cos(tilt) - dv * np.sin(tilt)) * pitch
+    v = (du * np.sin(tilt) + dv * np.cos(tilt)) * pitch
+    # A vector is a complex number in the plane of rotation, and a height.
     across, ahead = np.exp(1j * turn), 1j * np.exp(1j * turn)
-    point, direction = u * across, ahead
-    if geometry.fan:
-        point = -geometry.fan.source_origin * ahead
-        direction = geometry.fan.source_detector * ahead + u * across
-        direction = direction / np.abs(direction)
-    total = np.zeros(u.shape)
+    point, height = u * across - v * np.sin(lean) * ahead, v * np.cos(lean)
+    direction, climb = np.cos(lean) * ahead, np.sin(lean)
+    if fan := geometry.fan:
+        spreads = geometry.is_cone
+        point, direction = -fan.source_origin * direction, fan.source_detector * direction + point
+        height, climb = (
+            -fan.source_origin * climb + height * (not spreads),
+            fan.source_detector * climb + height * spreads,
+        )
+    length, total = np.hypot(np.abs(direction), climb), np.zeros(u.shape)
     for value, (x, y, z), (a, b, c), degrees in parts:
         back = np.exp(-1j * np.deg2rad(degrees))
         p, d = (point / radius - (x + 1j * y)) * back, direction * back
-        p, d = p.real / a + 1j * p.imag / b, d.real / a + 1j * d.imag / b
-        inside = 1 - ((v / radius - z) / c) ** 2 - ((p * d.conj()).imag / np.abs(d)) ** 2
-        total += value * radius * 2 * np.sqrt(np.maximum(inside, 0)) / np.abs(d)
+        p, d = (
+            (p.real / a, p.imag / b, (height / radius - z) / c),
+            (d.real / a, d.imag / b, climb / c),
+        )
+        pp, pd, dd = (sum(map(np.multiply, *pair)) for pair in ((p, p), (p, d), (d, d)))
+        total += value * radius * 2 * np.sqrt(np.maximum(1 - pp + pd**2 / dd, 0) / dd) * length
     return total
 
 
-def image(grid, radius, parts=BODY, oversampling=4):
-    """The slice z = 0, averaged over each pixel."""
+def image(grid, radius, parts=BODY, oversampling=4, height=0.0):
+    """The slice at z = `height`, averaged over each pixel."""
     count = grid.size * oversampling
     line = (np.arange(count) - (count - 1) / 2) * grid.pixel_size / oversampling / radius
     points, total = line - 1j * line[:, None], np.zeros((count, count))
     for value, (x, y, z), (a, b, c), degrees in parts:
         p = (points - (x + 1j * y)) * np.exp(-1j * np.deg2rad(degrees))
-        total += value * ((p.real / a) ** 2 + (p.imag / b) ** 2 + (z / c) ** 2 < 1)
+        total += value * (
+            (p.real / a) ** 2 + (p.imag / b) ** 2 + ((height / radius - z) / c) ** 2 < 1
+        )
     return total.reshape(grid.size, oversampling, -1, oversampling).mean((1, 3)).astype(np.float32)
+
+
+def volume(grid, slices, radius, parts=BODY, oversampling=3):
+    count = slices * oversampling
+    heights = (np.arange(count) - (count - 1) / 2) * grid.pixel_size / oversampling
+    fine = np.stack([image(grid, radius, parts, oversampling, height) for height in heights])
+    return fine.reshape(slices, oversampling, grid.size, grid.size).mean(1)
 
 
 def noisy(values, share=0.005, seed=0):

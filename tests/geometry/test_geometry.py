@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tomocal.errors import InputError
-from tomocal.geometry import FanBeam, ImageGrid, ScanGeometry, half_turn_scan, tilt_series
+from tomocal.geometry import ConeBeam, FanBeam, ImageGrid, ScanGeometry, half_turn_scan, tilt_series
 from tomocal.geometry.binning import bin_geometry
 from tomocal.geometry.coverage import covered_arc_deg, view_widths_deg
 
@@ -33,6 +33,10 @@ def test_a_geometry_survives_plain_values():
     geometry = ScanGeometry([0, 50], 3, 4, shift_v_px=[1, 2], axis_tilt_deg=2, fan=FanBeam(10, 20))
     assert ScanGeometry.from_dict(geometry.to_dict()) == geometry
     assert replace(geometry, centre_px=0) != geometry
+    cone = replace(geometry, fan=ConeBeam(10, 20))
+    assert cone != geometry
+    for one in (cone, replace(cone, fan=None, lean_deg=30, nod_deg=[0, 1])):
+        assert ScanGeometry.from_dict(one.to_dict()) == one
 
 
 @pytest.mark.parametrize(
@@ -43,6 +47,9 @@ def test_a_geometry_survives_plain_values():
         (lambda: ScanGeometry([0], 0), "columns"),
         (lambda: ScanGeometry([0, 1], 4, shift_u_px=[1, 2, 3]), "list of 2"),
         (lambda: ScanGeometry([0], 4, axis_tilt_deg=1), "rows"),
+        (lambda: ScanGeometry([0], 4, fan=ConeBeam(5, 9)), "rows"),
+        (lambda: ScanGeometry([0], 4, 4, fan=FanBeam(5, 9), lean_deg=3), "ConeBeam"),
+        (lambda: ScanGeometry([0], 4, 4, lean_deg=90), "below 90°"),
         (lambda: FanBeam(500, 400), "swapped"),
         (lambda: ImageGrid(8, -1), "positive"),
     ],

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 from tomocal.errors import InputError
-from tomocal.geometry import FanBeam, ImageGrid, ScanGeometry, half_turn_scan
-from tomocal.operators import NativeOperator, OdlOperator, portable
+from tomocal.geometry import ConeBeam, FanBeam, ImageGrid, ScanGeometry, half_turn_scan
+from tomocal.operators import NativeOperator, OdlOperator, VolumeOperator, portable
 
 GRID, RADIUS = ImageGrid(128, 0.5), 30
 WOBBLE = np.random.default_rng(0).normal(size=240)
@@ -30,7 +30,25 @@ UNEVEN = ScanGeometry(
 TRUTH = torch.from_numpy(closed_forms.image(GRID, RADIUS))
 SMOOTH = torch.from_numpy(gaussian_filter(TRUTH, 2))
 
-backends = pytest.mark.parametrize("backend", [NativeOperator, OdlOperator])
+
+class MiddleSlice:
+    """`VolumeOperator` on a single slice and row, which must keep the 2D operators' contract."""
+
+    def __init__(self, geometry, grid):
+        cone = geometry.fan and ConeBeam(**vars(geometry.fan))
+        self._whole = VolumeOperator(replace(geometry, rows=1, fan=cone), grid, slices=1)
+
+    def __call__(self, image):
+        return self._whole(image[None])[:, 0]
+
+    def T(self, projections):
+        return self._whole.T(projections[:, None])[0]
+
+    def fbp(self, projections):
+        return self._whole.fbp(projections[:, None])[0]
+
+
+backends = pytest.mark.parametrize("backend", [NativeOperator, OdlOperator, MiddleSlice])
 geometries = pytest.mark.parametrize("geometry", GEOMETRIES.values(), ids=GEOMETRIES)
 
 
@@ -157,7 +175,7 @@ def test_gradients(fan):
         assert relative(single.grad, double.grad) < 1e-5
 
 
-@backends
+@pytest.mark.parametrize("backend", [NativeOperator, OdlOperator])
 def test_batches_and_stacks_are_independent_slices(backend):
     geometry, grid = half_turn_scan(16, 6)
     volumes = random(2, 9, 16, 16)

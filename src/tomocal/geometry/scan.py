@@ -31,6 +31,14 @@ class FanBeam:
         return self.source_detector / self.source_origin
 
 
+@dataclass(frozen=True)
+class ConeBeam(FanBeam):
+    """The rays spread along the axis too, where a `FanBeam` has a source for each row."""
+
+
+PER_VIEW = "angles_deg", "shift_u_px", "shift_v_px", "roll_deg", "scale", "nod_deg"
+
+
 @dataclass(frozen=True, init=False, eq=False)
 class ScanGeometry:
     """Where every detector pixel of every view looks.
@@ -44,7 +52,8 @@ class ScanGeometry:
 
     pixels across (u) and along (v) the rotation axis. In parallel beam it integrates slice v
     along the line x·cos θ + y·sin θ = u·pixel_size. `rows` is None for a single sinogram.
-    Change a field with `dataclasses.replace`.
+    The source and the detector turn together about u by lean_deg + nod_deg[j], which lifts the
+    rays toward higher slices. Change a field with `dataclasses.replace`.
 
     >>> ScanGeometry([0, 60, 120], columns=5).centre_px
     2.0
@@ -62,6 +71,8 @@ class ScanGeometry:
     fan: FanBeam | None
     roll_deg: NDArray[np.float64]
     scale: NDArray[np.float64]
+    lean_deg: float
+    nod_deg: NDArray[np.float64]
 
     def __init__(
         self,
@@ -78,6 +89,8 @@ class ScanGeometry:
         fan: FanBeam | None = None,
         roll_deg: ArrayLike = 0.0,
         scale: ArrayLike = 1.0,
+        lean_deg: float = 0.0,
+        nod_deg: ArrayLike = 0.0,
     ) -> None:
         angles = checks.frozen_vector("angles_deg", angles_deg)
         columns = checks.count("columns", columns)
@@ -95,11 +108,26 @@ class ScanGeometry:
             fan=fan,
             roll_deg=checks.frozen_vector("roll_deg", _each(roll_deg, 0.0), angles.size),
             scale=checks.frozen_vector("scale", _each(scale, 1.0), angles.size),
+            lean_deg=checks.finite("lean_deg", lean_deg),
+            nod_deg=checks.frozen_vector("nod_deg", _each(nod_deg, 0.0), angles.size),
         )
         checks.positive("scale", self.scale.min())
         if rows is None and self.mixes_rows:
             raise InputError(
                 "shift_v_px and axis_tilt_deg need a detector with rows, as do roll_deg and scale."
+            )
+        if self.crosses_slices:
+            self._check_crossing()
+
+    def _check_crossing(self) -> None:
+        if self.rows is None:
+            raise InputError("A cone beam, lean_deg and nod_deg need a detector with rows.")
+        if self.fan and not self.is_cone:
+            raise InputError("A fan for each row cannot lean or nod. Is it a ConeBeam?")
+        if (lean := np.abs(self.lean_deg + self.nod_deg).max()) >= 90:
+            raise InputError(
+                f"The rays lean by {lean:g}°. The lean counts from the plane of rotation, where it "
+                "is 0, and must stay below 90°."
             )
 
     def __eq__(self, other: object) -> bool:
@@ -130,6 +158,15 @@ class ScanGeometry:
         return bool(self.axis_tilt_deg or self.shift_v_px.any() or self.is_posed)
 
     @property
+    def is_cone(self) -> bool:
+        return isinstance(self.fan, ConeBeam)
+
+    @property
+    def crosses_slices(self) -> bool:
+        """Whether rays pass from slice to slice, which no resampling of the views undoes."""
+        return bool(self.is_cone or self.lean_deg or self.nod_deg.any())
+
+    @property
     def is_posed(self) -> bool:
         """Whether any view has a roll or a scale of its own."""
         return bool(self.roll_deg.any() or (self.scale != 1).any())
@@ -148,21 +185,24 @@ class ScanGeometry:
     def select_views(self, views: ArrayLike | slice) -> "ScanGeometry":
         """The geometry of `projections[views]`."""
         index = views if isinstance(views, slice) else np.asarray(views)
-        per_view = ("angles_deg", "shift_u_px", "shift_v_px", "roll_deg", "scale")
-        return ScanGeometry(**vars(self) | {name: getattr(self, name)[index] for name in per_view})
+        return ScanGeometry(**vars(self) | {name: getattr(self, name)[index] for name in PER_VIEW})
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, for JSON. Rolls and scales are there only if a view has one."""
-        return {
+        """Plain values, for JSON. The fields of a pose or a 3D beam are there only if needed."""
+        unused = ["roll_deg", "scale"] * (not self.is_posed)
+        unused += ["lean_deg", "nod_deg"] * (not self.crosses_slices)
+        values = {
             name: value.tolist() if isinstance(value, np.ndarray) else value
             for name, value in asdict(self).items()
-            if self.is_posed or name not in ("roll_deg", "scale")
+            if name not in unused
         }
+        return values | {"cone": True} if self.is_cone else values
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "ScanGeometry":
         fields = dict(values)
-        fields["fan"] = FanBeam(**values["fan"]) if values.get("fan") else None
+        beam = ConeBeam if fields.pop("cone", False) else FanBeam
+        fields["fan"] = beam(**values["fan"]) if values.get("fan") else None
         return cls(**fields)
 
 

@@ -1,4 +1,4 @@
-"""A geometry as lines in the image plane, and as ASTRA's 2D vectors."""
+"""A geometry as lines in the image plane or in space, and as ASTRA's 2D vectors."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,26 @@ def ray_lines(geometry: ScanGeometry) -> tuple[NDArray[np.float64], NDArray[np.f
         return angles, across
     fan_angles = np.arctan(across / geometry.fan.source_detector)
     return angles - fan_angles, geometry.fan.source_origin * np.sin(fan_angles)
+
+
+def space_rays(geometry: ScanGeometry) -> NDArray[np.float64]:
+    """(view, [a point on the ray, its direction], [x, y, z], [column, row, 1]).
+
+    Both are affine in a pixel's row and its column plus offset. z is 0 in the middle slice.
+    """
+    if geometry.fan and not geometry.is_cone:
+        raise InputError("A fan for each row is no beam in space. Is it a ConeBeam?")
+    turn, lean = np.deg2rad([geometry.angles_deg, geometry.lean_deg + geometry.nod_deg])
+    across = np.stack([np.cos(turn), np.sin(turn), 0 * turn], axis=1)
+    ahead = np.stack([-np.sin(turn) * np.cos(lean), np.cos(turn) * np.cos(lean), np.sin(lean)], 1)
+    steps = np.stack([across, np.cross(across, ahead)], axis=2) @ geometry.upright_matrices()
+    middle_row = ((geometry.rows or 1) - 1) / 2
+    axes = np.stack([geometry.centre_px + geometry.shift_u_px, middle_row + geometry.shift_v_px], 1)
+    pixels = geometry.pixel_size * np.concatenate([steps, -steps @ axes[..., None]], axis=2)
+    central = ahead[..., None] * [0.0, 0.0, 1.0]
+    if not (cone := geometry.fan):
+        return np.stack([pixels, central], axis=1)
+    return np.stack([-cone.source_origin * central, central + pixels / cone.source_detector], 1)
 
 
 def plane_vectors(geometry: ScanGeometry, unit: float = 1.0) -> NDArray[np.float64]:

@@ -5,12 +5,14 @@ from tomocal.operators.fourier import FourierOperator, fastest_operator, fbp_ope
 from tomocal.operators.native import NativeOperator
 from tomocal.operators.odl_astra import OdlOperator
 from tomocal.operators.resampling import align_projections, level_rows
+from tomocal.operators.volume.operator import VolumeOperator
 
 __all__ = [
     "FourierOperator",
     "NativeOperator",
     "OdlOperator",
     "Operator",
+    "VolumeOperator",
     "align_projections",
     "fastest_operator",
     "fbp_operator",

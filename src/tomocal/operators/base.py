@@ -17,13 +17,21 @@ class Operator(ABC):
     """
 
     def __init__(self, geometry: ScanGeometry, grid: ImageGrid) -> None:
+        self._check(geometry)
+        self.geometry = geometry
+        self.grid = grid
+
+    def _check(self, geometry: ScanGeometry) -> None:
+        if geometry.crosses_slices:
+            raise InputError(
+                "This works slice by slice, and the rays of a cone beam, a lean or a nod cross "
+                "slices. Only tomocal.operators.VolumeOperator takes those."
+            )
         if geometry.mixes_rows:
             raise InputError(
                 "An operator maps each slice to one detector row. Remove shift_v_px and "
                 "axis_tilt_deg from the projections first, with tomocal.operators.level_rows."
             )
-        self.geometry = geometry
-        self.grid = grid
 
     @property
     def image_shape(self) -> tuple[int, ...]:
@@ -36,22 +44,22 @@ class Operator(ABC):
 
     def T(self, projections: Tensor) -> Tensor:
         """Aᵀ y, the transpose under plain sums: ⟨A x, y⟩ = ⟨x, Aᵀ y⟩."""
-        return self._per_slice(self._backproject, projections)
+        return self._to_images(self._backproject, projections)
 
     def fbp(self, projections: Tensor) -> Tensor:
         """Filtered backprojection with the ramp filter."""
-        return self._per_slice(self._fbp, projections)
+        return self._to_images(self._fbp, projections)
 
     def _flat_images(self, image: Tensor) -> Tensor:
-        _check_shape("image", image, self.image_shape)
+        check_shape("image", image, self.image_shape)
         return image.reshape(-1, *image.shape[-2:])
 
     def _as_projections(self, flat: Tensor, image: Tensor) -> Tensor:
         sinograms = flat.reshape(*image.shape[:-2], *flat.shape[-2:])
         return sinograms if self.geometry.rows is None else sinograms.transpose(-3, -2)
 
-    def _per_slice(self, to_images: Callable[[Tensor], Tensor], projections: Tensor) -> Tensor:
-        _check_shape("projections", projections, self.geometry.shape)
+    def _to_images(self, to_images: Callable[[Tensor], Tensor], projections: Tensor) -> Tensor:
+        check_shape("projections", projections, self.geometry.shape)
         sinograms = projections if self.geometry.rows is None else projections.transpose(-3, -2)
         flat = to_images(sinograms.reshape(-1, *sinograms.shape[-2:]))
         return flat.reshape(*sinograms.shape[:-2], *flat.shape[-2:])
@@ -69,7 +77,7 @@ class Operator(ABC):
         """(slice, view, column) → (slice, size, size)."""
 
 
-def _check_shape(name: str, tensor: Tensor, shape: tuple[int, ...]) -> None:
+def check_shape(name: str, tensor: Tensor, shape: tuple[int, ...]) -> None:
     if tuple(tensor.shape[-len(shape) :]) != shape:
         raise InputError(f"Expected {name} ending in shape {shape}, not {tuple(tensor.shape)}.")
     if not tensor.is_floating_point():

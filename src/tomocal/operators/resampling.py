@@ -181,7 +181,7 @@ def keeping_margin(geometry: ScanGeometry) -> int:
 def align_projections(
     projections: Tensor, geometry: ScanGeometry, margin: int = 0
 ) -> tuple[Tensor, ScanGeometry]:
-    """Resample onto a regular detector whose middle column is the axis. Only the angles stay.
+    """Resample onto a regular detector whose middle column is the axis. The rays' angles stay.
 
     The ideal detector has `margin` more columns at each end. Where it reaches past the real one,
     the nearest measured value continues.
@@ -191,7 +191,6 @@ def align_projections(
     wanted = np.arange(width) - (width - 1) / 2 + level.centre_px + level.shift_u_px[:, None]
     positions = np.interp(wanted, columns + level.column_offsets_px, columns)
     values = sample_axis(values, positions if level.rows is None else positions[:, None], dim=-1)
-    ideal = ScanGeometry(
-        level.angles_deg, width, level.rows, pixel_size=level.pixel_size, fan=level.fan
-    )
+    beam = {name: getattr(level, name) for name in ("pixel_size", "fan", "lean_deg", "nod_deg")}
+    ideal = ScanGeometry(level.angles_deg, width, level.rows, **beam)
     return values, ideal

@@ -10,6 +10,7 @@ import numpy as np
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry
+from tomocal.geometry.scan import PER_VIEW
 from tomocal.record import Record
 from tomocal.scans import PreparedScan, open_scan, scan_from_arrays
 
@@ -99,8 +100,7 @@ def transferred_geometry(saved: Record, scan: PreparedScan) -> ScanGeometry:
             f"View {view} of {scan.name} is at {new.angles_deg[view]:g}°, but the saved geometry "
             f"corrects a view at {saved.nominal.angles_deg[view]:g}°. {remedy}"
         )
-    per_view = ("angles_deg", "shift_u_px", "shift_v_px", "roll_deg", "scale")
-    return replace(geometry, **{name: getattr(old, name) for name in per_view})
+    return replace(geometry, **{name: getattr(old, name) for name in PER_VIEW})
 
 
 def _has_per_view_corrections(saved: Record) -> bool:

@@ -13,52 +13,25 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, overload
 
-WIDTH = 16
+from tomocal.operators.cpu.vector_type import (
+    F32,
+    F64,
+    FLOATS,
+    I32,
+    I64,
+    INTS,
+    WIDTH,
+    address_of,
+    as_floats,
+    broadcast,
+    floats,
+    ints,
+    shuffle,
+)
+
 OVERREAD = 2 * WIDTH + 1
-
-_F32, _F64, _I32, _I64 = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)
-_FLOATS, _INTS = ir.VectorType(_F32, WIDTH), ir.VectorType(_I32, WIDTH)
-
-
-class _Vector(types.Type):
-    def __init__(self, name: str, llvm_type: Any) -> None:
-        self.llvm_type = llvm_type
-        super().__init__(name=name)
-
-
-@register_model(_Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: _Vector) -> None:
-        super().__init__(manager, vector, vector.llvm_type)
-
-
-_floats, _ints = _Vector("floats16", _FLOATS), _Vector("ints16", _INTS)
-
-
-def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(
-        first, second, ir.Constant(ir.VectorType(_I32, len(order)), order)
-    )
-
-
-def _broadcast(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), ir.Undefined)
-    return _shuffle(builder, builder.insert_element(empty, scalar, _I32(0)), empty, [0] * WIDTH)
-
-
-def _as_floats(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _floats:
-        return value
-    return _broadcast(builder, context.cast(builder, value, kind, types.float32))
-
-
-def _address(context: Any, builder: Any, kinds: Any, values: Any, pointee: Any) -> Any:
-    """The address of values[0].flat[values[1]], as a pointer to `pointee`."""
-    data = context.make_array(kinds[0])(context, builder, values[0]).data
-    index = context.cast(builder, values[1], kinds[1], types.int64)
-    return builder.bitcast(builder.gep(data, [index]), pointee.as_pointer())
 
 
 @intrinsic
@@ -66,24 +39,24 @@ def splat(typing: Any, value: Any) -> Any:
     """`value` in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _as_floats(context, builder, values[0], signature.args[0])
+        return as_floats(context, builder, values[0], signature.args[0])
 
-    return _floats(value), emit
+    return floats(value), emit
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, signature.args, values, _FLOATS)
-        return builder.load(address, align=4, typ=_FLOATS)
+        address = address_of(context, builder, signature.args, values, FLOATS)
+        return builder.load(address, align=4, typ=FLOATS)
 
-    return _floats(array, index), emit
+    return floats(array, index), emit
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, signature.args, values, values[2].type)
+        address = address_of(context, builder, signature.args, values, values[2].type)
         builder.store(values[2], address, align=4)
 
     return types.void(array, index, vector), emit
@@ -94,64 +67,64 @@ def locate(typing: Any, position: Any, last: Any) -> Any:
     """The whole and fractional parts of `position`, clamped into [0, last]. NaN becomes 0."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        low = ir.Constant(_FLOATS, [0.0] * WIDTH)
-        high = _as_floats(context, builder, values[1], signature.args[1])
+        low = ir.Constant(FLOATS, [0.0] * WIDTH)
+        high = as_floats(context, builder, values[1], signature.args[1])
         clamped = builder.select(builder.fcmp_ordered(">", values[0], low), values[0], low)
         clamped = builder.select(builder.fcmp_ordered("<", clamped, high), clamped, high)
-        whole = builder.fptosi(clamped, _INTS)
-        fraction = builder.fsub(clamped, builder.sitofp(whole, _FLOATS))
+        whole = builder.fptosi(clamped, INTS)
+        fraction = builder.fsub(clamped, builder.sitofp(whole, FLOATS))
         return context.make_tuple(builder, signature.return_type, [whole, fraction])
 
-    return types.Tuple([_ints, _floats])(position, last), emit
+    return types.Tuple([ints, floats])(position, last), emit
 
 
 def _per_lane(builder: Any, offsets: Any, fetch: Callable[[Any], Any]) -> Any:
-    vector = ir.Constant(_FLOATS, ir.Undefined)
-    for lane in map(_I32, range(WIDTH)):
+    vector = ir.Constant(FLOATS, ir.Undefined)
+    for lane in map(I32, range(WIDTH)):
         vector = builder.insert_element(vector, fetch(builder.extract_element(offsets, lane)), lane)
     return vector
 
 
 def _from_window(builder: Any, window: Any, offsets: Any) -> Any:
     """window[offsets] for offsets below 32, in the form that LLVM turns into permutes."""
-    within = builder.and_(offsets, ir.Constant(_INTS, [WIDTH - 1] * WIDTH))
+    within = builder.and_(offsets, ir.Constant(INTS, [WIDTH - 1] * WIDTH))
     halves = []
     for half in (0, WIDTH):
-        address = builder.gep(window, [_I32(half)], source_etype=_F32)
-        values = builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4, typ=_FLOATS)
+        address = builder.gep(window, [I32(half)], source_etype=F32)
+        values = builder.load(builder.bitcast(address, FLOATS.as_pointer()), align=4, typ=FLOATS)
         halves.append(_per_lane(builder, within, partial(builder.extract_element, values)))
     return builder.select(builder.icmp_signed("==", within, offsets), *halves)
 
 
 def _loaded_pairs(builder: Any, base: Any, offsets: Any) -> list[Any]:
     """base[offsets] and the elements after them, by one 8-byte load for each lane."""
-    words = ir.Constant(ir.VectorType(_F64, WIDTH), ir.Undefined)
-    for lane in map(_I32, range(WIDTH)):
-        offset = builder.zext(builder.extract_element(offsets, lane), _I64)
-        address = builder.bitcast(builder.gep(base, [offset], source_etype=_F32), _F64.as_pointer())
-        words = builder.insert_element(words, builder.load(address, align=4, typ=_F64), lane)
-    both = builder.bitcast(words, ir.VectorType(_F32, 2 * WIDTH))
-    return [_shuffle(builder, both, both, list(range(step, 2 * WIDTH, 2))) for step in (0, 1)]
+    words = ir.Constant(ir.VectorType(F64, WIDTH), ir.Undefined)
+    for lane in map(I32, range(WIDTH)):
+        offset = builder.zext(builder.extract_element(offsets, lane), I64)
+        address = builder.bitcast(builder.gep(base, [offset], source_etype=F32), F64.as_pointer())
+        words = builder.insert_element(words, builder.load(address, align=4, typ=F64), lane)
+    both = builder.bitcast(words, ir.VectorType(F32, 2 * WIDTH))
+    return [shuffle(builder, both, both, list(range(step, 2 * WIDTH, 2))) for step in (0, 1)]
 
 
 def _permuted_pairs(builder: Any, base: Any, offsets: Any) -> list[Any]:
     """The same, picked out of contiguous loads if the offsets lie close together."""
-    ends = [builder.extract_element(offsets, _I32(lane)) for lane in (0, WIDTH - 1)]
+    ends = [builder.extract_element(offsets, I32(lane)) for lane in (0, WIDTH - 1)]
     least = builder.select(builder.icmp_signed("<", *ends), *ends)
-    relative = builder.sub(offsets, _broadcast(builder, least))
-    far = builder.icmp_unsigned(">=", relative, ir.Constant(_INTS, [2 * WIDTH] * WIDTH))
+    relative = builder.sub(offsets, broadcast(builder, least))
+    far = builder.icmp_unsigned(">=", relative, ir.Constant(INTS, [2 * WIDTH] * WIDTH))
     bits = ir.IntType(WIDTH)
     close = builder.icmp_unsigned("==", builder.bitcast(far, bits), bits(0))
-    outputs = [cgutils.alloca_once(builder, _FLOATS) for _ in range(2)]
+    outputs = [cgutils.alloca_once(builder, FLOATS) for _ in range(2)]
     with builder.if_else(close, likely=True) as (windowed, scattered):
         with windowed:
             for step, output in enumerate(outputs):
-                window = builder.gep(base, [builder.add(least, _I32(step))], source_etype=_F32)
+                window = builder.gep(base, [builder.add(least, I32(step))], source_etype=F32)
                 builder.store(_from_window(builder, window, relative), output)
         with scattered:
             for values, output in zip(_loaded_pairs(builder, base, offsets), outputs, strict=True):
                 builder.store(values, output)
-    return [builder.load(output, typ=_FLOATS) for output in outputs]
+    return [builder.load(output, typ=FLOATS) for output in outputs]
 
 
 def _has_wide_permutes(context: Any) -> bool:
@@ -167,11 +140,11 @@ def gather_pairs(typing: Any, array: Any, start: Any, offsets: Any) -> Any:
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        base = _address(context, builder, signature.args, values, _F32)
+        base = address_of(context, builder, signature.args, values, F32)
         pairs = _permuted_pairs if _has_wide_permutes(context) else _loaded_pairs
         return context.make_tuple(builder, signature.return_type, pairs(builder, base, values[2]))
 
-    return types.UniTuple(_floats, 2)(array, start, offsets), emit
+    return types.UniTuple(floats, 2)(array, start, offsets), emit
 
 
 @intrinsic
@@ -179,10 +152,10 @@ def positive(typing: Any, vector: Any) -> Any:
     """max(vector, 0)."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        zero = ir.Constant(_FLOATS, [0.0] * WIDTH)
+        zero = ir.Constant(FLOATS, [0.0] * WIDTH)
         return builder.select(builder.fcmp_ordered(">", values[0], zero), values[0], zero)
 
-    return _floats(vector), emit
+    return floats(vector), emit
 
 
 @intrinsic
@@ -191,8 +164,8 @@ def store_pairs(typing: Any, array: Any, index: Any, first: Any, second: Any) ->
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         order = [lane + half * WIDTH for lane in range(WIDTH) for half in (0, 1)]
-        pairs = _shuffle(builder, values[2], values[3], order)
-        address = _address(context, builder, signature.args, values, pairs.type)
+        pairs = shuffle(builder, values[2], values[3], order)
+        address = address_of(context, builder, signature.args, values, pairs.type)
         builder.store(pairs, address, align=4)
 
     return types.void(array, index, first, second), emit
@@ -208,14 +181,14 @@ def scatter_pairs(
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pair = ir.VectorType(_F32, 2)
+        pair = ir.VectorType(F32, 2)
         target, index, source = (
-            _address(context, builder, signature.args[k:], values[k:], pointee)
-            for k, pointee in ((0, pair), (2, _I32), (4, pair))
+            address_of(context, builder, signature.args[k:], values[k:], pointee)
+            for k, pointee in ((0, pair), (2, I32), (4, pair))
         )
-        for lane in map(_I64, range(WIDTH)):
-            offset = builder.load(builder.gep(index, [lane], source_etype=_I32), typ=_I32)
-            address = builder.gep(target, [builder.sext(offset, _I64)], source_etype=pair)
+        for lane in map(I64, range(WIDTH)):
+            offset = builder.load(builder.gep(index, [lane], source_etype=I32), typ=I32)
+            address = builder.gep(target, [builder.sext(offset, I64)], source_etype=pair)
             term = builder.load(builder.gep(source, [lane], source_etype=pair), align=4, typ=pair)
             total = builder.fadd(builder.load(address, align=4, typ=pair), term)
             builder.store(total, address, align=4)
@@ -228,14 +201,14 @@ def _define(python_operator: Callable[..., Any], instruction: str) -> None:
     def apply(typing: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             pairs = zip(values, signature.args, strict=True)
-            operands = [_as_floats(context, builder, *pair) for pair in pairs]
+            operands = [as_floats(context, builder, *pair) for pair in pairs]
             return getattr(builder, instruction)(*operands, flags=("contract",))
 
-        return _floats(left, right), emit
+        return floats(left, right), emit
 
     @overload(python_operator, strict=False)
     def choose(left: Any, right: Any) -> Any:
-        return (lambda left, right: apply(left, right)) if _floats in (left, right) else None
+        return (lambda left, right: apply(left, right)) if floats in (left, right) else None
 
 
 _define(operator.add, "fadd")

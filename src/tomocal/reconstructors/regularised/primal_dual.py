@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tomocal.geometry import FanBeam, ImageGrid, ScanGeometry
+from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.coverage import covered_arc_deg, view_widths_deg
 from tomocal.operators import NativeOperator, fastest_operator
 from tomocal.reconstructors.faded_fbp import FadedFbp
@@ -51,7 +51,7 @@ class Problem:
     def operator(self) -> NativeOperator:
         """With lengths in the grid's pixels, so that no constant depends on the unit."""
         geometry, pitch = self.geometry, self.grid.pixel_size
-        fan = geometry.fan and FanBeam(
+        fan = geometry.fan and type(geometry.fan)(
             geometry.fan.source_origin / pitch, geometry.fan.source_detector / pitch
         )
         scaled = replace(geometry, pixel_size=geometry.pixel_size / pitch, fan=fan)

@@ -1,0 +1,80 @@
+"""Float32 CPU tensors in and out of the 3D kernels; the twin of `volume.portable`."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tomocal.operators.cpu import shear_kernels
+from tomocal.operators.cpu.column_kernel import smear_columns
+from tomocal.operators.cpu.simd import WIDTH
+from tomocal.operators.cpu.threads import match_torch
+from tomocal.operators.cpu.warp_kernels import warp
+from tomocal.operators.volume.facets import Facets, cubic_basis
+
+_SHEET_VALUES = 2**22
+
+
+def project(
+    facets: Facets, volume: Tensor, orders: Sequence[tuple[int, int]], moment: bool, views: Tensor
+) -> None:
+    """Set the facets' pixels in `views`, one stack for each of the derivatives' `orders`."""
+    threads, turned = match_torch(), volume.movedim(facets.axis, 0)
+    planes, sizes = _padded(turned).numpy(), tuple(turned.shape[1:])
+    for tables, sheets in _chunks(facets, threads):
+        shear_kernels.gather(planes, sizes, *tables[2:], moment, threads, sheets)
+        for order, out in zip(orders, views.numpy(), strict=True):
+            warp(sheets, *tables, facets.columns, _patch_basis(order), False, out)
+
+
+def backproject(facets: Facets, views: Tensor, volume: Tensor) -> None:
+    """Add the transpose of `project` to `volume`."""
+    threads, turned = match_torch(), volume.movedim(facets.axis, 0)
+    planes = volume.new_zeros(*turned.shape[:2], _stride(turned.shape[2]))
+    pixels, sizes = views.contiguous().numpy(), tuple(turned.shape[1:])
+    for tables, sheets in _chunks(facets, threads):
+        warp(sheets, *tables, facets.columns, _patch_basis((0, 0)), True, pixels)
+        shear_kernels.spread(sheets, sizes, *tables[2:], threads, planes.numpy())
+    turned.add_(planes[..., : sizes[1]])
+
+
+def smear(parts: Iterable[tuple[Tensor, NDArray[np.float64]]], slices: int, size: int) -> Tensor:
+    """The sum of the filtered views in `parts`, (row, view, column), each with their maps."""
+    match_torch()
+    ramp = np.arange(slices + -slices % WIDTH, dtype=np.float32)
+    volume = torch.zeros(size, size, len(ramp), dtype=torch.float32, device="cpu")
+    for views, maps in parts:
+        upright = pad(views.permute(1, 2, 0), (0, _stride(len(views) + 1) - len(views), 1, 2))
+        smear_columns(upright.contiguous().numpy(), len(views), maps, ramp, volume.numpy())
+    return volume[..., :slices].permute(2, 0, 1).contiguous()
+
+
+def _stride(length: int) -> int:
+    """An odd number of vectors, so that a column's values do not share their place in a cache."""
+    return (-(-length // WIDTH) | 1) * WIDTH
+
+
+def _padded(planes: Tensor) -> Tensor:
+    padded = planes.new_zeros(*planes.shape[:2], _stride(planes.shape[2]))
+    padded[..., : planes.shape[2]] = planes
+    return padded
+
+
+def _chunks(facets: Facets, threads: int) -> Iterator[tuple[tuple[np.ndarray, ...], np.ndarray]]:
+    """A few facets' tables at a time, with blank sheets for them."""
+    tables = facets.spans, facets.warps, facets.shears, facets.shapes
+    b, a = facets.shapes.max(axis=0).tolist()
+    count = threads * max(1, _SHEET_VALUES // (a * _stride(b) * threads))
+    room = np.empty((min(count, len(facets.spans)), a, _stride(b)), np.float32)
+    for first in range(0, len(facets.spans), count):
+        own = tuple(table[first : first + count] for table in tables)
+        room.fill(0)
+        yield own, room[: len(own[0])]
+
+
+def _patch_basis(order: tuple[int, int]) -> NDArray[np.float32]:
+    along_b, along_a = (cubic_basis(one) for one in order)
+    return np.stack([np.tile(along_b, 4), along_a.repeat(4, axis=1)]).astype(np.float32)

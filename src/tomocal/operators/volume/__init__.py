@@ -1,0 +1,1 @@
+"""Projection in 3D, for beams whose rays cross slices."""

@@ -1,0 +1,140 @@
+"""The operator for any pose of a parallel or a cone beam."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tomocal.errors import InputError
+from tomocal.geometry import ImageGrid, ScanGeometry, checks
+from tomocal.geometry.vectors import space_rays
+from tomocal.operators.base import Operator, check_shape
+from tomocal.operators.linear import apply_linear
+from tomocal.operators.volume.derivatives import along_changes, nudged
+from tomocal.operators.volume.facets import Facets, cut_into_facets
+from tomocal.operators.volume.fdk import Feldkamp
+from tomocal.operators.volume.kernels import kernels_for
+
+_VALUE, _SLOPES = [(0, 0)], [(1, 0), (0, 1)]
+
+
+class VolumeOperator(Operator):
+    """y = A x in 3D: a cone beam, laminography, or views that each have their own pose.
+
+    Images are (..., slice, size, size) in cubic voxels. By default the `slices` span the detector's
+    height at the axis; a slab's `middle` lies that far along the axis, in the geometry's unit.
+
+    >>> from tomocal.geometry import ConeBeam
+    >>> scan = ScanGeometry(range(0, 360, 30), 20, 12, pixel_size=2, fan=ConeBeam(100, 200))
+    >>> A = VolumeOperator(scan, ImageGrid(16))
+    >>> A(torch.ones(A.image_shape)).shape
+    torch.Size([12, 12, 20])
+    """
+
+    def __init__(
+        self,
+        geometry: ScanGeometry,
+        grid: ImageGrid,
+        slices: int | None = None,
+        middle: float = 0.0,
+    ) -> None:
+        super().__init__(geometry, grid)
+        spanning = round((geometry.rows or 1) * geometry.pixel_size_at_axis / grid.pixel_size)
+        self.slices = max(1, spanning) if slices is None else checks.count("slices", slices)
+        self.middle = checks.finite("middle", middle)
+        origin = (np.array(self.image_shape) - 1) / 2 - [self.middle / grid.pixel_size, 0, 0]
+        self._origin, self._rays = origin, self._in_voxels(geometry)
+        self._rays[:, 0, :, 2] += origin
+        columns = np.arange(geometry.columns) + geometry.column_offsets_px
+        self._facets: list[Facets] = cut_into_facets(
+            self._rays, origin, columns, geometry.rows or 1, self.image_shape
+        )
+
+    def _check(self, geometry: ScanGeometry) -> None:
+        if geometry.rows is None:
+            raise InputError("A volume needs a detector with rows. Use NativeOperator.")
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return self.slices, self.grid.size, self.grid.size
+
+    def derivatives(
+        self, image: Tensor, fields: Sequence[str] = ("angles_deg", "shift_u_px")
+    ) -> tuple[Tensor, ...]:
+        """A x, and its derivative in each of the geometry's `fields`, outside the autograd graph.
+
+        A view's derivative in a per-view field is in its own entry. "source_detector" moves the
+        source at a fixed magnification.
+        """
+        changes = np.zeros((len(fields), *self._rays.shape))
+        for change, field in zip(changes, fields, strict=True):
+            low, high, step = nudged(self.geometry, field)
+            change[:] = (self._in_voxels(high) - self._in_voxels(low)) / step
+        found = []
+        for volume in self._flat_images(image.detach()):
+            values, moment = self._sums(volume, _VALUE + _SLOPES), self._sums(volume, _SLOPES, True)
+            slopes = along_changes(torch.cat([values, moment]), self._facets, self._rays, changes)
+            found.append([values[0], *slopes])
+        stacks = (torch.stack(same) for same in zip(*found, strict=True))
+        return tuple(self._as_projections(stack, image) for stack in stacks)
+
+    def _in_voxels(self, geometry: ScanGeometry) -> NDArray[np.float64]:
+        """The rays in (slice, y's index, x's index), counted from the origin."""
+        return space_rays(geometry)[:, :, ::-1] * [[1], [-1], [1]] / self.grid.pixel_size
+
+    def _flat_images(self, image: Tensor) -> Tensor:
+        check_shape("image", image, self.image_shape)
+        return _at_least_single(image).reshape(-1, *self.image_shape)
+
+    def _as_projections(self, flat: Tensor, image: Tensor) -> Tensor:
+        return flat.reshape(*image.shape[:-3], *self.geometry.shape).to(image.dtype)
+
+    def _to_images(self, to_images: Callable[[Tensor], Tensor], projections: Tensor) -> Tensor:
+        check_shape("projections", projections, self.geometry.shape)
+        flat = to_images(_at_least_single(projections).reshape(-1, *self.geometry.shape))
+        return flat.reshape(*projections.shape[:-3], *self.image_shape).to(projections.dtype)
+
+    def _project(self, images: Tensor) -> Tensor:
+        return apply_linear(images, self._walk, self._spread)
+
+    def _backproject(self, sinograms: Tensor) -> Tensor:
+        return apply_linear(sinograms, self._spread, self._walk)
+
+    def _fbp(self, sinograms: Tensor) -> Tensor:
+        return _stacked([self._feldkamp(partial(_part, scan)) for scan in sinograms])
+
+    def _walk(self, volumes: Tensor) -> Tensor:
+        return _stacked([self._sums(volume, _VALUE)[0] for volume in volumes.detach()])
+
+    def _spread(self, scans: Tensor) -> Tensor:
+        volumes = scans.new_zeros(len(scans), *self.image_shape)
+        for views, volume in zip(scans.detach(), volumes, strict=True):
+            for facets in self._facets:
+                kernels_for(views).backproject(facets, views, volume)
+        return volumes.mul_(self.grid.pixel_size)
+
+    def _sums(self, volume: Tensor, orders: list[tuple[int, int]], moment: bool = False) -> Tensor:
+        views = volume.new_zeros(len(orders), *self.geometry.shape)
+        for facets in self._facets:
+            kernels_for(volume).project(facets, volume, orders, moment, views)
+        return views.mul_(self.grid.pixel_size)
+
+    @cached_property
+    def _feldkamp(self) -> Feldkamp:
+        heights = (np.arange(self.slices) - self._origin[0]) * self.grid.pixel_size
+        return Feldkamp(self.geometry, self.grid, heights)
+
+
+def _part(scan: Tensor, views: slice, rows: slice) -> Tensor:
+    return scan[views, rows]
+
+
+def _at_least_single(values: Tensor) -> Tensor:
+    return values.to(torch.promote_types(values.dtype, torch.float32))
+
+
+def _stacked(parts: list[Tensor]) -> Tensor:
+    return parts[0][None] if len(parts) == 1 else torch.stack(parts)
