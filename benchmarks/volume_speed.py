@@ -1,9 +1,14 @@
 """The 3D operator and FDK against RTK, on one thread. Needs the `rtk` extra.
 
-python benchmarks/volume_speed.py [SIZE ...]
+python benchmarks/volume_speed.py [SIZE ...] [FOLDER]
+
+With the walnut's FOLDER it also times the whole command on that, on all cores. Linux only.
 """
 
+import os
+import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -43,8 +48,32 @@ def compare(size):
     )
 
 
+def whole_command(path):
+    with np.load(path) as file:
+        views, angles = file["sinogram"].astype(np.float32), file["angles"]
+    geometry = ScanGeometry(
+        angles, 256, 256, pixel_size=0.4, centre_px=128.12, fan=ConeBeam(210.66, 553.74)
+    )
+    beam = [
+        f"operator.{name}={value}"
+        for name, value in (*vars(geometry.fan).items(), ("pixel_size", 0.4))
+    ]
+    with tempfile.TemporaryDirectory() as out:
+        settings = f"scan={path}", "operator=cone", *beam, f"out={out}", "progress=false"
+        process = subprocess.Popen([sys.executable, "-m", "tomocal", "calibrate", *settings])
+        (_, status, usage), seconds = timed(lambda: os.wait4(process.pid, 0))
+    assert status == 0
+    Rtk(geometry, ImageGrid(8), 8, os.cpu_count()).fdk(views)  # Loads ITK's classes.
+    theirs = Rtk(geometry, ImageGrid(256, geometry.pixel_size_at_axis), 256, os.cpu_count())
+    fdk, peak = timed(lambda: theirs.fdk(views))[1], usage.ru_maxrss * 1024 / 1e9
+    return f"walnut: {seconds:.0f} s, {seconds / fdk:.1f}× RTK's FDK, {peak:.1f} GB"
+
+
 if __name__ == "__main__":
+    # First, since a child's peak memory starts from its parent's.
+    for folder in (one for one in sys.argv[1:] if not one.isdigit()):
+        print(whole_command(Path(folder, "walnut.npz")), flush=True)
     torch.set_num_threads(1)
     compare(16)  # Compiles the kernels.
-    for size in map(int, sys.argv[1:] or (128, 256)):
+    for size in [int(one) for one in sys.argv[1:] if one.isdigit()] or (128, 256):
         print(compare(size), flush=True)

@@ -19,5 +19,5 @@ hydra:
         tomocal calibrate scan=FILE [angles=FILE] [flat=FILE dark=FILE] [out=DIR]
         tomocal calibrate scan=FILE estimate=[centre] rows=[100,200] format=mrc
         tomocal calibrate -m scan=FOLDER bin=8 thickness=auto format=mrc out=DIR
-        tomocal calibrate scan=FILE operator=fan operator.source_origin=MM \
+        tomocal calibrate scan=FILE operator=cone operator.source_origin=MM \
             operator.source_detector=MM operator.pixel_size=MM

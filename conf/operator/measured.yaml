@@ -2,4 +2,5 @@
 beam: auto
 source_origin: null
 source_detector: null
+lean_deg: null
 pixel_size: ${oc.select:pixel_size,null}

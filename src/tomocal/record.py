@@ -73,3 +73,13 @@ class Record:
     def kept(self) -> tuple[str, ...]:
         """The groups of unknowns whose corrections were kept."""
         return tuple(decision.unknown for decision in self.decisions if decision.kept)
+
+    @property
+    def is_reversed(self) -> bool:
+        """Whether the object was found to turn against the nominal angles."""
+        return self.nominal.turning_like(self.geometry) is not self.nominal
+
+    @property
+    def labelled_deg(self) -> NDArray[np.float64]:
+        """The nominal angles, in the direction in which the object turns."""
+        return self.nominal.turning_like(self.geometry).angles_deg

@@ -153,7 +153,12 @@ FDK_SCANS = {
 @pytest.mark.parametrize("geometry", FDK_SCANS.values(), ids=FDK_SCANS)
 def test_fdk_inverts_projection(geometry):
     A = operator(geometry)
-    assert relative(A.fbp(A(SMOOTH)), SMOOTH) < 0.045
+    line = torch.arange(48) - 23.5
+    in_view = torch.hypot(line, line[:, None]) < 24
+    found = A.fbp(A(SMOOTH)) * in_view
+    assert relative(found[21:23], SMOOTH[21:23]) < 0.025
+    # Away from the orbit's plane it is approximate, and more so without opposite views.
+    assert relative(found, SMOOTH) < (0.035 if np.ptp(geometry.angles_deg) > 350 else 0.06)
 
 
 @pytest.mark.parametrize("beam", [{"pixel_size": 0.5}, CONE], ids=["parallel", "cone"])

@@ -175,8 +175,8 @@ def test_a_fit_that_runs_away_is_unreliable_or_left_to_the_direct_method(monkeyp
 
 def test_settings_that_cannot_hold_are_refused():
     views, stage = small.chiral(0)
-    with pytest.raises(InputError, match="only for a plate"):
-        calibrate_scan(scan_from_arrays(views, stage.tilts_deg), estimate=["pose"])
+    with pytest.raises(InputError, match="no `lean`"):
+        tomocal.calibrate(views, stage.tilts_deg, specimen="plate", estimate=["lean"])
     with pytest.raises(InputError, match="not such a tilt series"):
         scan_from_arrays(views, 2 * stage.tilts_deg, specimen="plate")
     with pytest.raises(InputError, match="thickness"):

@@ -38,9 +38,12 @@ class Uncertainty:
     axis_tilt_sd_deg: float
     roll_sd_deg: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
     scale_sd: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
+    nod_sd_deg: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
+    lean_sd_deg: float = 0.0
+    source_detector_sd: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("roll_sd_deg", "scale_sd"):
+        for name in ("roll_sd_deg", "scale_sd", "nod_sd_deg"):
             if not np.any(getattr(self, name)):
                 object.__setattr__(self, name, np.zeros_like(self.angle_sd_deg))
 
@@ -48,7 +51,14 @@ class Uncertainty:
     def filled(cls, geometry: ScanGeometry, value: float) -> "Uncertainty":
         angle, shift_u, shift_v = np.full((3, geometry.views), value)
         pose = np.full((2, geometry.views), value if geometry.is_posed else 0.0)
-        return cls(angle, shift_u, shift_v, np.full(geometry.columns, value), value, value, *pose)
+        columns = np.full(geometry.columns, value)
+        flat = cls(angle, shift_u, shift_v, columns, value, value, pose[0], pose[1])
+        if not geometry.crosses_slices:
+            return flat
+        distance = value if geometry.is_cone else 0.0
+        return replace(
+            flat, nod_sd_deg=angle.copy(), lean_sd_deg=value, source_detector_sd=distance
+        )
 
 
 @dataclass(frozen=True)

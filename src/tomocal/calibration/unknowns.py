@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from tomocal.errors import InputError
 
-UNKNOWNS = ("centre", "angles", "shifts", "tilt", "detector", "pose")
+UNKNOWNS = ("centre", "angles", "shifts", "tilt", "detector", "pose", "distance", "lean")
 
 
 def check_unknowns(

@@ -1,6 +1,8 @@
 """The pixel grid of a reconstruction."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from typing import Self
 
 from tomocal.geometry import checks
 
@@ -24,7 +26,23 @@ class ImageGrid:
     def width(self) -> float:
         return self.size * self.pixel_size
 
+    def coarser(self, factor: int) -> Self:
+        """As wide, in pixels about `factor` times as large."""
+        size = math.ceil(self.size / factor)
+        return replace(self, size=size, pixel_size=self.width / size)
+
     def middle_rows(self, count: int | None) -> slice:
         """All rows without a `count`."""
         first = (self.size - (count or self.size)) // 2
         return slice(first, first + (count or self.size))
+
+
+@dataclass(frozen=True, kw_only=True)
+class VolumeGrid(ImageGrid):
+    """With `slices` of its own, in cubic voxels, whose `middle` lies that far along the axis."""
+
+    slices: int
+    middle: float = 0.0
+
+    def coarser(self, factor: int) -> Self:
+        return replace(super().coarser(factor), slices=math.ceil(self.slices / factor))

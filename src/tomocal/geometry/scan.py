@@ -1,6 +1,6 @@
 """The geometry of a single-axis scan."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -186,6 +186,11 @@ class ScanGeometry:
         """The geometry of `projections[views]`."""
         index = views if isinstance(views, slice) else np.asarray(views)
         return ScanGeometry(**vars(self) | {name: getattr(self, name)[index] for name in PER_VIEW})
+
+    def turning_like(self, other: "ScanGeometry") -> "ScanGeometry":
+        """With the angles negated if those of `other` run the other way."""
+        agree = other.angles_deg @ (self.angles_deg - self.angles_deg.mean()) >= 0
+        return self if agree else replace(self, angles_deg=-self.angles_deg)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, for JSON. The fields of a pose or a 3D beam are there only if needed."""

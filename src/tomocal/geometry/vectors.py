@@ -37,6 +37,13 @@ def space_rays(geometry: ScanGeometry) -> NDArray[np.float64]:
     return np.stack([-cone.source_origin * central, central + pixels / cone.source_detector], 1)
 
 
+def slice_heights(geometry: ScanGeometry) -> NDArray[np.float64]:
+    """Where rays cross slices: z of a slice for each row, the middle one facing the middle row."""
+    middle = geometry.shift_v_px.mean() / np.cos(np.deg2rad(geometry.lean_deg))
+    rows = geometry.rows or 1
+    return (np.arange(rows) - (rows - 1) / 2 - middle) * geometry.pixel_size_at_axis
+
+
 def plane_vectors(geometry: ScanGeometry, unit: float = 1.0) -> NDArray[np.float64]:
     """ASTRA's `parallel_vec` or `fanflat_vec` rows, with lengths in multiples of `unit`."""
     across = geometry.detector_coordinates() / unit

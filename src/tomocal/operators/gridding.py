@@ -62,7 +62,7 @@ def _spreader(shape: tuple[int, ...], points: list[NDArray[np.float32]], threads
     """Its grid starts at −π."""
     import finufft
 
-    options = {"upsampfac": UPSAMPLING, "nthreads": threads, "spreadinterponly": 1}
+    options: dict[str, Any] = {"upsampfac": UPSAMPLING, "nthreads": threads, "spreadinterponly": 1}
     plan = finufft.Plan(1, shape, eps=_TOLERANCE, dtype="complex64", **options)
     plan.setpts(*points)
     return plan

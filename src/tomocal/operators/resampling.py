@@ -106,7 +106,7 @@ def _is_gentle(geometry: ScanGeometry) -> bool:
 
 def _planes(geometry: ScanGeometry) -> NDArray[np.float64]:
     """(view, [row, column] on the detector, [row, column, 1] once levelled)."""
-    level, middle = levelled(geometry, None), ((geometry.rows or 1) - 1) / 2
+    level, middle = levelled(geometry, geometry.rows), ((geometry.rows or 1) - 1) / 2
     matrices = np.linalg.inv(geometry.upright_matrices())[:, ::-1, ::-1]
     origins = [
         np.stack([middle + one.shift_v_px, one.centre_px + one.shift_u_px], axis=1)[..., None]

@@ -43,29 +43,35 @@ def _cropped(squares: list["FadedFbp"], rows: slice, width: int, values: Tensor)
     return (torch.cat(parts, -1)[..., :width] if len(parts) > 1 else parts[0]).contiguous()
 
 
-class FadedFbp:
+class Fade:
     """Continues each row smoothly to zero. A cut-off object would get a bright rim otherwise."""
 
-    def __init__(self, geometry: ScanGeometry, grid: ImageGrid) -> None:
-        geometry = levelled(geometry, None)
+    def __init__(self, geometry: ScanGeometry) -> None:
         self._widths = widths = [geometry.columns // 3] * 2
         if sweeps_wider_circle(geometry):
             # The opposite views hold what lies beyond the near end.
             widths[geometry.centre_px > geometry.columns / 2] = 0
-        wide = replace(
+        self.geometry = replace(
             geometry,
             columns=geometry.columns + sum(widths),
             centre_px=geometry.centre_px + widths[0],
             column_offsets_px=np.pad(geometry.column_offsets_px, widths, mode="edge"),
         )
-        self._operator = fbp_operator(wide, grid)
 
-    def __call__(self, values: Tensor) -> Tensor:
-        """Any number of levelled rows, (view, row, column) → (row, y, x)."""
-        rows = values.transpose(0, 1)
+    def __call__(self, rows: Tensor) -> Tensor:
         left, right = (
             torch.linspace(0, torch.pi / 2, n, device=rows.device).sin() ** 2 for n in self._widths
         )
         first, last = rows[..., :_EDGE_COLUMNS], rows[..., -_EDGE_COLUMNS:]
         parts = first.mean(-1, True) * left, rows, last.mean(-1, True) * right.flip(0)
-        return self._operator.fbp(torch.cat(parts, dim=-1))
+        return torch.cat(parts, dim=-1)
+
+
+class FadedFbp:
+    def __init__(self, geometry: ScanGeometry, grid: ImageGrid) -> None:
+        self._fade = Fade(levelled(geometry, None))
+        self._operator = fbp_operator(self._fade.geometry, grid)
+
+    def __call__(self, values: Tensor) -> Tensor:
+        """Any number of levelled rows, (view, row, column) → (row, y, x)."""
+        return self._operator.fbp(self._fade(values.transpose(0, 1)))

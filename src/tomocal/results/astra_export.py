@@ -9,15 +9,18 @@ from numpy.typing import NDArray
 from tomocal.errors import InputError
 from tomocal.geometry.astra_import import imported_astra
 from tomocal.geometry.binning import binned_rows
-from tomocal.geometry.vectors import plane_vectors
+from tomocal.geometry.vectors import plane_vectors, slice_heights, space_rays
 from tomocal.record import Record
+
+_IN_SPACE = "parallel3d_vec", "cone_vec"
 
 
 def astra_kinds(record: Record) -> list[str]:
     """The ASTRA geometries that describe the scan exactly, the fullest first."""
     geometry = record.geometry
     kinds = ["parallel3d_vec"] if geometry.rows is not None and geometry.fan is None else []
-    if not geometry.mixes_rows:
+    kinds += ["cone_vec"] * geometry.is_cone
+    if not (geometry.mixes_rows or geometry.crosses_slices):
         kinds.append("fanflat_vec" if geometry.fan else "parallel_vec")
     try:
         plane_vectors(geometry)
@@ -27,23 +30,20 @@ def astra_kinds(record: Record) -> list[str]:
 
 
 def astra_vectors(record: Record, kind: str | None) -> NDArray[np.float64]:
-    if _checked(record, kind) != "parallel3d_vec":
-        return plane_vectors(record.geometry)
     geometry = record.geometry
+    if _checked(record, kind) not in _IN_SPACE:
+        return plane_vectors(geometry)
     # In ASTRA's volumes y grows with the row index, but in its 2D images and in ours it falls.
-    planar = plane_vectors(geometry).reshape(-1, 3, 2) * [1, -1]
-    ray, middle, step = np.pad(planar, ((0, 0), (0, 0), (0, 1))).transpose(1, 0, 2)
-    across, along = np.cross([0, 0, 1], -ray), np.array([0.0, 0.0, 1.0])
-    cos, sin = geometry.upright_matrices()[:, :, :1].transpose(1, 0, 2)
-
-    def tilted(vectors: NDArray[np.float64]) -> NDArray[np.float64]:
-        u, v = (vectors * across).sum(axis=1, keepdims=True), vectors[:, 2:]
-        return (u * cos - v * sin) * across + (u * sin + v * cos) * along
-
-    row_step = np.tile(geometry.pixel_size * along, (geometry.views, 1))
-    steps = [tilted(step), tilted(row_step)]
-    middle = tilted(middle - geometry.shift_v_px[:, None] * row_step)
-    return np.hstack([ray, middle, *(steps[::-1] if record.axis == "horizontal" else steps)])
+    points, directions = (space_rays(geometry) * [[1], [-1], [1]]).swapaxes(0, 1)
+    if cone := geometry.fan:
+        first, pixels = points[..., 2], points + cone.source_detector * directions
+    else:
+        first, pixels = -directions[..., 2], points
+    columns = np.arange(geometry.columns) + geometry.column_offsets_px
+    pitch = np.ptp(columns) / (geometry.columns - 1) if geometry.columns > 1 else 1.0
+    middle = pixels @ [columns.mean(), ((geometry.rows or 1) - 1) / 2, 1]
+    steps = [pitch * pixels[..., 0], pixels[..., 1]]
+    return np.hstack([first, middle, *(steps[::-1] if record.axis == "horizontal" else steps)])
 
 
 def astra_geometry(record: Record, kind: str | None) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -82,10 +82,13 @@ def _arguments(record: Record, kind: str) -> tuple[tuple[int, ...], tuple[float,
     kept = record.grid.middle_rows(record.depth)
     depth = kept.stop - kept.start
     near, far = ((row - size / 2) * record.grid.pixel_size for row in (kept.start, kept.stop))
-    if kind != "parallel3d_vec":
+    if kind not in _IN_SPACE:
         return (geometry.columns,), (depth, size, -half, half, -far, -near)
     rows = geometry.rows or 1
     detector = (geometry.columns, rows) if record.axis == "horizontal" else (rows, geometry.columns)
     covered, height = binned_rows(rows, record.binning)
     low, high = ((row - rows / 2) * geometry.pixel_size for row in (covered.start, covered.stop))
+    if geometry.crosses_slices:
+        heights = slice_heights(record.binned_geometry)[[0, -1]]
+        low, high = (heights + np.array([-0.5, 0.5]) * record.grid.pixel_size).tolist()
     return detector, (depth, size, rows // height, -half, half, near, far, low, high)

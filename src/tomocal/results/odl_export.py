@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.odl_form import odl_space_and_scanner
 from tomocal.record import Record
@@ -19,6 +20,10 @@ class OdlGeometry(NamedTuple):
 
 
 def odl_geometry(record: Record) -> OdlGeometry:
+    if record.geometry.crosses_slices:
+        raise InputError(
+            "The ODL geometry is one slice's, and these rays cross slices. Use ASTRA's."
+        )
     first = np.unique(record.geometry.angles_deg[record.used], return_index=True)[1]
     views = np.flatnonzero(record.used)[first]
     found = record.binned_geometry

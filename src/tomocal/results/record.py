@@ -22,8 +22,11 @@ from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.record import Record
 from tomocal.scans.files import existing_file, reading
 
-FORMAT_VERSION = 2
-_POSE_SDS = "roll_sd_deg", "scale_sd"
+FORMAT_VERSION = 3
+_FIRST_HELD_BY = {
+    **dict.fromkeys(("roll_sd_deg", "scale_sd"), 2),
+    **dict.fromkeys(("nod_sd_deg", "lean_sd_deg", "source_detector_sd"), 3),
+}
 SUMMARY, GEOMETRY = "summary.json", "geometry.json"
 
 
@@ -54,6 +57,10 @@ def summary_json(record: Record, files: dict[str, str]) -> str:
         "centre_sd_px": record.uncertainty.centre_sd_px,
         "axis_tilt_deg": geometry.axis_tilt_deg,
         "axis_tilt_sd_deg": record.uncertainty.axis_tilt_sd_deg,
+        "source_detector": geometry.fan.source_detector if geometry.fan else None,
+        "source_detector_sd": record.uncertainty.source_detector_sd if geometry.fan else None,
+        "lean_deg": geometry.lean_deg,
+        "lean_sd_deg": record.uncertainty.lean_sd_deg,
         "axis": record.axis,
         "axis_angle_deg": record.axis_angle_deg,
         "known_hand": record.known_hand,
@@ -87,7 +94,7 @@ def geometry_json(record: Record) -> str:
         "uncertainty": {
             name: sd
             for name, sd in asdict(record.uncertainty).items()
-            if name not in _POSE_SDS or _version(record) > 1
+            if _FIRST_HELD_BY.get(name, 1) <= _version(record)
         },
         "used": record.used,
     }
@@ -123,6 +130,9 @@ def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
 
 def _version(record: Record) -> int:
     """The oldest that holds the record, so that as many releases as possible open it."""
+    sd = record.uncertainty
+    if record.geometry.crosses_slices or sd.nod_sd_deg.any() or sd.lean_sd_deg:
+        return 3
     return 2 if record.geometry.is_posed or record.depth or record.plate else 1
 
 

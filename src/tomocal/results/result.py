@@ -171,7 +171,7 @@ class Result(Record):
         return Result.from_fit(prepared, fit, {"geometry": self.scan} | asked.changed)
 
     def astra_vectors(self, kind: str | None = None) -> NDArray[np.float64]:
-        """A row of ASTRA's `parallel_vec`, `fanflat_vec` or `parallel3d_vec` for each view."""
+        """Each view as ASTRA's `parallel_vec`, `fanflat_vec`, `parallel3d_vec` or `cone_vec`."""
         return astra_export.astra_vectors(self, kind)
 
     def astra_geometry(self, kind: str | None = None) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -198,7 +198,7 @@ class Result(Record):
             "angles.tlt": imod.tlt_text(self),
             "alignment.xf": imod.xf_text(self),
         }
-        if self.geometry.rows is not None and self.geometry.fan is None:
+        if self.geometry.rows is not None and not (self.geometry.fan or self.geometry.lean_deg):
             texts |= {"alignment.aln": aretomo.aln_text(self), "imod.sh": imod.commands_text(self)}
         for kind in astra_export.astra_kinds(self):
             texts[f"astra_{kind}.txt"] = astra_export.astra_text(self, kind)

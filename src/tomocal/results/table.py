@@ -5,7 +5,6 @@ from tomocal.record import Record
 
 def geometry_csv(record: Record) -> str:
     geometry, uncertainty = record.geometry, record.uncertainty
-    held = 0 * geometry.angles_deg
     columns = {
         "nominal_deg": record.nominal.angles_deg,
         "angle_deg": geometry.angles_deg,
@@ -16,8 +15,8 @@ def geometry_csv(record: Record) -> str:
         "shift_v_sd_px": uncertainty.shift_v_sd_px,
         "roll_deg": geometry.roll_deg,
         "roll_sd_deg": uncertainty.roll_sd_deg,
-        "nod_deg": held,
-        "nod_sd_deg": held,
+        "nod_deg": geometry.nod_deg,
+        "nod_sd_deg": uncertainty.nod_sd_deg,
         "scale": geometry.scale,
         "scale_sd": uncertainty.scale_sd,
     }

@@ -25,6 +25,8 @@ def open_like(saved: Record, scan: Any, angles: Any = None, **settings: Any) -> 
     """Open `scan`, taking the scanner, and the angles if it has none, from `saved`."""
     fan = saved.geometry.fan
     inherited: dict[str, Any] = {"beam": "fan" if fan else "parallel"}
+    if saved.nominal.crosses_slices:
+        inherited = {"beam": "cone" if fan else "laminography", "lean_deg": saved.geometry.lean_deg}
     if saved.input_rows > 1:
         inherited["axis"] = saved.axis
     inherited["specimen"] = "plate" if saved.plate else "compact"
@@ -86,9 +88,13 @@ def transferred_geometry(saved: Record, scan: PreparedScan) -> ScanGeometry:
         centre_px=old.centre_px + moved * math.tan(math.radians(old.axis_tilt_deg)),
         axis_tilt_deg=old.axis_tilt_deg,
         column_offsets_px=old.column_offsets_px,
+        lean_deg=old.lean_deg,
     )
+    # A cone's central row stays where it is on the whole detector.
+    central = -moved if old.is_cone else 0.0
     if not _has_per_view_corrections(saved):
-        return geometry
+        angles = -new.angles_deg if saved.is_reversed else new.angles_deg
+        return replace(geometry, angles_deg=angles, shift_v_px=old.shift_v_px[0] + central)
     if new.views != old.views:
         raise InputError(
             f"The saved geometry corrects {old.views} views, but {scan.name} has {new.views}. "
@@ -100,11 +106,12 @@ def transferred_geometry(saved: Record, scan: PreparedScan) -> ScanGeometry:
             f"View {view} of {scan.name} is at {new.angles_deg[view]:g}°, but the saved geometry "
             f"corrects a view at {saved.nominal.angles_deg[view]:g}°. {remedy}"
         )
-    return replace(geometry, **{name: getattr(old, name) for name in PER_VIEW})
+    geometry = replace(geometry, **{name: getattr(old, name) for name in PER_VIEW})
+    return replace(geometry, shift_v_px=old.shift_v_px + central)
 
 
 def _has_per_view_corrections(saved: Record) -> bool:
     geometry = saved.geometry
-    turned = geometry.angles_deg != saved.nominal.angles_deg
-    shifted = geometry.shift_u_px.any() or geometry.shift_v_px.any()
-    return bool(turned.any() or shifted or geometry.is_posed)
+    turned = geometry.angles_deg != saved.labelled_deg
+    shifted = geometry.shift_u_px.any() or np.ptp(geometry.shift_v_px)
+    return bool(turned.any() or shifted or geometry.is_posed or geometry.nod_deg.any())

@@ -5,10 +5,10 @@ from pathlib import Path
 from tomocal.scans.angles.files import companion_angle_file
 from tomocal.scans.angles.names import natural_key
 from tomocal.scans.files import unpacked_name
-from tomocal.scans.readers import HDF5_SUFFIXES
+from tomocal.scans.readers import HDF5_SUFFIXES, vendors
 
 # IMOD's .ali, .preali and .rec lie beside the raw stack that they were made from.
-_STACKS = (".mrc", ".mrcs", ".st", *HDF5_SUFFIXES, ".mat", ".npz")
+_STACKS = (".mrc", ".mrcs", ".st", *HDF5_SUFFIXES, ".mat", ".npz", ".txrm")
 _IMAGES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp")
 
 
@@ -31,6 +31,8 @@ def scans_in(location: Path) -> list[Path]:
         for path in (*files, *inner)
         if _suffix(path) in (*_STACKS, ".tif", ".tiff") and companion_angle_file(path)
     ]
+    if location.is_dir() and any(map(vendors.is_settings, files)):
+        return []
     if not with_angles and any(_suffix(path) in _IMAGES for path in files):
         return []
     stacks = {*with_angles, *(path for path in files if _suffix(path) in _STACKS)}

@@ -73,3 +73,4 @@ class RawScan:
     inputs: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    lean_deg: float = 0.0

@@ -15,7 +15,7 @@ _CHOICES = {
     "signal": ("auto", "counts", "transmission", "line_integrals", "emission", "inverted"),
     "axis": ("auto", "vertical", "horizontal"),
     "specimen": ("auto", "compact", "plate"),
-    "beam": ("auto", "parallel", "fan"),
+    "beam": ("auto", "parallel", "fan", "cone", "laminography"),
     "angle_unit": ("auto", "degrees", "radians"),
     "angle_order": ("auto", "file", "ascending", "descending"),
     "background": ("auto", "per_view", "constant", "none"),
@@ -58,6 +58,7 @@ class ScanSettings:
     bin: int = 1
     axis_angle_deg: float | None = None
     specimen: str = "auto"
+    lean_deg: float | None = None
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "ScanSettings":
@@ -80,7 +81,7 @@ class ScanSettings:
         for name in ("data_key", "angles_key", "flat_key", "dark_key", "length_unit"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, str(value))
-        for name in ("centre", "axis_angle_deg"):
+        for name in ("centre", "axis_angle_deg", "lean_deg"):
             if (value := getattr(self, name)) is not None:
                 checks.finite(name, value)
         if self.channel is not None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tomocal.calibration.direct import FEWEST_ROWS, DirectMethod, Task, fit_source
+from tomocal.calibration.direct import FEWEST_ROWS, DirectMethod, Task, fit_source, needs_3d
 from tomocal.calibration.method import Observer
 from tomocal.calibration.plate import FINEST_SIZE, fit_plate
 from tomocal.calibration.result import Calibration
@@ -19,8 +19,14 @@ from tomocal.workflow.source import ScanSource
 
 
 def usual_unknowns(scan: PreparedScan) -> frozenset[str]:
-    stack = (scan.geometry.rows or 1) >= FEWEST_ROWS
-    return frozenset(("centre", "angles", "shifts", *["tilt"] * stack))
+    geometry = scan.geometry
+    shown = {
+        "tilt": (geometry.rows or 1) >= FEWEST_ROWS,
+        "pose": geometry.crosses_slices,
+        "distance": geometry.is_cone,
+        "lean": geometry.lean_deg != 0,
+    }
+    return frozenset(("centre", "angles", "shifts", *(name for name in shown if shown[name])))
 
 
 def fit_specimen(
@@ -31,9 +37,10 @@ def fit_specimen(
 ) -> Calibration:
     """Without an `estimate`, the unknowns are those that suit the specimen."""
     asked = usual_unknowns(scan) if estimate is None else frozenset(estimate)
-    if scan.specimen == "plate" and "detector" in asked and scan.specimen_is_set:
-        raise InputError("A plate's fit has no `detector`. Leave it out of estimate.")
-    if scan.specimen == "plate" and "detector" not in asked:
+    foreign = sorted(asked & {"detector", "distance", "lean"})
+    if scan.specimen == "plate" and foreign and scan.specimen_is_set:
+        raise InputError(f"A plate's fit has no `{foreign[0]}`. Leave it out of estimate.")
+    if scan.specimen == "plate" and not foreign:
         found = _fit_plate(scan, asked | {"pose"} if estimate is None else asked, method, observer)
         if not _is_no_plate(found) or scan.specimen_is_set or "pose" in asked:
             return found
@@ -50,10 +57,8 @@ def _is_no_plate(found: Calibration) -> bool:
 def fit_scan(
     scan: PreparedScan, estimate: Collection[str], method: DirectMethod, observer: Observer | None
 ) -> Calibration:
-    if "pose" in estimate:
-        raise InputError("`pose` is fitted only for a plate. Leave it out of estimate.")
     task = Task(method, measured=True, observer=observer, transmission=scan.is_transmission)
-    if not scan.geometry.axis_tilt_deg:
+    if not scan.geometry.axis_tilt_deg or needs_3d(scan.geometry, estimate):
         return fit_source(ScanSource(scan), estimate, task)
     upright = Upright(ScanSource(scan))
     return upright.turned_back(fit_source(upright, estimate, task))

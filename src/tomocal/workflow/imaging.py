@@ -35,6 +35,8 @@ def choose_imaging(
     geometry, free = found.geometry, reconstruction == "auto"
     if reconstruction == "fbp":
         return Imaging("fbp", "As set.")
+    if geometry.crosses_slices:
+        return Imaging("fbp", "Rays that cross slices have no regularised reconstruction.")
     if found.used.sum() < FEWEST_VIEWS:
         return Imaging("fbp", "Too few views are left to hold any out.")
     if free and found.verdict == "unreliable":

@@ -32,6 +32,7 @@ from tomocal.operators.cores import using_threads
 from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
 from tomocal.scans.binned import binned_scan
+from tomocal.workflow.cone_slabs import residuals_in_3d
 from tomocal.workflow.fitting import fit_specimen, usual_unknowns
 from tomocal.workflow.imaging import choose_depth, choose_imaging
 from tomocal.workflow.learned import nominal_unet_image, with_unet
@@ -40,6 +41,10 @@ from tomocal.workflow.slabs import Volume, output_grid, reconstruct_slabs
 from tomocal.workflow.source import imaged_source
 
 _SECTION_SIDE, _SECTIONS = 256, 32
+_NOT_REGULARISED = (
+    "reconstruction=regularised does not serve rays that cross slices, so the image is a filtered "
+    "backprojection."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +60,9 @@ class ScanFit:
         """With the nominal geometry, and by the same method as the calibration's image."""
         if self.calibration.imaging.method == "unet":
             return nominal_unet_image(self.scan)
-        return _slice(self.scan, replace(self.calibration, geometry=self.scan.geometry), self.row)
+        # In the other direction it would be the mirror image, and could not be compared.
+        nominal = self.scan.geometry.turning_like(self.calibration.geometry)
+        return _slice(self.scan, replace(self.calibration, geometry=nominal), self.row)
 
     @cached_property
     def sections(self) -> list[NDArray[np.float32]]:
@@ -88,6 +95,8 @@ class ScanFit:
 
     @cached_property
     def _residuals(self) -> list[NDArray[np.float32]]:
+        if self.calibration.geometry.crosses_slices:
+            return [r.cpu().numpy() for r in residuals_in_3d(self.scan, self.calibration, self.row)]
         geometries = (self.scan.geometry, self.calibration.geometry)
         source, row, out = (
             imaged_source(self.scan, self.calibration),
@@ -122,10 +131,13 @@ def calibrate_scan(
     asked = usual_unknowns(scan) if estimate is None else check_unknowns(estimate)
     method = method or DirectMethod()
     if not isinstance(method, DirectMethod):
+        if scan.geometry.crosses_slices:
+            raise InputError("A cone beam and laminography need method=direct.")
         found = fit_scan_with(method, scan, asked, observer)
         return _with_image(scan, found, reconstruction, thickness)
     found = fit_specimen(scan, None if estimate is None else asked, method, observer)
     is_free = unet and reconstruction == "auto" and thickness is None
+    is_free &= not found.geometry.crosses_slices
     if is_free and (learned := with_unet(scan, found, method, asked)):
         return ScanFit(scan, learned, 0)
     return _with_image(scan, found, reconstruction, thickness, signed=not method.nonnegative)
@@ -177,6 +189,8 @@ def _with_image(
     found = replace(found, grid=grid, used=found.used & scan.used)
     found = replace(found, depth=choose_depth(scan, found, thickness))
     if isinstance(imaging, str):
+        if imaging == "regularised" and found.geometry.crosses_slices:
+            found = replace(found, warnings=(*found.warnings, _NOT_REGULARISED))
         imaging = choose_imaging(scan, found, row, imaging, signed)
     found = replace(found, imaging=imaging)
     return ScanFit(scan, replace(found, image=_slice(scan, found, row)), row)

@@ -18,6 +18,7 @@ from tomocal.operators import align_projections
 from tomocal.operators.resampling import levelled, source_rows
 from tomocal.reconstructors.faded_fbp import strip_fbp
 from tomocal.scans import PreparedScan
+from tomocal.workflow.cone_slabs import fdk_slab, slab_slices
 from tomocal.workflow.levelled_rows import LevelledRows
 from tomocal.workflow.regularised import regularised_rows, slab_rows
 from tomocal.workflow.source import ScanSource, imaged_source
@@ -67,6 +68,8 @@ class Volume:
     @property
     def step(self) -> int:
         geometry, chosen = self.calibration.geometry, self.calibration.imaging.regularisation
+        if geometry.crosses_slices:
+            return slab_slices(self.calibration.grid)
         if chosen is not None:
             return slab_rows(geometry, chosen)
         size = self.calibration.grid.size
@@ -78,6 +81,8 @@ class Volume:
         return self.reconstructed(rows)
 
     def reconstructed(self, rows: slice) -> NDArray[np.float32]:
+        if self.calibration.geometry.crosses_slices:
+            return fdk_slab(self.scan, self.calibration, rows).cpu().numpy()
         if self.calibration.imaging.regularisation is not None:
             return regularised_rows(self.scan, self.calibration, rows).cpu().numpy()
         values = self._rows(rows)

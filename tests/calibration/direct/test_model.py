@@ -10,13 +10,15 @@ from scipy.ndimage import gaussian_filter
 
 from tomocal.calibration.direct import Measurements
 from tomocal.calibration.direct.model.extent import meets_edge
+from tomocal.calibration.direct.model.forward import observed, slopes_of
 from tomocal.calibration.direct.model.fringes import is_signed
 from tomocal.calibration.direct.model.noise import NoiseLaw
 from tomocal.calibration.direct.model.parameters import Parameters
 from tomocal.calibration.direct.model.row_choice import detailed_bands
 from tomocal.calibration.direct.model.slopes import Projected, Slopes
 from tomocal.calibration.direct.model.unknowns import INDEX, MOVES, NUISANCES
-from tomocal.geometry import ScanGeometry
+from tomocal.geometry import ConeBeam, ScanGeometry
+from tomocal.geometry.grid import VolumeGrid
 
 GEOMETRY = ScanGeometry(np.arange(12) * 15.0, 48, 40, centre_px=25.0)
 
@@ -38,7 +40,9 @@ def blobs(geometry):
     )
 
 
-@pytest.mark.parametrize("move", MOVES, ids=lambda move: move.name)
+@pytest.mark.parametrize(
+    "move", [move for move in MOVES if move.derivative], ids=lambda move: move.name
+)
 def test_a_moves_derivative_is_that_of_its_field(move):
     parameters = Parameters(GEOMETRY, (move.name,))
 
@@ -51,6 +55,22 @@ def test_a_moves_derivative_is_that_of_its_field(move):
     data = measurements(blobs(GEOMETRY))
     slopes = Slopes(data.values[0], data, GEOMETRY, 1.0, change("angle"), change("centre"))
     assert closed_forms.relative(move.derivative(slopes), change(move.name)) < 0.06
+
+
+@pytest.mark.parametrize("move", [m for m in MOVES if m.rung != "detector"], ids=lambda m: m.name)
+def test_a_moves_derivative_in_3d_is_in_the_tables_unit(move):
+    cone = replace(GEOMETRY, fan=ConeBeam(90, 90))
+    parameters, grid = Parameters(cone, (move.name,)), VolumeGrid(40, slices=40)
+    z, y, x = torch.meshgrid(*[torch.arange(40.0) - 20] * 3, indexing="ij")
+    volume = torch.exp(-((x - 7) ** 2 + (y + 3) ** 2 + (z - 5) ** 2) / 50)
+    level = measurements(blobs(GEOMETRY)).binned(2)
+    table = parameters.zeros()
+    table[:, INDEX[move.name]] = step = {"distance": 0.2, "scale": 0.02}.get(move.name, 1.0)
+    after, before, there = (
+        observed(level, parameters.geometry(s * table), grid)[2] for s in (1, -1, 0)
+    )
+    slope = slopes_of(volume, there, level, cone, parameters).by_field[move.field]
+    assert closed_forms.relative(slope, (after(volume) - before(volume)) / (2 * step)) < 0.15
 
 
 @pytest.mark.parametrize("nuisance", NUISANCES, ids=lambda nuisance: nuisance.name)

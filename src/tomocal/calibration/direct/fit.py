@@ -13,7 +13,7 @@ from tomocal.calibration.direct.judge.holdout import Holdout, rms
 from tomocal.calibration.direct.judge.strays import stray_views, without_stray_pixels
 from tomocal.calibration.direct.judge.verdict import judge
 from tomocal.calibration.direct.model.beam import for_this_beam
-from tomocal.calibration.direct.model.extent import covering_grid
+from tomocal.calibration.direct.model.extent import covering_grid, covering_volume
 from tomocal.calibration.direct.model.fringes import is_signed, tamed
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.model.noise import NoiseLaw, weighted_rms
@@ -22,6 +22,7 @@ from tomocal.calibration.direct.model.parameters import (
     Table,
     fitted_curves,
     free_unknowns,
+    needs_3d,
 )
 from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.settings import DirectSettings
@@ -35,11 +36,14 @@ from tomocal.calibration.method import Observer, Progress
 from tomocal.calibration.result import Calibration
 from tomocal.errors import InputError, listed
 from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.geometry.grid import VolumeGrid
 
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 4, 12
 _MOST_RESTARTS, _LEAST_SHARE_KEPT = 5, 0.6
 # Beyond each of these costs, the ladder is climbed one level further from the finest.
 _LADDER_COSTS = 6e6, 4e8
+# A small volume's views turn too few pixels for a coarser level to show it.
+_VOLUME_LADDER_COSTS = 4e7, 4e8
 _POLISHED_LEVEL_COST = 4e7
 
 
@@ -128,7 +132,9 @@ class _Watch:
 
 def _ladder_depth(case: Case) -> int:
     """How many levels the fit descends before its hearing, which every per-view group gets."""
-    affordable = len(case.levels) - sum(case.levels[-1].samples > c for c in _LADDER_COSTS)
+    finest = case.levels[-1]
+    costs = _VOLUME_LADDER_COSTS if isinstance(finest.grid, VolumeGrid) else _LADDER_COSTS
+    affordable = len(case.levels) - sum(finest.samples > cost for cost in costs)
     return max(affordable, 1 + coarsest_judging(case.levels, case.wanted.free))
 
 
@@ -183,14 +189,16 @@ def _begun(
     peak = float(torch.quantile(data.values.amax((0, 2, 3)), 0.9)) or 1.0
     parameters = Parameters(
         nominal,
-        free_unknowns(estimate, data, task.measured),
+        free_unknowns(estimate, data, task.measured, nominal.is_cone),
         peak=peak,
         curves=fitted_curves(task.measured, task.transmission),
         measured=task.measured,
     )
 
+    covering = covering_volume if needs_3d(nominal, estimate) else covering_grid
+
     def levels_for(table: Table) -> list[Level]:
-        grid = task.grid or covering_grid(holdout.seen, parameters.geometry(table))
+        grid = task.grid or covering(holdout.seen, parameters.geometry(table))
         return pyramid(holdout.seen, grid, holdout.noise, law)
 
     tables = (

@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 
 from tomocal.calibration.direct.fit import Head, Task, fit_geometry
 from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.parameters import FEWEST_ROWS
+from tomocal.calibration.direct.model.parameters import FEWEST_ROWS, needs_3d
 from tomocal.calibration.direct.model.row_choice import detailed_bands, telling_rows
 from tomocal.calibration.direct.model.source import Source, read_bands, read_binned
+from tomocal.calibration.direct.volume_stage import fit_volume, volume_factor
 from tomocal.calibration.result import Calibration
 from tomocal.calibration.unbinning import unbinned
-from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.geometry import FanBeam, ImageGrid, ScanGeometry
 from tomocal.geometry.binning import bin_geometry
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.sampling import spread_views
@@ -32,11 +33,15 @@ _SHARED_VIEWS, _SHARED_SAMPLES = 90, 2e7
 _COLUMNS_PER_VIEW = 12
 # Binning pays for this many times the views, over which a scanner's jitter averages out.
 _MORE_VIEWS = 3
+# Up to this binning, all of a cone's rows place the views better than its central ones do unbinned.
+_FINE_ENOUGH = 2
 
 
 def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibration:
     """The image is the solver's, and empty unless that was fitted to all of the data."""
     nominal, asked = source.geometry, set(estimate)
+    if needs_3d(nominal, asked):
+        return _with_central_plane(fit_volume(source, asked, task), source, asked, task)
     rows, cost = nominal.rows or 1, nominal.views * nominal.columns**2
     count = next(count for most, count in _BANDS_BY_COST if cost <= most)
     thickness, factor = min(math.ceil(rows / 16), _THICKEST_BAND), _overview_factor(nominal)
@@ -68,6 +73,38 @@ def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibra
     if len(bands) < rows:
         found = replace(found, image=found.image[:0])
     return _combined(whole, found) if whole else found
+
+
+def _with_central_plane(
+    whole: Calibration, source: Source, asked: set[str], task: Task
+) -> Calibration:
+    """The plane of a cone's orbit is a fan, which can be fitted at full resolution."""
+    found, factor = whole.geometry, volume_factor(source.geometry, task)
+    asked, rows = asked & {"centre", "angles", "shifts"}, found.rows or 1
+    is_level = not (found.lean_deg or found.nod_deg.any())
+    is_seen = np.abs(found.shift_v_px).max() < rows / 2 - _THICKEST_BAND
+    is_wanted = asked and factor > _FINE_ENOUGH and whole.verdict != "unreliable"
+    if not (found.fan and is_level and is_seen and is_wanted):
+        return whole
+    fan = FanBeam(**vars(found.fan))
+    nominal = replace(whole.nominal.turning_like(found), fan=fan)
+    first = (rows - _THICKEST_BAND) // 2
+    data = read_bands(source, found, [slice(first, rows - first)])
+    plane = _fit_bands(data, nominal, asked, task, replace(whole, geometry=replace(found, fan=fan)))
+    if plane.verdict == "unreliable":
+        return whole
+    both = _combined(whole, plane)
+    refined = {
+        name: getattr(plane.uncertainty, name)
+        for name in ("angle_sd_deg", "shift_u_sd_px", "centre_sd_px")
+    }
+    return replace(
+        both,
+        image=whole.image,
+        geometry=replace(both.geometry, fan=found.fan),
+        nominal=whole.nominal,
+        uncertainty=replace(whole.uncertainty, **refined),
+    )
 
 
 def _coarser(task: Task, factor: int) -> Task:

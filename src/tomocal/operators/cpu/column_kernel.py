@@ -20,7 +20,8 @@ def smear_columns(views: Any, rows: int, maps: Any, ramp: Any, volume: Any) -> N
     size, height, stride = len(volume), volume.shape[2], views.shape[2]
     tiles = (size + _TILE - 1) // _TILE
     for task in prange(tiles * tiles):
-        top, left = np.int64(task) // tiles * _TILE, np.int64(task) % tiles * _TILE
+        tile: Any = np.int64(task)
+        top, left = tile // tiles * _TILE, tile % tiles * _TILE
         line = np.zeros((_TILE, stride + OVERREAD), np.float32)
         parts = np.empty((_TILE, 3), np.float32)
         count = min(_TILE, size - left)

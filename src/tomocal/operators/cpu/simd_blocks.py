@@ -33,7 +33,7 @@ def load_patch(typing: Any, array: Any, index: Any, stride: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         rows = _loaded(context, builder, signature.args, values, _PATCH)
-        halves = [shuffle(builder, *rows[k : k + 2], list(range(2 * _PATCH))) for k in (0, 2)]
+        halves = [shuffle(builder, rows[k], rows[k + 1], list(range(2 * _PATCH))) for k in (0, 2)]
         return shuffle(builder, halves[0], halves[1], list(range(WIDTH)))
 
     return floats(array, index, stride), emit

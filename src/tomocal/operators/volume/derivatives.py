@@ -60,7 +60,8 @@ def along_changes(planes: Tensor, facets: list[Facets], rays: Array, changes: Ar
     found = planes.new_zeros(len(changes), views, rows, columns)
     step = max(1, _PIXELS_AT_ONCE // (rows * columns))
     for part in (slice(first, first + step) for first in range(0, views, step)):
-        points, directions = torch.addcmul(*by_column(rays, part), heights)
+        first_rays, climb = by_column(rays, part)
+        points, directions = first_rays + climb * heights
         plane, growth = planes.new_tensor(sheets[part, :, None]).unbind(1)
         forces = _by_ray(planes[:, part], plane - points[2], growth, directions).flatten(0, 1)
         for change, out in zip(changes, found[:, part], strict=True):

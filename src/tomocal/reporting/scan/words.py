@@ -31,12 +31,17 @@ _VERDICTS = {
 }
 _METHODS = {"fbp": "Filtered backprojection", "regularised": "Regularised", "unet": "Unet"}
 _UNKNOWNS = {
+    "direction": "Reversed direction",
     "centre": "Centre",
+    "centre_row": "Central row",
+    "distance": "Distance",
+    "lean": "Lean",
     "tilt": "Tilt",
     "detector": "Detector",
     "shifts_across": "Shifts across",
     "shifts_along": "Shifts along",
     "roll": "Rolls",
+    "nod": "Nods",
     "scale": "Magnifications",
     "angles": "Angles",
     "pretilt": "Pretilt",
@@ -67,6 +72,14 @@ def findings(record: Record) -> dict[str, str]:
         found["Tilt axis angle"] = f"{angle} as IMOD counts{hand}"
     elif geometry.axis_tilt_deg or sd.axis_tilt_sd_deg > 0:
         found["Tilt of the axis"] = _with_error(geometry.axis_tilt_deg, sd.axis_tilt_sd_deg, "°")
+    if geometry.fan and geometry.is_cone:
+        row = record.first_row + ((geometry.rows or 1) - 1) / 2 + geometry.shift_v_px.mean()
+        found["Row that the source faces"] = f"{row:.1f}"
+        unit = f" {record.length_unit}" if record.length_unit else ""
+        distance = _with_error(geometry.fan.source_detector, sd.source_detector_sd, unit)
+        found["Source to detector"] = distance
+    if geometry.lean_deg or sd.lean_sd_deg > 0:
+        found["Lean"] = _with_error(geometry.lean_deg, sd.lean_sd_deg, "°")
     if plate := record.plate:
         found["Pretilt"] = _with_error(plate.pretilt_deg, plate.pretilt_sd_deg, "°")
         found["Pitch along the axis"] = _with_error(plate.pitch_deg, plate.pitch_sd_deg, "°")
@@ -94,15 +107,17 @@ Correction = tuple[NDArray[np.float64], NDArray[np.float64], str, NDArray[np.boo
 
 def corrections(record: Record) -> dict[str, Correction]:
     """For each estimated list: changes from nominal, deviations, unit, and which entries count."""
-    geometry, nominal, sd, used = record.geometry, record.nominal, record.uncertainty, record.used
+    geometry, sd, used = record.geometry, record.uncertainty, record.used
     columns = np.ones(geometry.columns, bool)
     levelled = record.plate.pretilt_deg if record.plate and "pretilt" in record.kept else 0.0
-    turned = np.round(geometry.angles_deg - nominal.angles_deg - levelled, 9)
+    turned = np.round(geometry.angles_deg - record.labelled_deg - levelled, 9)
+    along = np.round(geometry.shift_v_px - geometry.shift_v_px.mean() * geometry.is_cone, 9)
     lists = {
         "Angle corrections": (turned, sd.angle_sd_deg, "°", used),
         "Shifts across the axis": (geometry.shift_u_px, sd.shift_u_sd_px, " px", used),
-        "Shifts along the axis": (geometry.shift_v_px, sd.shift_v_sd_px, " px", used),
+        "Shifts along the axis": (along, sd.shift_v_sd_px, " px", used),
         "Rolls": (geometry.roll_deg, sd.roll_sd_deg, "°", used),
+        "Nods": (geometry.nod_deg, sd.nod_sd_deg, "°", used),
         "Magnifications": (100 * (geometry.scale - 1), 100 * sd.scale_sd, "%", used),
         "Detector offsets": (geometry.column_offsets_px, sd.column_sd_px, " px", columns),
     }

@@ -20,17 +20,18 @@ _PLAIN = str.maketrans(
 )
 
 
-def read_lines(path: Path) -> list[str]:
+def read_lines(path: Path, what: str = "a list of angles") -> list[str]:
     """The lines of a file, with typographic signs and spaces made plain."""
     with reading(path):
         if path.stat().st_size > MAX_TEXT_BYTES:
             raise InputError(
-                f"{path} is past the limit of {MAX_TEXT_BYTES // 2**20} MiB for a list of angles. "
+                f"{path} is past the limit of {MAX_TEXT_BYTES // 2**20} MiB for {what}. "
                 "Is it the right file?"
             )
         text = _decode(path.read_bytes()).rstrip("\0")
     if "\0" in text:
-        raise InputError(f"{path} is not a text file. Save the angles as .txt, .csv or .npy.")
+        remedy = "Save the angles as .txt, .csv or .npy." if "angles" in what else "Copy it again."
+        raise InputError(f"{path} is not a text file. {remedy}")
     return re.split(r"\r*\n|\r", unicodedata.normalize("NFKC", text.translate(_PLAIN)))
 
 

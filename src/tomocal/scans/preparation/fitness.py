@@ -49,7 +49,7 @@ def check_detector(raw: RawScan, settings: ScanSettings, columns: int, fan_rows:
     if fan_rows > 1:
         raw.warnings.append(
             "Each row is treated as a fan of its own. In a cone beam that holds only near the "
-            "central row; pick those rows with rows=[START,STOP]."
+            "central row; set operator=cone, or pick those rows with rows=[START,STOP]."
         )
 
 

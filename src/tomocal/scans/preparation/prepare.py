@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from tomocal.errors import InputError
+from tomocal.geometry import FanBeam
 from tomocal.geometry.gaps import fill_invalid
 from tomocal.geometry.sampling import views_by_angle
 from tomocal.registration.axis import apart_deg
@@ -50,7 +51,7 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
 
     images = overview(raw.frames)
     guess, finder = None, None
-    plate = is_plate(raw, settings, degrees, images, parallel=fan is None)
+    plate = is_plate(raw, settings, degrees, images, parallel=not (fan or raw.lean_deg))
     if plate and degrees is not None:
         survey = Survey(raw.frames, used)
         degrees = survey.in_stack_order(degrees, raw, settings.angle_order)
@@ -77,7 +78,7 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         )
     views, input_rows, columns = frames.shape
     rows = settings.row_range(input_rows)
-    check_detector(raw, settings, columns, len(rows) if fan else 1)
+    check_detector(raw, settings, columns, len(rows) if type(fan) is FanBeam else 1)
     frames = decoded_once(frames, rows)
 
     sampled = _sample_rows(rows, views * columns)
@@ -127,7 +128,8 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
             f"One row is no sinogram when the axis is {abs(tilt):.3g}° from {orientation.axis}. "
             "Pick several with rows=[START,STOP]."
         )
-    geometry = nominal_geometry(raw, settings, degrees, detector, pixel_size, fan, tilt)
+    central = (input_rows - rows.start - rows.stop) / 2
+    geometry = nominal_geometry(raw, settings, degrees, detector, pixel_size, fan, tilt, central)
     if settings.rows is not None:
         raw.notes.append(f"Rows: {rows[0]} to {rows[-1]} of {input_rows}, as set.")
     return PreparedScan(

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.errors import InputError
-from tomocal.geometry import FanBeam, ScanGeometry
+from tomocal.geometry import ConeBeam, FanBeam, ScanGeometry
 from tomocal.scans import units
 from tomocal.scans.raw import RawScan
 from tomocal.scans.readers.stated_axis import stated_centre
@@ -27,7 +27,7 @@ def describe_scanner(
         stored = [length and units.convert(length, raw.length_unit, unit) for length in stored]
     pixel_size, origin, detector = (new or old for new, old in zip(given, stored, strict=True))
     fan = None
-    if settings.beam == "fan" or (settings.beam == "auto" and (origin or detector)):
+    if kind := _spreading(raw, settings, has_source=bool(origin or detector)):
         if not (pixel_size and origin and detector):
             lengths = {
                 "source_origin": origin,
@@ -36,23 +36,50 @@ def describe_scanner(
             }
             missing = " and ".join(name for name, length in lengths.items() if not length)
             raise InputError(
-                f"A fan beam needs {missing}, which the scan does not state. In a command: "
-                "operator=fan operator.source_origin=MM operator.source_detector=MM "
+                f"A {kind} beam needs {missing}, which the scan does not state. In a command: "
+                f"operator={kind} operator.source_origin=MM operator.source_detector=MM "
                 "operator.pixel_size=MM."
             )
-        fan = FanBeam(origin, detector)
+        fan = (ConeBeam if kind == "cone" else FanBeam)(origin, detector)
         if raw.pixel_is_at_axis and settings.pixel_size is None:
             pixel_size *= fan.magnification
         raw.notes.append(
-            f"Beam: fan, {origin:g} {unit} from source to axis and {detector:g} {unit} to detector."
+            f"Beam: {kind}, {origin:g} {unit} from source to axis and {detector:g} {unit} to "
+            "detector."
         )
     else:
         raw.notes.append("Beam: parallel.")
+    raw.lean_deg = _lean(raw, settings)
+    if kind == "cone" or raw.lean_deg:
+        # The guesses rest on each row keeping its mass.
+        raw.axis = raw.axis or "vertical"
     if pixel_size is None:
         raw.notes.append("Pixel size: unknown, so lengths are in pixels (override: pixel_size).")
         return 1.0, None, None
     raw.notes.append(f"Pixel size: {pixel_size:g} {unit}.")
     return pixel_size, unit, fan
+
+
+def _spreading(raw: RawScan, settings: ScanSettings, has_source: bool) -> str | None:
+    if settings.beam in ("fan", "cone"):
+        return settings.beam
+    if settings.beam == "parallel" or not has_source:
+        return None
+    leans = settings.beam == "laminography" or settings.lean_deg
+    is_stack = raw.frames.has_rows and not isinstance(settings.rows, int)
+    return "cone" if leans or (isinstance(raw.fan, ConeBeam) and is_stack) else "fan"
+
+
+def _lean(raw: RawScan, settings: ScanSettings) -> float:
+    if settings.beam == "laminography" and settings.lean_deg is None and not raw.lean_deg:
+        raise InputError(
+            "Laminography needs lean_deg, the angle by which the rays leave the plane of rotation. "
+            "In a command: operator=laminography operator.lean_deg=DEGREES."
+        )
+    stated = 0.0 if settings.beam in ("parallel", "fan") else raw.lean_deg
+    if lean := stated if settings.lean_deg is None else settings.lean_deg:
+        raw.notes.append(f"Lean: the rays leave the plane of rotation by {lean:g}°.")
+    return lean
 
 
 def nominal_geometry(
@@ -63,8 +90,12 @@ def nominal_geometry(
     pixel_size: float,
     fan: FanBeam | None,
     tilt_deg: float,
+    central_row: float,
 ) -> ScanGeometry:
-    """The geometry that the scanner reports, for a `detector` of (rows, columns)."""
+    """The geometry that the scanner reports, for a `detector` of (rows, columns).
+
+    The whole detector's `central_row` counts from the middle one of these.
+    """
     rows, columns = detector
     centre = settings.centre
     if centre is None and raw.centres and settings.axis != "horizontal":
@@ -77,7 +108,9 @@ def nominal_geometry(
         pixel_size=pixel_size,
         centre_px=centre,
         axis_tilt_deg=tilt_deg,
+        shift_v_px=central_row if isinstance(fan, ConeBeam) and rows else 0.0,
         fan=fan,
+        lean_deg=raw.lean_deg,
     )
 
 

@@ -12,10 +12,12 @@ from tomocal.scans.files import (
     unpacked_name,
 )
 from tomocal.scans.raw import RawScan
+from tomocal.scans.readers import vendors
 from tomocal.scans.readers.images import TIFF_MARKS, check_channel
 from tomocal.scans.settings import ScanSettings
 
 _PICTURE_MARKS = (b"\x89PNG", b"\xff\xd8\xff")
+_COMPOUND_MARK = b"\xd0\xcf\x11\xe0"
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nx5")
 _MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali", ".rec")
 
@@ -24,7 +26,14 @@ def read_scan(name: PathLike, settings: ScanSettings, *, is_scan: bool = True) -
     """`is_scan` is false for a file of flats, darks or a mask, which may be one line of pixels."""
     path = Path(name).expanduser().absolute()
     with reading(path):
-        if path.is_dir() or (not path.exists() and set("*?[") & set(path.name)):
+        described = vendors.settings_in(path) if is_scan and path.is_dir() else None
+        if described or (is_scan and path.is_file() and vendors.is_settings(path)):
+            from tomocal.scans.readers.vendors.projections import read_projections
+
+            described = existing_file(described or path)
+            raw = read_projections(vendors.read_acquisition(described), settings)
+            raw.inputs.insert(0, described)
+        elif path.is_dir() or (not path.exists() and set("*?[") & set(path.name)):
             from tomocal.scans.readers.series import read_series
 
             raw = read_series(path, settings, is_scan)
@@ -67,11 +76,16 @@ def _read_file(path: Path, settings: ScanSettings, is_scan: bool) -> RawScan:
         from tomocal.scans.readers.image_files import read_images
 
         return read_images(str(path), [path], settings, is_scan)
+    if start.startswith(_COMPOUND_MARK):
+        from tomocal.scans.readers.zeiss import read_txrm
+
+        return read_txrm(path)
     if is_mrc:
         from tomocal.scans.readers.mrc import read_mrc
 
         return read_mrc(path, settings)
     raise InputError(
         f"{path} is damaged, or not in a format that tomocal reads: HDF5, NeXus, TIFF, MRC, "
-        "PNG, JPEG, BMP, .mat, .npy or .npz. Export it as one of those."
+        "PNG, JPEG, BMP, .mat, .npy, .npz, .txrm or a scanner's settings file. Export it as one "
+        "of those."
     )

@@ -39,11 +39,11 @@ def read_series(location: Path, settings: ScanSettings, is_scan: bool) -> RawSca
     if ignored := roles.pop("other", None):
         raw.notes.append(f"Ignored {len(ignored)} in another format, such as {ignored[0].name}.")
     for path in roles.pop("field", []):
-        is_dark = _level(_field(raw, "field", [path], settings)) < 0.5 * _level(raw.frames)
+        is_dark = _level(field_of(raw, "field", [path], settings)) < 0.5 * _level(raw.frames)
         roles.setdefault("dark" if is_dark else "flat", []).append(path)
     for role, some in roles.items():
         some = split_channels(location, some, settings.channel)[0] if channels > 1 else some
-        setattr(raw, role, _field(raw, role, some, settings))
+        setattr(raw, role, field_of(raw, role, some, settings))
         raw.notes.append(f"Files named like {some[0].name} are the {role} field.")
     raw.inputs += paths
     return raw
@@ -66,7 +66,7 @@ def _find_images(location: Path) -> list[Path]:
     return sorted(paths, key=natural_key)
 
 
-def _field(raw: RawScan, role: str, paths: list[Path], settings: ScanSettings) -> Frames:
+def field_of(raw: RawScan, role: str, paths: list[Path], settings: ScanSettings) -> Frames:
     pages = [page for path in paths for page in list_images(path, settings.channel, False).pages]
     name = f"the {role} files in {paths[0].parent}"
     if raw.frames.has_rows:

@@ -121,7 +121,7 @@ def axis_doubts(solver: Solver, variances: Table, rival_px: float | None) -> Ite
         problem = f"is uncertain by {deviation:.1f} pixels"
     elif not 0 <= geometry.centre_px <= geometry.columns - 1:
         problem = "that is off the detector, where it cannot be checked"
-    elif not is_contained(data) and contradicts(data, geometry):
+    elif not (is_contained(data) or geometry.lean_deg) and contradicts(data, geometry):
         problem = "opposite views do not mirror each other there"
     else:
         return

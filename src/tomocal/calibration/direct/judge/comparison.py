@@ -47,11 +47,16 @@ def fit_image(
     return solver
 
 
-def residual_sinogram(data: Measurements, geometry: ScanGeometry, grid: ImageGrid) -> Tensor:
-    """(view, column): what no image explains in the first row. Large scans come back binned."""
+def residual_sinogram(
+    data: Measurements, geometry: ScanGeometry, grid: ImageGrid, height: float = 0.0
+) -> Tensor:
+    """(view, column): what no image explains in the row at this share of the data's `height`.
+
+    Large scans come back binned.
+    """
     solver = fit_image(data, geometry, DirectSettings(), grid, most_samples=2e7)
     residual, weights = solver.residual()
-    return (residual * (weights > 0))[:, 0]
+    return (residual * (weights > 0))[:, int(height * residual.shape[1])]
 
 
 def compare(holdout: Holdout, nominal: ScanGeometry, proposed: ScanGeometry) -> Comparison:

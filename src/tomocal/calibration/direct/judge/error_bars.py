@@ -20,6 +20,7 @@ from tomocal.calibration.direct.model.unknowns import INDEX, Move
 from tomocal.calibration.direct.model.widths import first_widths
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.result import Uncertainty
+from tomocal.geometry import ScanGeometry
 
 Array = NDArray[np.float64]
 
@@ -117,9 +118,9 @@ def _is_worth_it(
     needed = (size**2 > max(_LARGE**2 * prior, variance) and beyond_faults > -_LUCKY_GAIN) or (
         size**2 > _CLEAR**2 * variance and beyond_faults > _LUCKY_GAIN
     )
-    return (
-        variance < prior * (_PRECISE if solver.parameters.measured and not needed else _ROUGH) ** 2
-    )
+    largest = _PRECISE if solver.parameters.measured and not needed else _ROUGH
+    visible = size > _FINEST_PX * solver.pixel(move) / solver.level.factor
+    return visible and variance < prior * largest**2
 
 
 def _believed(
@@ -156,8 +157,9 @@ def _weigh_shared(result: Estimate, names: list[str]) -> None:
         result.table[:, columns] = 0
 
 
-def as_uncertainty(parameters: Parameters, variances: Table) -> Uncertainty:
+def as_uncertainty(parameters: Parameters, variances: Table, found: ScanGeometry) -> Uncertainty:
     by_field = parameters.by_field(variances, power=2)
+    distance = found.fan.source_detector if found.fan else 0.0
     return Uncertainty(
         angle_sd_deg=np.sqrt(by_field["angles_deg"]),
         shift_u_sd_px=np.sqrt(by_field["shift_u_px"]),
@@ -165,4 +167,9 @@ def as_uncertainty(parameters: Parameters, variances: Table) -> Uncertainty:
         column_sd_px=np.sqrt(by_field["column_offsets_px"]),
         centre_sd_px=float(np.sqrt(by_field["centre_px"])),
         axis_tilt_sd_deg=float(np.sqrt(by_field["axis_tilt_deg"])),
+        roll_sd_deg=np.sqrt(by_field["roll_deg"]),
+        scale_sd=np.sqrt(by_field["scale"]),
+        nod_sd_deg=np.sqrt(by_field["nod_deg"]),
+        lean_sd_deg=float(np.sqrt(by_field["lean_deg"])),
+        source_detector_sd=float(np.sqrt(by_field["source_detector"])) * distance,
     )

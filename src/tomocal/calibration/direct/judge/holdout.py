@@ -11,6 +11,7 @@ from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.model.noise import noise_level
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.geometry import ImageGrid
+from tomocal.geometry.grid import VolumeGrid
 from tomocal.operators import fastest_operator
 from tomocal.operators.resampling import levelled, sample_axis, sample_planes
 from tomocal.operators.transfers import floats
@@ -48,7 +49,9 @@ class Holdout:
 
     def errors(self, solver: Solver) -> Tensor:
         """Measured less predicted at the hidden pixels; NaN where the image does not reach."""
-        if solver.level.factor > 1:
+        if isinstance(solver.grid, VolumeGrid):  # Its operator interpolates between any two.
+            solver = replace(solver, level=self.seen)
+        elif solver.level.factor > 1:
             finer = ImageGrid(round(solver.grid.size * solver.level.factor), 1.0)
             finer = replace(finer, pixel_size=solver.grid.width / finer.size)
             solver = solver.on_level(self.seen, finer, solver.white_noise)
@@ -91,6 +94,8 @@ def rms(errors: Tensor) -> float:
 
 def on_detector(solver: Solver) -> Tensor:
     """The prediction of the measured pixels themselves, which no interpolation has smoothed."""
+    if isinstance(solver.grid, VolumeGrid):
+        return solver.predicted(solver.levelled()[2])[1][None]
     level, geometry = solver.level, solver.level.on_detector(solver.geometry)
     flat = levelled(geometry, len(solver.image))
     predicted = level.by_scan(solver.predicted(fastest_operator(flat, solver.grid))[1])

@@ -127,6 +127,9 @@ class Ladder:
             refit = moved_to(refit, level)
         refit.noise, refit.hold_noise = self.fit.noise, True
         steps, iterations = self.levels[-1].schedule(1.0)
+        if solver.parameters.nominal.lean_deg:
+            # Only the prior fills in the missing cone, and meanwhile the lean makes up for it.
+            refit.settle_image(_MOST_STEPS, iterations)
         for _ in range(max(1, min(steps // 2, _MOST_STEPS))):
             refit.step(iterations)
         return refit

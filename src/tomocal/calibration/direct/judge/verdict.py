@@ -65,7 +65,7 @@ def judge(
         grid=solver.grid,
         geometry=solver.geometry,
         nominal=case.wanted.nominal,
-        uncertainty=as_uncertainty(case.wanted, found.variances),
+        uncertainty=as_uncertainty(case.wanted, found.variances, solver.geometry),
         used=solver.level.used_views(),
         verdict="unreliable" if doubts else "improved" if kept else "unchanged",
         evidence=evidence,

@@ -1,6 +1,7 @@
 """Where the object is. A grid that cuts it off ruins a fit without any sign."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,9 +13,13 @@ from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.model.noise import white_noise_level
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.coverage import covered_arc_deg
+from tomocal.geometry.grid import VolumeGrid
 
+COARSEST_SIZE = 20
 _FAINT = 0.03
 _EDGE = 0.08
+# Room along the axis for the views' rolls, nods and shifts, as a share of the radius.
+_LEEWAY = 0.06
 # The share of a side that a straight cut fills. Blur widens the chord of a disc that grazes it.
 _STRAIGHT = {False: 0.25, True: 0.42}
 _TRUNCATED_REACH, _WIDEST_GRID = (1.5, 3.0), 768
@@ -69,6 +74,32 @@ def covering_grid(data: Measurements, geometry: ScanGeometry) -> ImageGrid:
     if geometry.fan:
         radius = min(radius, 0.65 * geometry.fan.source_origin / geometry.pixel_size_at_axis)
     return ImageGrid(8 * max(2, math.ceil(radius / 4)), geometry.pixel_size_at_axis)
+
+
+def covering_volume(data: Measurements, geometry: ScanGeometry) -> VolumeGrid:
+    """`covering_grid`, with all slices in which rays can meet the object.
+
+    Its sides halve evenly down to the coarsest level, so that every level covers the same space.
+    """
+    grid = covering_grid(data, geometry)
+    turned = replace(data, values=data.values.mT, weights=data.weights.mT)
+    occupied, rows = _occupied(*_profiles(turned)).cpu().numpy(), data.values.shape[2]
+    heights = np.arange(rows) - (rows - 1) / 2 - geometry.shift_v_px[data.used_views(), None]
+    lean, radius = math.radians(abs(geometry.lean_deg)), grid.size / 2
+    nearest = radius * grid.pixel_size / geometry.fan.source_origin if geometry.fan else 0.0
+    ends = []
+    for side, edge in ((-1, 0), (1, -1)):
+        reaches = np.where(occupied | ~occupied.any(), side * heights, -rows).max(1)
+        reach = float(np.quantile(reaches, 0.98)) / math.cos(lean)
+        if occupied[:, edge].mean() > 0.5:
+            # Rays leave the view's edge obliquely, and meet more of an object that goes on.
+            reach += abs(reach) * nearest + radius * (math.tan(lean) + _LEEWAY)
+        ends.append(side * (reach + _LEEWAY * radius + 2))
+    step = 2 ** max(0, int(math.log2(grid.size / COARSEST_SIZE)))
+    size = step * math.ceil(grid.size / step)
+    step *= 1 + (size >= 2 * step * COARSEST_SIZE)
+    slices = step * max(1, math.ceil((ends[1] - ends[0]) / step))
+    return VolumeGrid(size, grid.pixel_size, slices=slices, middle=sum(ends) / 2 * grid.pixel_size)
 
 
 def meets_edge(image: Tensor, blurred: bool) -> bool:

@@ -1,5 +1,7 @@
 """The unknowns of a fit as a (view, unknown) table of departures from the nominal geometry."""
 
+import math
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.slopes import Projected, Slopes
+from tomocal.calibration.direct.model.slopes import Projected, Slopes, VolumeSlopes
 from tomocal.calibration.direct.model.unknowns import (
     DETECTOR_DEGREE,
     INDEX,
@@ -30,12 +32,20 @@ FEWEST_ROWS = 8
 _LEAST_RESPONSE = 0.2
 
 
-def free_unknowns(estimate: Collection[str], data: Measurements, measured: bool) -> tuple[str, ...]:
+def needs_3d(nominal: ScanGeometry, estimate: Collection[str]) -> bool:
+    return nominal.crosses_slices or bool({"pose", "lean", "distance"} & set(estimate))
+
+
+def free_unknowns(
+    estimate: Collection[str], data: Measurements, measured: bool, cone: bool = False
+) -> tuple[str, ...]:
     """The unknowns behind the user's names, and the nuisances that go with such data."""
     rows = data.values.shape[2]
     if "tilt" in estimate and rows < 2:
         raise InputError("The tilt of the axis needs a detector with several rows; leave it out.")
     unseen = ["shift_v"] if rows < FEWEST_ROWS or data.heights is not None else []
+    # A lean moves a cone's rays much as another central row does.
+    unseen += ["centre_row"] * (not cone or "lean" in estimate)
     moves = [m.name for m in MOVES if set(m.asked_by) & set(estimate) and m.name not in unseen]
     nuisances = [one.name for one in NUISANCES if measured and one.joint and not one.on_demand]
     return (*moves, *nuisances)
@@ -89,24 +99,28 @@ class Parameters:
 
     def by_field(self, table: Table, power: int = 1) -> dict[str, Any]:
         """What the table adds to each field of the geometry; variances add with `power` 2."""
-        fields: dict[str, Any] = {
-            move.field: table[slice(None) if move.per_view else 0, INDEX[move.name]]
-            for move in MOVES
-        }
+        fields: dict[str, Any] = defaultdict(float)
+        for move in MOVES:
+            own = table[slice(None) if move.per_view else 0, INDEX[move.name]]
+            fields[move.field] = fields[move.field] + own
         across = np.linspace(-1, 1, self.nominal.columns)
         bends = legendre.legvander(across, DETECTOR_DEGREE)[:, 1:] ** power
         offsets = bends @ table[0, INDEX["detector_1"] :][:DETECTOR_DEGREE]
         return fields | {"column_offsets_px": offsets}
 
     def geometry(self, table: Table) -> ScanGeometry:
-        changes = self.by_field(table).items()
-        return replace(self.nominal, **{f: getattr(self.nominal, f) + by for f, by in changes})
+        changes, beam = self.by_field(table), self.nominal.fan
+        if beam and (further := math.exp(changes["source_detector"])) != 1:
+            beam = type(beam)(further * beam.source_origin, further * beam.source_detector)
+        del changes["source_detector"]
+        moved = {field: getattr(self.nominal, field) + by for field, by in changes.items()}
+        return replace(self.nominal, fan=beam, **moved)
 
     def table_of(self, geometry: ScanGeometry) -> Table:
-        """The table that takes the nominal geometry to this one, but for the detector's bend."""
+        """The table of a geometry that is slice by slice, but for the detector's bend."""
         table = self.zeros()
         for move in MOVES:
-            if move.rung != "detector":
+            if move.derivative and move.rung != "detector":
                 change = getattr(geometry, move.field) - getattr(self.nominal, move.field)
                 table[:, INDEX[move.name]] = change
         return table
@@ -121,11 +135,15 @@ class Parameters:
                 response = response + amount * nuisance.slope(projected)
         return values, response.clamp(min=_LEAST_RESPONSE)
 
-    def planes(self, slopes: Slopes, response: Tensor) -> Tensor:
+    def planes(self, slopes: Slopes | VolumeSlopes, response: Tensor) -> Tensor:
         """The line integrals' derivative in each free unknown: (view, unknown, slice, column)."""
         planes = response.new_empty(len(response), len(self.free), *response.shape[1:])
         for move in self.moves:
-            planes[:, self.free.index(move.name)] = move.derivative(slopes)
+            if isinstance(slopes, VolumeSlopes):
+                planes[:, self.free.index(move.name)] = slopes.by_field[move.field]
+            else:
+                assert move.derivative is not None
+                planes[:, self.free.index(move.name)] = move.derivative(slopes)
         for nuisance in NUISANCES:
             if nuisance.name in self.free:
                 planes[:, self.free.index(nuisance.name)] = nuisance.effect(slopes) / response

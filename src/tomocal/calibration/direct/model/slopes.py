@@ -47,6 +47,13 @@ class Projected:
 
 
 @dataclass(frozen=True, eq=False)
+class VolumeSlopes(Projected):
+    """With their derivatives in some fields of the geometry, in the units of the fit's table."""
+
+    by_field: dict[str, Tensor]
+
+
+@dataclass(frozen=True, eq=False)
 class Slopes(Projected):
     """With their derivatives per degree of each view's angle, and per unbinned pixel across."""
 

@@ -50,11 +50,15 @@ class Unknown:
 
 @dataclass(frozen=True, kw_only=True)
 class Move(Unknown):
-    """A departure from the nominal geometry, added to its `field`."""
+    """A departure from the nominal geometry, added to its `field`.
+
+    That of "source_detector" is a logarithm, and leaves the magnification as it is.
+    """
 
     field: str
-    unit: Literal["°", "px"]
-    derivative: Callable[[Slopes], Tensor]
+    unit: Literal["°", "px", "share"]
+    derivative: Callable[[Slopes], Tensor] | None = None
+    """Slice by slice. A move without one is fitted only in 3D, where the operator gives them."""
     rung: str
     """The group that the judge keeps or drops it with."""
     asked_by: tuple[str, ...]
@@ -101,12 +105,51 @@ def _translation(gauge: Gauge) -> list[Array]:
     return moves + (_mean(gauge) if "centre" in gauge.free else [])
 
 
+def _tipping(gauge: Gauge) -> list[Array]:
+    """A tipped object shows as nods and rolls that go round with it. The mean nod is the lean."""
+    return [np.cos(gauge.radians), np.sin(gauge.radians), *_mean(gauge)]
+
+
 def _detector_bend(slopes: Slopes, degree: int) -> Tensor:
     return -slopes.across * slopes.polynomial(degree)
 
 
 MOVES = (
     Move(
+        name="scale",
+        field="scale",
+        unit="share",
+        per_view=True,
+        width=0.02,
+        pinned=_mean,
+        late=True,
+        rung="scale",
+        asked_by=("pose",),
+    ),
+    Move(
+        name="nod",
+        field="nod_deg",
+        unit="°",
+        per_view=True,
+        width=2.0,
+        pinned=_tipping,
+        late=True,
+        rung="nod",
+        asked_by=("pose",),
+    ),
+    Move(
+        name="roll",
+        field="roll_deg",
+        unit="°",
+        per_view=True,
+        width=2.0,
+        pinned=_mean,
+        imitable=False,
+        late=True,
+        rung="roll",
+        asked_by=("pose",),
+    ),
+    ANGLE := Move(
         name="angle",
         field="angles_deg",
         unit="°",
@@ -165,6 +208,37 @@ MOVES = (
         rung="tilt",
         asked_by=("tilt",),
     ),
+    # The row that a cone's source faces.
+    Move(
+        name="centre_row",
+        field="shift_v_px",
+        unit="px",
+        per_view=False,
+        width=0.1,
+        late=True,
+        rung="centre_row",
+        asked_by=("centre",),
+    ),
+    Move(
+        name="lean",
+        field="lean_deg",
+        unit="°",
+        per_view=False,
+        width=10.0,
+        late=True,
+        rung="lean",
+        asked_by=("lean",),
+    ),
+    Move(
+        name="distance",
+        field="source_detector",
+        unit="share",
+        per_view=False,
+        width=0.5,
+        late=True,
+        rung="distance",
+        asked_by=("distance",),
+    ),
     *(
         Move(
             name=f"detector_{degree}",
@@ -179,7 +253,6 @@ MOVES = (
         for degree in range(1, DETECTOR_DEGREE + 1)
     ),
 )
-ANGLE = MOVES[0]
 
 # Widths are in units of the data's RMS, or of the line integral.
 NUISANCES = (

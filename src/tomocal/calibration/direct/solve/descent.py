@@ -16,6 +16,7 @@ from tomocal.calibration.direct.solve.hardening import fit_response
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.geometry.coverage import covered_arc_deg
+from tomocal.geometry.grid import VolumeGrid
 
 _MATCHED_SIZE = 96
 _LEAST_RELIEF = 0.03
@@ -60,7 +61,8 @@ class Descent:
         rows = level.data.values.shape[2]
         # With fewer views than an image needs, it hides a tilt, and resampling then decides it.
         needed = level.grid.size * (np.pi / 2 if level.data.factor == 1 else 1)
-        sparse = not first and level.data.used_views().sum() < needed
+        sliced = not isinstance(level.grid, VolumeGrid)
+        sparse = sliced and not first and level.data.used_views().sum() < needed
         unseen = ["tilt"] * bool(rows < 2 or sparse) + ["shift_v"] * (not level.shows_shifts_along)
         solver.parameters = self.wanted.without([*self._scale(), *unseen])
         if "detector_1" in solver.parameters.free:
@@ -73,7 +75,7 @@ class Descent:
             # Only the pixels along the grid's edge pull the object into place, so it creeps there.
             steps *= _PLACING_PATIENCE
         small = level.grid.size <= _MATCHED_SIZE
-        self.refine(solver, steps, iterations, matching=turning and small)
+        self.refine(solver, steps, iterations, matching=turning and small and sliced)
         if small and solver.parameters.curves and (first or level.samples <= _CURVES_COST):
             fit_response(solver)
             self.refine(solver, 2, iterations)
@@ -90,7 +92,7 @@ class Descent:
         first = first_widths(self.wanted, solver.settings.angle_prior_deg)
         solver.history = None
         for step in range(steps):
-            before = solver.geometry
+            before, table = solver.geometry, solver.table
             if matching:
                 match_views(solver)
             self.on_step(solver, solver.step(iterations))
@@ -110,6 +112,11 @@ class Descent:
                 (after.shift_v_px - before.shift_v_px).std() / solver.level.factor,
                 np.abs(after.detector_coordinates() - before.detector_coordinates()).mean()
                 / (after.pixel_size * solver.level.factor),
+                *(
+                    np.abs(solver.table - table)[:, INDEX[move.name]].mean() / solver.pixel(move)
+                    for move in solver.parameters.moves
+                    if not move.derivative
+                ),
             )
             if step > 0 and solver.level.factor > 1 and np.abs(moves).max() < _SETTLED_PX:
                 break

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tomocal.calibration.direct.model.image_prior import ImagePrior
 from tomocal.calibration.direct.solve.elimination import Elimination
-from tomocal.operators import NativeOperator, transfers
+from tomocal.operators import Operator, transfers
 
 _TOLERANCE = 1e-5
 
@@ -20,7 +20,7 @@ class NewtonSystem:
     the Fourier domain, for preconditioning. Without `elimination` the geometry is fixed.
     """
 
-    operator: NativeOperator
+    operator: Operator
     weights: Tensor
     prior: ImagePrior
     elimination: Elimination | None
@@ -84,7 +84,7 @@ class NewtonSystem:
         return 1 / (data + self.prior.mean_stiffness * laplacian + self.prior.mean_floor)
 
 
-def normal_symbol(operator: NativeOperator, angles: Tensor) -> Tensor:
+def normal_symbol(operator: Operator, angles: Tensor) -> Tensor:
     """AᵀA as a convolution: each view adds 1/|frequency| along its own direction, in degrees."""
     grid, device, bins = operator.grid, angles.device, 90
     apart = (torch.arange(bins, device=device)[:, None] * 180 / bins - angles + 90) % 180 - 90
@@ -98,7 +98,7 @@ def normal_symbol(operator: NativeOperator, angles: Tensor) -> Tensor:
     return pixel_curvature(operator) / torch.pi * density[direction] * blur / radius
 
 
-def pixel_curvature(operator: NativeOperator) -> float:
+def pixel_curvature(operator: Operator) -> float:
     """The scale of AᵀA's diagonal."""
     pitch = operator.grid.pixel_size
     return operator.geometry.views * pitch**3 / operator.geometry.pixel_size_at_axis

@@ -4,11 +4,12 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from tomocal.calibration.direct.model.extent import COARSEST_SIZE
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.model.noise import NoiseLaw
 from tomocal.geometry import ImageGrid
+from tomocal.geometry.grid import VolumeGrid
 
-_COARSEST_SIZE = 20
 _FEWEST_COLUMNS, _ROWS_FOR_SHIFTS = 12, 4
 # Up to this many ray samples per projection: Gauss–Newton steps, and CG iterations in each.
 _SCHEDULE = ((6e5, 8, 12), (6e6, 6, 12), (4e7, 3, 12), (4e8, 2, 6), (math.inf, 1, 4))
@@ -56,13 +57,11 @@ def coarsest_judging(levels: list[Level], unknowns: Collection[str]) -> int:
 def pyramid(data: Measurements, grid: ImageGrid, white_noise: float, law: NoiseLaw) -> list[Level]:
     """Coarsest first, each twice as fine as the last, ending with `data` on `grid`."""
     levels, factor = [Level(data, grid, white_noise, law)], 2
-    while (
-        grid.size >= factor * _COARSEST_SIZE and data.values.shape[-1] >= factor * _FEWEST_COLUMNS
-    ):
-        size, binned = math.ceil(grid.size / factor), data.softened(factor)
+    while grid.size >= factor * COARSEST_SIZE and data.values.shape[-1] >= factor * _FEWEST_COLUMNS:
+        if isinstance(grid, VolumeGrid) and data.values.shape[2] < factor * _ROWS_FOR_SHIFTS:
+            break
+        binned = data.softened(factor)
         averaged = factor * max(1, data.values.shape[2] // binned.values.shape[2])
-        levels.append(
-            Level(binned, ImageGrid(size, grid.width / size), white_noise / averaged**0.5, law)
-        )
+        levels.append(Level(binned, grid.coarser(factor), white_noise / averaged**0.5, law))
         factor *= 2
     return levels[::-1]

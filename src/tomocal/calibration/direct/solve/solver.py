@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from tomocal.calibration.direct.model.forward import Projector, image_shape, observed, slopes_of
 from tomocal.calibration.direct.model.image_prior import ImagePrior
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.model.noise import (
@@ -18,7 +19,7 @@ from tomocal.calibration.direct.model.noise import (
     weighted_rms,
 )
 from tomocal.calibration.direct.model.parameters import Parameters, Table
-from tomocal.calibration.direct.model.slopes import Projected, Slopes
+from tomocal.calibration.direct.model.slopes import Projected
 from tomocal.calibration.direct.model.unknowns import INDEX, MOVES, Move
 from tomocal.calibration.direct.model.weights import (
     column_trust,
@@ -32,7 +33,6 @@ from tomocal.calibration.direct.solve.elimination import Elimination
 from tomocal.calibration.direct.solve.newton import NewtonSystem, normal_symbol, pixel_curvature
 from tomocal.errors import DivergenceError
 from tomocal.geometry import ImageGrid, ScanGeometry
-from tomocal.operators import NativeOperator, fastest_operator
 from tomocal.operators.transfers import download, floats, upload
 
 # The furthest that one step may move the image's edge, in the level's pixels.
@@ -96,21 +96,18 @@ class Solver:
         return self.parameters.geometry(self.table)
 
     def on_level(self, level: Measurements, grid: ImageGrid, white_noise: float) -> "Solver":
-        slices = level.values.shape[0] * level.values.shape[2]
         volumes = self.image.unflatten(0, (len(level.values), 1, -1))
-        shape = (level.values.shape[2], grid.size, grid.size)
         mode = "trilinear" if grid.size >= self.grid.size else "area"
-        image = interpolate(volumes, shape, mode=mode).reshape(slices, grid.size, grid.size)
+        image = interpolate(volumes, image_shape(level, grid), mode=mode).flatten(0, 2)
         return replace(
             self, level=level, grid=grid, white_noise=white_noise, image=image, dual=None
         )
 
-    def levelled(self) -> tuple[Tensor, Tensor, NativeOperator]:
+    def levelled(self) -> tuple[Tensor, Tensor, Projector]:
         """The measurements and their weights as sinograms, and their operator."""
-        values, weights, flat = self.level.sinograms(self.geometry)
-        return values, weights, fastest_operator(flat, self.grid)
+        return observed(self.level, self.geometry, self.grid)
 
-    def predicted(self, operator: NativeOperator) -> tuple[Tensor, Tensor]:
+    def predicted(self, operator: Projector) -> tuple[Tensor, Tensor]:
         """The image's line integrals, and what the detector makes of them."""
         projected = Projected(operator(self.image), self.level, self.geometry, self.parameters.peak)
         return projected.values, self.parameters.detected(projected, self.table)[0]
@@ -134,15 +131,10 @@ class Solver:
 
     def linearise(self) -> Linearisation:
         values, weights, operator = self.levelled()
-        where = self.level, self.geometry, self.parameters.peak
-        if self.parameters.moves:
-            integrals, by_angle, by_shift = operator.derivatives(self.image)
-        else:
-            integrals = by_angle = by_shift = operator(self.image)
-        slopes = Slopes(integrals, *where, by_angle, by_shift / self.level.factor)
+        slopes = slopes_of(self.image, operator, self.level, self.geometry, self.parameters)
         predicted, response = self.parameters.detected(slopes, self.table)
         planes, residual = self.parameters.planes(slopes, response), values - predicted
-        del slopes, integrals, by_angle, by_shift  # Each is as large as the data.
+        del slopes  # It is several times as large as the data.
         if self.settings.nonnegative:
             weights = with_bounds(weights, values, predicted, self.parameters.peak)
         weights = (
@@ -285,10 +277,14 @@ class Solver:
 
     def pixel(self, move: Move) -> float:
         """The amount of `move` that carries the image's edge by one of this level's pixels."""
-        return self.level.factor if move.unit == "px" else math.degrees(2 / self.grid.size)
+        share, beam = 2 / self.grid.size, self.parameters.nominal.fan
+        if beam and move.field == "source_detector":
+            share *= 2 * beam.source_origin / self.grid.width
+        return {"px": self.level.factor, "°": math.degrees(share), "share": share}[move.unit]
 
     def _reach(self) -> np.ndarray:
         reach = np.full(self.table.shape[1], _LONGEST_NUISANCE_STEP)
         for move in MOVES:
             reach[INDEX[move.name]] = _LONGEST_STEP_PX * self.pixel(move)
+        reach[INDEX["distance"]] = min(reach[INDEX["distance"]], _LONGEST_NUISANCE_STEP)
         return reach

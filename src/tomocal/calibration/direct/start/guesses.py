@@ -38,7 +38,9 @@ def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
     if contained:
         across = _centres_of_mass(views) - own.centre_px - own.shift_u_px[used]
         offset, jitter = _beyond_circle(across, angles)
-        along = _profile_shifts(views) if "shift_v" in free else still[:, 0]
+        along = (
+            _profile_shifts(views) if "shift_v" in free and not nominal.lean_deg else still[:, 0]
+        )
         moves = np.stack([along - along.mean(), jitter + offset * ("centre" not in free)], axis=1)
         moves *= np.sqrt(np.mean(moves**2, axis=0)) > large
         # A changing background moves the centre of mass too, but smoothly.

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 
+from tomocal.calibration.direct.model.forward import image_shape
 from tomocal.calibration.direct.model.image_prior import gradient
 from tomocal.calibration.direct.model.noise import weighted_rms
 from tomocal.calibration.direct.model.parameters import Parameters, Table
@@ -23,7 +24,7 @@ _PIXELATION = 0.005
 def fresh_solver(
     level: Level, parameters: Parameters, table: Table, settings: DirectSettings
 ) -> Solver:
-    scans, _, rows, _ = level.data.values.shape
+    slices, *plane = image_shape(level.data, level.grid)
     solver = Solver(
         level.data,
         level.grid,
@@ -32,7 +33,7 @@ def fresh_solver(
         table,
         first_widths(parameters, settings.angle_prior_deg),
         level.white_noise,
-        image=level.data.values.new_zeros(scans * rows, level.grid.size, level.grid.size),
+        image=level.data.values.new_zeros(len(level.data.values) * slices, *plane),
         noise=0.03 * weighted_rms(level.data.values, level.data.weights),
         law=level.law,
     )
@@ -41,14 +42,14 @@ def fresh_solver(
 
 
 def trial(
-    level: Level, geometry: ScanGeometry, free: list[str], settings: DirectSettings
+    level: Level, geometry: ScanGeometry, free: list[str], settings: DirectSettings, steps: int = 2
 ) -> Solver:
     """A short fit of the `free` unknowns, on no more views than the level can use."""
     views = spread_views(geometry.angles_deg, level.data.used_views(), 3 * level.grid.size)
     parameters = Parameters(geometry.select_views(views), tuple(free))
     level = replace(level, data=level.data.select_views(views))
     solver = fresh_solver(level, parameters, parameters.zeros(), settings)
-    for _ in range(2):
+    for _ in range(steps):
         solver.step(8)
     return solver
 

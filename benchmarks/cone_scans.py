@@ -1,0 +1,123 @@
+"""Calibration in 3D: simulated scans on a wobbling stage, and the measured walnut and molar.
+
+python benchmarks/cone_scans.py DATA [PART ...]
+
+The parts are parallel, cone, lean, steady, offset, short, moved and molar.
+"""
+
+import sys
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+from scipy.ndimage import affine_transform
+
+import tomocal
+from tomocal.results import Result
+from tomocal.scans import open_scan
+from tomocal.workflow import calibrate_scan
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import wobbling
+
+# Seeds below these served development.
+SEEDS = range(100, 106)
+WALNUT = {"beam": "cone", "source_origin": 210.66, "source_detector": 553.74, "pixel_size": 0.4}
+WALNUT_AXIS = 128.12
+
+
+def simulated(kind):
+    landmarks, leans, covered = [], [], defaultdict(list)
+    for seed in SEEDS:
+        sense = -1 if seed % 2 and kind != "parallel" else 1
+        true, views, settings = wobbling.scan(kind, seed, sense=sense)
+        result = tomocal.calibrate(views, wobbling.LABELS[kind], reconstruction="fbp", **settings)
+        landmarks.append(wobbling.landmark_error(result.geometry, true))
+        leans.append(abs(result.geometry.lean_deg - true.lean_deg))
+        print(
+            f"  seed {seed}: {result.verdict}, {landmarks[-1]:.3f} px, kept {result.kept}",
+            flush=True,
+        )
+        for field, (errors, bars) in wobbling.errors(result, true).items():
+            covered[field].append(np.abs(errors) < 1.96 * bars)
+    shares = ", ".join(f"{field} {np.mean(inside):.0%}" for field, inside in covered.items())
+    return (
+        f"landmarks {np.mean(landmarks):.3f} px, at most {max(landmarks):.3f}; lean within "
+        f"{max(leans):.2f}°; 95% intervals cover {shares}"
+    )
+
+
+def steady():
+    kept = []
+    for kind in wobbling.LABELS:
+        for seed in SEEDS[:2]:
+            _, views, settings = wobbling.scan(kind, seed, shake=0)
+            result = tomocal.calibrate(
+                views, wobbling.LABELS[kind], reconstruction="fbp", **settings
+            )
+            kept.append(f"{kind} {result.kept}")
+    return "kept " + "; ".join(kept)
+
+
+def walnut(data):
+    with np.load(data / "walnut/walnut.npz") as file:
+        return file["sinogram"].astype(np.float32), file["angles"]
+
+
+def axis_error(views, angles, first_column=0):
+    result = tomocal.calibrate(views, angles, **WALNUT)
+    error = result.geometry.centre_px + first_column - WALNUT_AXIS
+    return f"{result.verdict}, axis {error:+.2f} px, kept {result.kept}, {result.warnings}"
+
+
+def offset(data):
+    views, angles = walnut(data)
+    return axis_error(views[..., 96:], angles, 96)
+
+
+def short(data):
+    views, angles = walnut(data)
+    return axis_error(views[angles < 200], angles[angles < 200])
+
+
+def moved(data):
+    """Shifts of 2 px and rolls of 1°. What only moves the object is no error."""
+    views, angles = walnut(data)
+    given = np.random.default_rng(0).normal(size=(3, len(views))) * [[2], [2], [1]]
+    axis = np.array([(views.shape[1] - 1) / 2, WALNUT_AXIS])
+    for view, (across, along, roll) in zip(views, given.T, strict=True):
+        cos, sin = np.cos(np.deg2rad(roll)), np.sin(np.deg2rad(roll))
+        back = np.array([[cos, sin], [-sin, cos]])
+        view[:] = affine_transform(
+            view, back, axis - back @ (axis + np.array([along, across])), mode="nearest"
+        )
+    result = tomocal.calibrate(views, angles, **WALNUT)
+    found, turn = result.geometry, np.deg2rad(angles)
+    errors = (
+        np.stack([found.shift_u_px, found.shift_v_px, found.roll_deg + found.axis_tilt_deg]) - given
+    )
+    circle = np.stack([np.cos(turn), np.sin(turn), np.ones_like(turn)], axis=1)
+    errors[0] -= circle @ np.linalg.lstsq(circle, errors[0])[0]
+    errors[1] -= errors[1].mean()
+    across, along, roll = np.sqrt(np.mean(errors**2, axis=1))
+    return f"{result.verdict}, RMS errors {across:.3f} px, {along:.3f} px and {roll:.3f}°"
+
+
+def molar(data):
+    beam = {"beam": "cone", "source_origin": 600, "source_detector": 600, "pixel_size": 1}
+    scan = open_scan(data / "molar/views", angle_range=[0, 239.2], **beam)
+    result = Result.from_fit(scan, calibrate_scan(scan))
+    return (
+        f"{result.verdict}, distance {result.geometry.fan.source_detector:.0f} ± "
+        f"{result.uncertainty.source_detector_sd:.0f} px, axis {result.geometry.centre_px:.2f}, "
+        f"kept {result.kept}"
+    )
+
+
+if __name__ == "__main__":
+    measured = {part.__name__: part for part in (offset, short, moved, molar)}
+    for name in sys.argv[2:] or (*wobbling.LABELS, "steady", *measured):
+        if name in measured:
+            print(f"{name}: {measured[name](Path(sys.argv[1]))}", flush=True)
+        else:
+            print(f"{name}: {steady() if name == 'steady' else simulated(name)}", flush=True)

@@ -1,0 +1,55 @@
+"""Slabs of the volume of a scan whose rays cross slices."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tomocal.calibration.direct import (
+    covering_volume,
+    overview_factor,
+    read_binned,
+    residual_sinogram,
+)
+from tomocal.calibration.result import Calibration
+from tomocal.geometry import ImageGrid
+from tomocal.geometry.binning import bin_geometry
+from tomocal.geometry.vectors import slice_heights
+from tomocal.operators.volume.fdk import Feldkamp
+from tomocal.reconstructors.faded_fbp import Fade
+from tomocal.scans import PreparedScan
+from tomocal.workflow.source import ScanSource
+
+# A slab draws on far more rows than it has slices, so thin ones would filter each many times.
+_SLAB_VOXELS, _RESIDUAL_SAMPLES = 2**26, 6e7
+
+
+def slab_slices(grid: ImageGrid) -> int:
+    return 16 * max(1, _SLAB_VOXELS // (16 * grid.size**2))
+
+
+def fdk_slab(scan: PreparedScan, calibration: Calibration, slices: slice) -> Tensor:
+    geometry, views = calibration.geometry, np.flatnonzero(calibration.used & scan.used)
+    fade, source = Fade(geometry.select_views(views)), ScanSource(scan)
+
+    def read(some: slice, rows: slice) -> Tensor:
+        wanted = views[some]
+        values = source.read(rows, slice(wanted[0], wanted[-1] + 1)).values[0]
+        return fade(values[torch.from_numpy(wanted - wanted[0])])
+
+    volume = Feldkamp(fade.geometry, calibration.grid, slice_heights(geometry)[slices])(read)
+    return volume[:, calibration.grid.middle_rows(calibration.depth)].contiguous()
+
+
+def residuals_in_3d(scan: PreparedScan, found: Calibration, row: int) -> list[Tensor]:
+    """What no volume explains in a row, with the nominal geometry and with the one found."""
+    factor = overview_factor(scan.geometry, _RESIDUAL_SAMPLES)
+    data = read_binned(ScanSource(scan), factor, soft=True).without_views(~found.used)
+    before, after = (
+        bin_geometry(one, factor, in_3d=True) for one in (scan.geometry, found.geometry)
+    )
+    grid, height = covering_volume(data, after), row / (scan.geometry.rows or 1)
+    moved = grid.pixel_size * (after.shift_v_px - before.shift_v_px).mean()
+    cases = (before, replace(grid, middle=grid.middle + moved)), (after, grid)
+    return [residual_sinogram(data, *case, height) for case in cases]
