@@ -1,7 +1,7 @@
 """The geometry of a single-axis scan."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -29,6 +29,10 @@ class FanBeam:
     @property
     def magnification(self) -> float:
         return self.source_detector / self.source_origin
+
+    def scaled(self, factor: float) -> Self:
+        """With both distances `factor` times as long."""
+        return type(self)(factor * self.source_origin, factor * self.source_detector)
 
 
 @dataclass(frozen=True)

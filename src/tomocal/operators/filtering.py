@@ -25,12 +25,8 @@ class RampFilter:
     """
 
     def __init__(self, geometry: ScanGeometry, grid: ImageGrid) -> None:
-        self._regular_columns = None
-        if geometry.column_offsets_px.any():
-            columns = np.arange(geometry.columns, dtype=np.float64)
-            positions = columns + geometry.column_offsets_px
-            order = positions.argsort()
-            self._regular_columns = np.interp(columns, positions[order], columns[order])
+        self._regular_columns = regular_columns(geometry)
+        if self._regular_columns is not None:
             geometry = replace(geometry, column_offsets_px=np.zeros(geometry.columns))
         self._weights = _ray_weights(geometry)
 
@@ -56,6 +52,16 @@ class RampFilter:
         spectrum = torch.fft.rfft(weighted, self._length) * values.new_tensor(self._response)
         filtered = torch.fft.irfft(spectrum, self._length)[..., : self.geometry.columns]
         return filtered.to(sinograms.dtype)
+
+
+def regular_columns(geometry: ScanGeometry) -> NDArray[np.float64] | None:
+    """Where to sample a row to get evenly spaced columns; None if it has them already."""
+    if not geometry.column_offsets_px.any():
+        return None
+    columns = np.arange(geometry.columns, dtype=np.float64)
+    positions = columns + geometry.column_offsets_px
+    order = positions.argsort()
+    return np.interp(columns, positions[order], columns[order])
 
 
 def _ramp_response(length: int) -> NDArray[np.float64]:

@@ -77,7 +77,7 @@ class FourierOperator(NativeOperator):
         return FourierOperator, (self.geometry, self.grid)
 
     def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        if not _is_served(image):
+        if not transfers.suits_kernels(image):
             return super().derivatives(image)
         planes = torch.stack([self._derivatives(one) for one in self._flat_images(image.detach())])
         value, by_angle, by_shift = (self._as_projections(one, image) for one in planes.unbind(1))
@@ -95,12 +95,12 @@ class FourierOperator(NativeOperator):
         return torch.stack([self._views(plane) for plane in planes])
 
     def _walk(self, images: Tensor) -> Tensor:
-        if not _is_served(images):
+        if not transfers.suits_kernels(images):
             return super()._walk(images)
         return torch.stack([self._views(self._slices.of(image)) for image in images.detach()])
 
     def _spread(self, sinograms: Tensor) -> Tensor:
-        if not _is_served(sinograms):
+        if not transfers.suits_kernels(sinograms):
             return super()._spread(sinograms)
         twice = torch.full((self._period // 2 + 1,), 2 / self._period)
         twice[[0, -1]] /= 2
@@ -108,7 +108,7 @@ class FourierOperator(NativeOperator):
         return torch.stack([self._slices.transpose(one) for one in spectra])
 
     def _fbp(self, sinograms: Tensor) -> Tensor:
-        if not _is_served(sinograms) or sinograms.requires_grad:
+        if not transfers.suits_kernels(sinograms) or sinograms.requires_grad:
             return super()._fbp(sinograms)
         return self._fourier_fbp(sinograms)
 
@@ -128,7 +128,3 @@ class FourierOperator(NativeOperator):
     @cached_property
     def _fourier_fbp(self) -> FourierFbp:
         return FourierFbp(self._filter, self.grid)
-
-
-def _is_served(values: Tensor) -> bool:
-    return transfers.is_on_host(values) and values.dtype == torch.float32

@@ -99,7 +99,7 @@ class NativeOperator(Operator):
 
 
 def _kernels(values: Tensor) -> ModuleType:
-    if not transfers.is_on_host(values) or values.dtype != torch.float32:
+    if not transfers.suits_kernels(values):
         return portable
     # Imported on first use: Numba takes a second to load.
     from tomocal.operators.cpu import backend

@@ -45,7 +45,7 @@ def sample_axis(values: Tensor, positions: NDArray[np.float64], dim: int) -> Ten
 
 
 def _suits_kernel(values: Tensor, positions: NDArray[np.float64], dim: int) -> bool:
-    served = transfers.is_on_host(values) and values.dtype == torch.float32
+    served = transfers.suits_kernels(values)
     stacks = values.ndim >= 3 >= positions.ndim and dim in (-1, -2)
     return served and stacks and not values.requires_grad and values.numel() >= _KERNEL_WINS
 

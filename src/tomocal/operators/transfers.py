@@ -11,6 +11,11 @@ def is_on_host(tensor: Tensor) -> bool:
     return tensor.device.type == "cpu"
 
 
+def suits_kernels(tensor: Tensor) -> bool:
+    """Whether compiled code can take it: that serves float32 on the CPU."""
+    return is_on_host(tensor) and tensor.dtype == torch.float32
+
+
 def upload(device: torch.device, *arrays: ArrayLike) -> list[Tensor]:
     """The arrays as float64 tensors."""
     parts = [np.asarray(array, np.float64) for array in arrays]

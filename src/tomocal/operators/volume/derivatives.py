@@ -30,10 +30,7 @@ def nudged(geometry: ScanGeometry, field: str) -> tuple[ScanGeometry, ScanGeomet
         return low, high, 2 * _STEP
     if not (cone := geometry.fan):
         raise InputError("A parallel beam has no source_detector.")
-    cones = (
-        type(cone)(cone.source_origin * f, cone.source_detector * f) for f in (1 - _STEP, 1 + _STEP)
-    )
-    low, high = (replace(geometry, fan=one) for one in cones)
+    low, high = (replace(geometry, fan=cone.scaled(1 + s)) for s in (-_STEP, _STEP))
     return low, high, 2 * _STEP * cone.source_detector
 
 

@@ -16,7 +16,7 @@ from tomocal.errors import InputError
 from tomocal.geometry import FanBeam, ImageGrid, ScanGeometry
 from tomocal.geometry.vectors import space_rays
 from tomocal.operators.cores import leave_cores_to_others
-from tomocal.operators.filtering import RampFilter
+from tomocal.operators.filtering import RampFilter, regular_columns
 from tomocal.operators.resampling import sample_axis, sample_planes
 from tomocal.operators.volume.kernels import kernels_for
 
@@ -37,6 +37,7 @@ class Feldkamp:
     def __init__(self, geometry: ScanGeometry, grid: ImageGrid, heights: Array) -> None:
         self._geometry, pitch = geometry, geometry.pixel_size_at_axis
         self._shape, self._cameras = (len(heights), grid.size), _cameras(geometry)
+        self._columns = regular_columns(geometry)
         lean = np.deg2rad(geometry.lean_deg + geometry.nod_deg)
         distance = geometry.fan.source_origin if geometry.fan else math.inf
         # The ray to height z on the upright detector climbs by rise + z·spread.
@@ -115,10 +116,7 @@ class Feldkamp:
         return sample_planes(values, row / divisor - first, column / divisor)
 
     def _regular(self, values: Tensor) -> Tensor:
-        if not (offsets := self._geometry.column_offsets_px).any():
-            return values
-        columns = np.arange(len(offsets), dtype=np.float64)
-        return sample_axis(values, np.interp(columns, columns + offsets, columns), dim=-1)
+        return values if self._columns is None else sample_axis(values, self._columns, dim=-1)
 
 
 def _cameras(geometry: ScanGeometry) -> Array:

@@ -2,7 +2,6 @@
 
 from types import ModuleType
 
-import torch
 from torch import Tensor
 
 from tomocal.operators import transfers
@@ -10,7 +9,7 @@ from tomocal.operators.volume import portable
 
 
 def kernels_for(values: Tensor) -> ModuleType:
-    if not transfers.is_on_host(values) or values.dtype != torch.float32 or values.requires_grad:
+    if not transfers.suits_kernels(values) or values.requires_grad:
         return portable
     # Imported on first use: Numba takes a second to load.
     from tomocal.operators.cpu import volume_backend

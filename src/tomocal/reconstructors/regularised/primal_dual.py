@@ -51,9 +51,7 @@ class Problem:
     def operator(self) -> NativeOperator:
         """With lengths in the grid's pixels, so that no constant depends on the unit."""
         geometry, pitch = self.geometry, self.grid.pixel_size
-        fan = geometry.fan and type(geometry.fan)(
-            geometry.fan.source_origin / pitch, geometry.fan.source_detector / pitch
-        )
+        fan = geometry.fan and geometry.fan.scaled(1 / pitch)
         scaled = replace(geometry, pixel_size=geometry.pixel_size / pitch, fan=fan)
         return fastest_operator(scaled, ImageGrid(self.grid.size))
 

@@ -20,7 +20,11 @@ _PLAIN = str.maketrans(
 )
 
 
-def read_lines(path: Path, what: str = "a list of angles") -> list[str]:
+def read_lines(
+    path: Path,
+    what: str = "a list of angles",
+    remedy: str = "Save the angles as .txt, .csv or .npy.",
+) -> list[str]:
     """The lines of a file, with typographic signs and spaces made plain."""
     with reading(path):
         if path.stat().st_size > MAX_TEXT_BYTES:
@@ -30,7 +34,6 @@ def read_lines(path: Path, what: str = "a list of angles") -> list[str]:
             )
         text = _decode(path.read_bytes()).rstrip("\0")
     if "\0" in text:
-        remedy = "Save the angles as .txt, .csv or .npy." if "angles" in what else "Copy it again."
         raise InputError(f"{path} is not a text file. {remedy}")
     return re.split(r"\r*\n|\r", unicodedata.normalize("NFKC", text.translate(_PLAIN)))
 

@@ -109,10 +109,9 @@ class Parameters:
         return fields | {"column_offsets_px": offsets}
 
     def geometry(self, table: Table) -> ScanGeometry:
-        changes, beam = self.by_field(table), self.nominal.fan
-        if beam and (further := math.exp(changes["source_detector"])) != 1:
-            beam = type(beam)(further * beam.source_origin, further * beam.source_detector)
-        del changes["source_detector"]
+        changes = self.by_field(table)
+        further = math.exp(changes.pop("source_detector"))
+        beam = self.nominal.fan and self.nominal.fan.scaled(further)
         moved = {field: getattr(self.nominal, field) + by for field, by in changes.items()}
         return replace(self.nominal, fan=beam, **moved)
 

@@ -54,7 +54,11 @@ class Acquisition:
 
     @property
     def angles_deg(self) -> NDArray[np.float64]:
+        return self.angles_and_source[0]
+
+    @property
+    def angles_and_source(self) -> tuple[NDArray[np.float64], Path]:
         """Of the `views`. Many scanners take one more at the end, which they do not count."""
-        if self.logged_deg is not None and len(self.logged_deg) >= self.views:
-            return self.logged_deg[: self.views]
-        return self.first_deg + self.step_deg * np.arange(self.views)
+        if self.log and self.logged_deg is not None and len(self.logged_deg) >= self.views:
+            return self.logged_deg[: self.views], self.log
+        return self.first_deg + self.step_deg * np.arange(self.views), self.path

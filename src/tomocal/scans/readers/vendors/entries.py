@@ -14,6 +14,10 @@ from tomocal.scans.angles.text import read_lines
 _LOGGED = re.compile(r"\s*(\d+)\s*[:;\s]\s*([-+]?[\d.,]+(?:[eE][-+]?\d+)?)(?:[;\s]|$)")
 
 
+def settings_lines(path: Path) -> list[str]:
+    return read_lines(path, "a settings file", "Copy it again.")
+
+
 def to_number(text: str) -> float:
     """The last mark is the decimal one. NaN for anything else.
 
@@ -38,7 +42,7 @@ class Entries:
     @classmethod
     def read(cls, path: Path, separator: str = "=") -> "Entries":
         section, values = "", dict[tuple[str, str], str]()
-        for line in map(str.strip, read_lines(path, "a settings file")):
+        for line in map(str.strip, settings_lines(path)):
             key, found, value = line.partition(separator)
             if line.startswith("[") and line.endswith("]"):
                 section = _plain(line[1:-1])
@@ -81,7 +85,7 @@ def logged_angles(path: Path | None, heading: str) -> NDArray[np.float64] | None
     """The second column of a table whose lines start with 1, 2, 3, … after its `heading`."""
     if path is None:
         return None
-    lines = read_lines(path, "a list of angles")
+    lines = read_lines(path)
     first = next((k + 1 for k, line in enumerate(lines) if heading in line.casefold()), 0)
     rows = [match for line in lines[first:] if (match := _LOGGED.match(line))]
     angles = np.array([to_number(row[2]) for row in rows])

@@ -31,7 +31,8 @@ def read_projections(scan: Acquisition, settings: ScanSettings) -> RawScan:
             f"{scan.path} describes {scan.views} projections, but {folder} has no numbered TIFF "
             "files. Copy them there."
         )
-    views = {n - min(numbered): numbered[n] for n in sorted(numbered)}
+    first = min(numbered)
+    views = {n - first: numbered[n] for n in sorted(numbered)}
     counted = [view for view in views if view < scan.views]
     paths = [views[view] for view in counted]
     raw = read_images(str(scan.path), paths, settings, is_scan=True)
@@ -48,10 +49,8 @@ def read_projections(scan: Acquisition, settings: ScanSettings) -> RawScan:
             f"{len(views) - len(counted)} images past the {scan.views} that {scan.path.name} "
             "describes were ignored."
         )
-    is_logged = scan.log and scan.logged_deg is not None and len(scan.logged_deg) >= scan.views
-    raw.angles = Angles(
-        scan.angles_deg[counted], str(scan.log if is_logged else scan.path), "degrees"
-    )
+    degrees, source = scan.angles_and_source
+    raw.angles = Angles(degrees[counted], str(source), "degrees")
     raw.fan, raw.lean_deg = ConeBeam(scan.source_origin, scan.source_detector), scan.lean_deg
     raw.pixel_size, raw.length_unit, raw.axis = _pixel_size(scan, raw), "mm", "vertical"
     raw.inputs += [*paths, *filter(None, [scan.log])]

@@ -5,10 +5,9 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from tomocal.errors import InputError
-from tomocal.scans.angles.text import read_lines
 from tomocal.scans.files import reading
 from tomocal.scans.readers.vendors.acquisition import Acquisition
-from tomocal.scans.readers.vendors.entries import Entries
+from tomocal.scans.readers.vendors.entries import Entries, settings_lines
 
 _ELEMENTS = "acquisitioninfo/geometry", "volume_acquisition/voxelSize", "profile"
 
@@ -41,7 +40,7 @@ def read(path: Path) -> Acquisition:
 
 def _attributes(path: Path) -> Entries:
     # The text is decoded already, whatever its declaration says.
-    text = re.sub(r"^\s*<\?xml.*?\?>", "", "\n".join(read_lines(path, "a settings file")))
+    text = re.sub(r"^\s*<\?xml.*?\?>", "", "\n".join(settings_lines(path)))
     if "<!DOCTYPE" in text:
         raise InputError(f"{path} defines entities, which X-Act does not. Is it the right file?")
     with reading(path):
