@@ -11,7 +11,9 @@ from tomocal.geometry import ConeBeam, ScanGeometry
 from tomocal.geometry.vectors import space_rays
 
 SIZE = 64
-LABELS = {"parallel": np.arange(90) * 2.0, "cone": np.arange(90) * 4.0, "lean": np.arange(90) * 4.0}
+LABELS = {"parallel": np.arange(90) * 2.0} | dict.fromkeys(
+    ("cone", "lean", "plate"), np.arange(90) * 4.0
+)
 FIELDS = "angles_deg", "roll_deg", "nod_deg", "shift_u_px", "shift_v_px"
 
 
@@ -20,6 +22,18 @@ def specimen(generator, count=30):
     for _ in range(count):
         place, sides = generator.uniform(-0.5, 0.5, 3), generator.uniform(0.05, 0.22, 3)
         parts.append((generator.uniform(-0.3, 1.2), place, sides, generator.uniform(0, 180)))
+    return parts
+
+
+def plate(generator, size):
+    """An even layer with inclusions, which leaves the view on all sides. Lengths are pixels."""
+    half, reach = generator.uniform(0.06, 0.16) * size, 1.6 * size
+    parts = [(1.0, (0, 0, 0), (50 * size, 50 * size, half), 0)]
+    for _ in range(size**2 // 5):
+        place = reach * generator.random() ** 0.5 * np.exp(2j * np.pi * generator.random())
+        place = place.real, place.imag, generator.uniform(-0.7, 0.7) * half
+        sides = generator.uniform(1, [6, 4, 2])
+        parts.append((generator.uniform(-0.5, 2), place, sides, generator.uniform(0, 180)))
     return parts
 
 
@@ -40,13 +54,16 @@ def scan(kind, seed, shake=1.0, sense=1, size=SIZE, labels=None, rows=None):
         roll_deg=roll,
         nod_deg=nod,
     )
-    settings = {"estimate": ["centre", "angles", "shifts", "tilt", "pose"]}
+    settings = {}
     if kind == "cone":
         true = replace(true, pixel_size=2, fan=ConeBeam(3 * size, 6 * size))
         settings = {"beam": "cone", "pixel_size": 2, **vars(true.fan)}
-    elif kind == "lean":
+    elif kind != "parallel":
         true, settings = replace(true, lean_deg=30), {"beam": "laminography", "lean_deg": 31}
-    views = closed_forms.project(true, 0.36 * size, specimen(generator), oversampling=2)
+    unit, parts = (
+        (1, plate(generator, size)) if kind == "plate" else (0.36 * size, specimen(generator))
+    )
+    views = closed_forms.project(true, unit, parts, oversampling=2)
     return true, closed_forms.noisy(views, 0.01, seed), settings
 
 
@@ -80,7 +97,10 @@ def landmark_error(found, true):
 
 
 def errors(result, true):
-    """Each field's errors and error bars, once the object is placed as the fit placed it."""
+    """Each view's errors and error bars, once the object is placed as the fit placed it.
+
+    What all views share is the axis's error and not theirs, but an angle's bar includes it.
+    """
     found, sd, points = result.geometry, result.uncertainty, landmarks(true)
     pixels = seen_at(true, points)
     placed = triangulated(found, pixels)
@@ -96,11 +116,7 @@ def errors(result, true):
             return (seen_at(replace(one, **moved), placed)[0] - pixels[view]).ravel()
 
         changes[:, view] = least_squares(misfit, changes[:, view], method="lm").x
-    bars = (
-        sd.angle_sd_deg,
-        np.hypot(sd.roll_sd_deg, sd.axis_tilt_sd_deg),
-        np.hypot(sd.nod_sd_deg, sd.lean_sd_deg),
-        np.hypot(sd.shift_u_sd_px, sd.centre_sd_px),
-        sd.shift_v_sd_px,
-    )
+    changes -= changes.mean(1, keepdims=True)
+    changes[0] += np.mean(true.angles_deg - found.angles_deg)
+    bars = sd.angle_sd_deg, sd.roll_sd_deg, sd.nod_sd_deg, sd.shift_u_sd_px, sd.shift_v_sd_px
     return dict(zip(FIELDS, zip(changes, bars, strict=True), strict=True))

@@ -138,11 +138,13 @@ def test_logged_angles_go_by_the_images_numbers(tmp_path):
     assert "missing: view 3" in scan.warnings[0]
 
 
-def test_renamed_and_binned_images_are_recognised(tmp_path):
-    (tmp_path / "cube.xtekct").write_text(NIKON.replace("X=24", "X=48").replace("Y=10", "Y=20"))
+@pytest.mark.parametrize(("columns", "rows", "factor"), [(48, 20, 2), (47, 19, 2), (740, 304, 30)])
+def test_renamed_and_binned_images_are_recognised(columns, rows, factor, tmp_path):
+    text = NIKON.replace("X=24", f"X={columns}").replace("Y=10", f"Y={rows}")
+    (tmp_path / "cube.xtekct").write_text(text)
     write_images(tmp_path, "other{}.TIF", 1)
     scan = open_scan(tmp_path)
-    assert scan.geometry.pixel_size == 0.4 and "binned by 2" in scan.warnings[0]
+    assert scan.geometry.pixel_size == 0.2 * factor and f"binned by {factor}" in scan.warnings[0]
 
 
 def test_tescans_fields_are_used(tmp_path):

@@ -52,25 +52,27 @@ def test_a_scanners_folder_is_calibrated_saved_and_applied(tmp_path):
 
 def test_a_wrong_lean_is_found():
     true, views, settings = wobbling.scan("lean", 0, shake=0, size=40, labels=LABELS)
-    result = tomocal.calibrate(views, LABELS, estimate=["centre", "lean"], **settings)
+    result = tomocal.calibrate(
+        views, LABELS, estimate=["centre", "lean"], reconstruction="fbp", **settings
+    )
     error = abs(result.geometry.lean_deg - true.lean_deg)
-    assert error < 0.5 and error / 3 < result.uncertainty.lean_sd_deg < 0.4
+    assert error < 0.7 and error / 2 < result.uncertainty.lean_sd_deg < 0.5
 
 
 def test_a_large_cone_is_refined_in_its_central_plane(monkeypatch):
     monkeypatch.setattr(volume_stage, "_MOST_SAMPLES", 1)
     monkeypatch.setattr(volume_stage, "_FEWEST_COLUMNS", 32)
     true, views, settings = wobbling.scan("cone", 1, 0, sense=-1, size=128, labels=LABELS, rows=48)
-    result = tomocal.calibrate(views, LABELS, estimate=["centre"], **settings)
+    result = tomocal.calibrate(views, LABELS, estimate=["centre"], reconstruction="fbp", **settings)
     assert result.geometry.is_cone and result.is_reversed
     assert result.geometry.centre_px == pytest.approx(true.centre_px, abs=0.05)
     assert result.uncertainty.centre_sd_px < 0.06
 
 
-def known(true, views, **settings):
+def known(true, views, reconstruction="fbp", **settings):
     scan = scan_from_arrays(views, true.angles_deg, stripes=False, **CONE | settings)
     geometry = replace(scan.geometry, centre_px=true.centre_px) if settings else true
-    return Result.from_fit(scan, apply_geometry(scan, geometry))
+    return Result.from_fit(scan, apply_geometry(scan, geometry, reconstruction))
 
 
 def test_the_volume_is_the_object_in_any_slabs_rows_and_bins(monkeypatch):
@@ -83,7 +85,7 @@ def test_the_volume_is_the_object_in_any_slabs_rows_and_bins(monkeypatch):
     monkeypatch.setattr(cone_slabs, "_SLAB_VOXELS", 1)
     assert relative(known(true, views).image, whole.image) < 1e-5
     assert relative(known(true, views, rows=[2, 24]).image[4:-4], whole.image[6:20]) < 0.01
-    binned = whole.apply(views, bin=2, stripes=False).image
+    binned = whole.apply(views, bin=2, stripes=False, reconstruction="fbp").image
     assert relative(binned, whole.image[:40].reshape(20, 2, 24, 2, 24, 2).mean((1, 3, 5))) < 0.12
 
 

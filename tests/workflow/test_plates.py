@@ -162,7 +162,7 @@ def test_a_fit_that_runs_away_is_unreliable_or_left_to_the_direct_method(monkeyp
         solver.unknowns = solver.unknowns * np.nan
 
     monkeypatch.setattr(polish, "with_layers", run_away)
-    monkeypatch.setattr(fitting, "fit_scan", lambda *_: "direct")
+    monkeypatch.setattr(fitting, "fit_scan", lambda *_, **__: "direct")
     series = small.plate(2, axis_deg=0.0, shift=0.0)
     scan = scan_from_arrays(series.counts, series.labels, signal="counts", specimen=specimen)
     found = fitting.fit_specimen(scan, None, DirectMethod(), None)

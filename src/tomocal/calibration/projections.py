@@ -15,8 +15,6 @@ def checked_scans(projections: Tensor, nominal: ScanGeometry) -> Tensor:
             f"The projections have shape {shape}, and the geometry describes {nominal.shape}. "
             "Order the axes as ([scan,] view, [row,] column)."
         )
-    if nominal.crosses_slices:
-        raise InputError("Calibrate a cone beam or laminography with tomocal.calibrate.")
     scans = projections.detach().float().reshape(-1, *nominal.shape)
     if bad := int((~torch.isfinite(scans)).sum()):
         raise InputError(

@@ -105,6 +105,8 @@ class Regularisation:
     """What all slabs of a regularised image share; see `reconstructors.regularised`.
 
     The image is solved on `size` pixels a side, which hold all of the object, and then cropped.
+    Where rays cross slices, the object lies between the heights `lowest` and `highest`, and is
+    `filled` if it is a plate that leaves the view on all sides.
     """
 
     size: int
@@ -113,6 +115,9 @@ class Regularisation:
     noise: float = 0.0
     strength: float = 0.0
     contrast: float = 0.0
+    lowest: float = 0.0
+    highest: float = 0.0
+    filled: bool = False
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,10 @@ class Upright:
             shift_u_px=np.round(across, 9),
             shift_v_px=np.round(along, 9),
             axis_tilt_deg=nominal.axis_tilt_deg + fitted.axis_tilt_deg,
+            roll_deg=fitted.roll_deg,
+            scale=fitted.scale,
+            nod_deg=fitted.nod_deg,
+            lean_deg=fitted.lean_deg,
             column_offsets_px=levelled(
                 replace(fitted, axis_tilt_deg=nominal.axis_tilt_deg), fitted.rows
             ).column_offsets_px,

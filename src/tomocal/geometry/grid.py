@@ -43,6 +43,8 @@ class VolumeGrid(ImageGrid):
 
     slices: int
     middle: float = 0.0
+    is_filled: bool = False
+    """Whether the object is a plate that goes on past all its sides."""
 
     def coarser(self, factor: int) -> Self:
         return replace(super().coarser(factor), slices=math.ceil(self.slices / factor))

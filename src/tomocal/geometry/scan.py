@@ -192,9 +192,11 @@ class ScanGeometry:
         return ScanGeometry(**vars(self) | {name: getattr(self, name)[index] for name in PER_VIEW})
 
     def turning_like(self, other: "ScanGeometry") -> "ScanGeometry":
-        """With the angles negated if those of `other` run the other way."""
+        """With the angles negated if those of `other` run the other way, and likewise the lean."""
         agree = other.angles_deg @ (self.angles_deg - self.angles_deg.mean()) >= 0
-        return self if agree else replace(self, angles_deg=-self.angles_deg)
+        turned = self if agree else replace(self, angles_deg=-self.angles_deg)
+        leans_back = self.lean_deg * other.lean_deg < 0
+        return replace(turned, lean_deg=-self.lean_deg) if leans_back else turned
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, for JSON. The fields of a pose or a 3D beam are there only if needed."""

@@ -1,12 +1,14 @@
-"""The two scanners of *Differentiable Uncalibrated Imaging*, at any size."""
+"""Scanners of any size: the two of *Differentiable Uncalibrated Imaging*, and one in 3D."""
 
+import itertools
 import math
 
 import numpy as np
 
 from tomocal.geometry import checks
-from tomocal.geometry.grid import ImageGrid
-from tomocal.geometry.scan import ScanGeometry
+from tomocal.geometry.grid import ImageGrid, VolumeGrid
+from tomocal.geometry.landmarks import pixels_of
+from tomocal.geometry.scan import ConeBeam, ScanGeometry
 
 
 def half_turn_scan(size: int = 128, views: int = 90) -> tuple[ScanGeometry, ImageGrid]:
@@ -28,6 +30,24 @@ def tilt_series(
     """
     limit = checks.positive("max_tilt_deg", max_tilt_deg)
     return _cell_centred(ImageGrid(size), views, -limit, limit, rows=size)
+
+
+def full_turn_scan(
+    grid: VolumeGrid, views: int, pixel_size: float, cone: ConeBeam | None, lean_deg: float
+) -> ScanGeometry:
+    """A full turn in 3D, on a detector that just holds the shadow of `grid`.
+
+    >>> full_turn_scan(VolumeGrid(64, slices=16), 90, 1.0, None, 30.0).shape
+    (90, 61, 93)
+    """
+    angles = np.arange(checks.count("views", views)) * 360 / views
+    pinhole = ScanGeometry(angles, 1, 1, pixel_size=pixel_size, fan=cone, lean_deg=lean_deg)
+    halves = grid.pixel_size / 2 * np.array([grid.size, grid.size, grid.slices])
+    corners = halves * list(itertools.product((-1, 1), repeat=3))
+    columns, rows = (math.ceil(one) for one in np.abs(pixels_of(pinhole, corners.T)).max((0, 2)))
+    return ScanGeometry(
+        angles, 2 * columns + 1, 2 * rows + 1, pixel_size=pixel_size, fan=cone, lean_deg=lean_deg
+    )
 
 
 def _cell_centred(

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.geometry.grid import VolumeGrid
 
 
 class Operator(ABC):
@@ -37,6 +38,12 @@ class Operator(ABC):
     def image_shape(self) -> tuple[int, ...]:
         plane = (self.grid.size, self.grid.size)
         return plane if self.geometry.rows is None else (self.geometry.rows, *plane)
+
+    @property
+    def volume(self) -> VolumeGrid:
+        """The grid with the images' slices."""
+        slices = self.image_shape[0] if self.geometry.rows else 1
+        return VolumeGrid(self.grid.size, self.grid.pixel_size, slices=slices)
 
     def __call__(self, image: Tensor) -> Tensor:
         """A x."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tomocal.calibration.direct import FEWEST_ROWS, DirectMethod, Task, fit_source, needs_3d
+from tomocal.calibration.direct import FEWEST_ROWS, DirectMethod, Task, fit_and_screen
 from tomocal.calibration.method import Observer
 from tomocal.calibration.plate import FINEST_SIZE, fit_plate
 from tomocal.calibration.result import Calibration
@@ -44,7 +44,7 @@ def fit_specimen(
         found = _fit_plate(scan, asked | {"pose"} if estimate is None else asked, method, observer)
         if not _is_no_plate(found) or scan.specimen_is_set or "pose" in asked:
             return found
-    return fit_scan(scan, asked, method, observer)
+    return fit_scan(scan, asked, method, observer, tries_pose=estimate is None)
 
 
 def _is_no_plate(found: Calibration) -> bool:
@@ -55,13 +55,17 @@ def _is_no_plate(found: Calibration) -> bool:
 
 
 def fit_scan(
-    scan: PreparedScan, estimate: Collection[str], method: DirectMethod, observer: Observer | None
+    scan: PreparedScan,
+    estimate: Collection[str],
+    method: DirectMethod,
+    observer: Observer | None,
+    tries_pose: bool = False,
 ) -> Calibration:
     task = Task(method, measured=True, observer=observer, transmission=scan.is_transmission)
-    if not scan.geometry.axis_tilt_deg or needs_3d(scan.geometry, estimate):
-        return fit_source(ScanSource(scan), estimate, task)
+    if not scan.geometry.axis_tilt_deg or scan.geometry.crosses_slices:
+        return fit_and_screen(ScanSource(scan), estimate, task, tries_pose)
     upright = Upright(ScanSource(scan))
-    return upright.turned_back(fit_source(upright, estimate, task))
+    return upright.turned_back(fit_and_screen(upright, estimate, task, tries_pose))
 
 
 def _fit_plate(

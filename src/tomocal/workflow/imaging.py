@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import psutil
 
 from tomocal.calibration.direct import (
     Measurements,
@@ -16,14 +17,20 @@ from tomocal.calibration.direct import (
 )
 from tomocal.calibration.result import Calibration, Imaging, Regularisation
 from tomocal.geometry import ImageGrid
+from tomocal.geometry.vectors import slice_heights
 from tomocal.operators.resampling import levelled
-from tomocal.reconstructors.regularised import FEWEST_VIEWS, choose_strength
+from tomocal.reconstructors.regularised import FEWEST_VIEWS, choose_strength, effort
 from tomocal.scans import PreparedScan
+from tomocal.workflow.cone_slabs import overview_in_3d
 from tomocal.workflow.regularised import problem_of, window_around
+from tomocal.workflow.regularised_volume import Windows
 from tomocal.workflow.source import imaged_source
 
 # Ray samples in one projection of a slice, and of the volume: a minute or two of two cores.
 _AFFORDABLE_SLICE, _AFFORDABLE_VOLUME = 2e9, 5e10
+_AFFORDABLE_IN_3D = 1.5e11
+# The trial of strengths, and the report's before and after.
+_SOLVES_OF_ONE_SLICE = 4
 _CLEAR_GAIN = 0.01
 _ROWS_FOR_EXTENT = 8
 
@@ -35,8 +42,6 @@ def choose_imaging(
     geometry, free = found.geometry, reconstruction == "auto"
     if reconstruction == "fbp":
         return Imaging("fbp", "As set.")
-    if geometry.crosses_slices:
-        return Imaging("fbp", "Rays that cross slices have no regularised reconstruction.")
     if found.used.sum() < FEWEST_VIEWS:
         return Imaging("fbp", "Too few views are left to hold any out.")
     if free and found.verdict == "unreliable":
@@ -46,14 +51,23 @@ def choose_imaging(
     too_large = _fbp("Regularising a scan of this size takes long")
     if free and not _is_affordable(found, found.grid.size):
         return too_large
-    first = _first_guess(scan, found, signed)
-    if free and not _is_affordable(found, first.size):
-        return too_large
+    if geometry.crosses_slices:
+        windows = Windows(found, _first_guess_in_3d(scan, found, signed))
+        if free and _work(windows, row) > _AFFORDABLE_IN_3D:
+            return too_large
+        if (needed := windows.bytes_needed(windows.step)) > psutil.virtual_memory().total:
+            return Imaging("fbp", f"Regularising needs {needed / 1e9:,.0f} GB. Set a larger bin.")
+        first, problem = windows.chosen, windows.problem(scan, windows.nearest(row))
+    else:
+        first = _first_guess(scan, found, signed)
+        if free and not _is_affordable(found, first.size):
+            return too_large
+        rows = window_around(geometry, first, slice(row, row + 1))
+        data = read_levelled(imaged_source(scan, found), geometry, rows)
+        problem = problem_of(data, found, first)
 
-    rows = window_around(geometry, first, slice(row, row + 1))
-    data = read_levelled(imaged_source(scan, found), geometry, rows).without_views(~found.used)
-    first = replace(first, noise=_rounded(noise_level(data.values, data.weights)))
-    trial = choose_strength(problem_of(data, found, first))
+    noise = _rounded(noise_level(problem.values[None], problem.weights[None]))
+    first, trial = replace(first, noise=noise), choose_strength(replace(problem, noise=noise))
     if free and trial.gain < _CLEAR_GAIN:
         return _fbp("A regularised image predicts held-out views hardly better")
     chosen = replace(first, strength=_rounded(trial.strength), contrast=_rounded(trial.contrast))
@@ -90,6 +104,14 @@ def _is_affordable(found: Calibration, size: int) -> bool:
     return samples <= min(_AFFORDABLE_SLICE, _AFFORDABLE_VOLUME / (found.geometry.rows or 1))
 
 
+def _work(windows: Windows, row: int) -> float:
+    """Ray samples in all iterations."""
+    geometry, chosen = windows.calibration.geometry, windows.chosen
+    slabs = [*windows.slabs(windows.step), *[windows.nearest(row)] * _SOLVES_OF_ONE_SLICE]
+    voxels = chosen.size**2 * sum(len(windows.around(slab)[1]) for slab in slabs)
+    return geometry.views * voxels * effort(geometry, chosen.size, chosen.truncated)[1]
+
+
 def _covering(scan: PreparedScan, found: Calibration) -> tuple[ImageGrid, Measurements]:
     """A grid that holds the object, and the rows that show it."""
     rows = telling_rows(scan.row_signal, found.geometry, _ROWS_FOR_EXTENT)
@@ -103,7 +125,23 @@ def _covering(scan: PreparedScan, found: Calibration) -> tuple[ImageGrid, Measur
 def _first_guess(scan: PreparedScan, found: Calibration, signed: bool) -> Regularisation:
     """What the object's extent and sign decide."""
     covering, data = _covering(scan, found)
-    margin = max(0, -((found.grid.size - covering.size) // 2))
+    return _holding(found, covering, data, signed)
+
+
+def _first_guess_in_3d(scan: PreparedScan, found: Calibration, signed: bool) -> Regularisation:
+    data, covering = overview_in_3d(scan, found)
+    first = _holding(found, covering, data, signed)
+    half = covering.slices * covering.pixel_size / 2
+    ends = [covering.middle - half, covering.middle + half]
+    if not found.geometry.lean_deg:  # What is too faint to matter to a fit is still imaged.
+        ends += slice_heights(found.geometry)[[0, -1]].tolist()
+    return replace(first, lowest=min(ends), highest=max(ends), filled=covering.is_filled)
+
+
+def _holding(
+    found: Calibration, covering: ImageGrid, data: Measurements, signed: bool
+) -> Regularisation:
+    margin = max(0, -((found.grid.size - round(covering.width / found.grid.pixel_size)) // 2))
     return Regularisation(
         size=found.grid.size + 2 * margin,
         signed=signed or is_signed(data) or found.plate is not None,

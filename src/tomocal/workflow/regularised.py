@@ -12,7 +12,7 @@ from tomocal.scans import PreparedScan
 from tomocal.workflow.source import imaged_source
 
 # The prior's pull has died away after this many slices.
-_OVERLAP = 4
+OVERLAP = 4
 # Up to so many values in a slice, so many are solved together: the kernels take 16 at a time.
 _WINDOWS = ((4e5, 32), (1.1e6, 16))
 
@@ -49,7 +49,7 @@ def slab_rows(geometry: ScanGeometry, chosen: Regularisation) -> int:
     window = next((rows for most, rows in _WINDOWS if values <= most), None)
     if window is None:
         return 1
-    return window if (geometry.rows or 1) <= window else window - 2 * _OVERLAP
+    return window if (geometry.rows or 1) <= window else window - 2 * OVERLAP
 
 
 def window_around(geometry: ScanGeometry, chosen: Regularisation, rows: slice) -> slice:
@@ -57,5 +57,5 @@ def window_around(geometry: ScanGeometry, chosen: Regularisation, rows: slice) -
     if slab_rows(geometry, chosen) == 1:
         return rows
     count = geometry.rows or 1
-    first = max(0, min(rows.start - _OVERLAP, count - 2 * _OVERLAP - 1))
-    return slice(first, min(count, max(rows.stop + _OVERLAP, 2 * _OVERLAP + 1)))
+    first = max(0, min(rows.start - OVERLAP, count - 2 * OVERLAP - 1))
+    return slice(first, min(count, max(rows.stop + OVERLAP, 2 * OVERLAP + 1)))

@@ -32,7 +32,7 @@ from tomocal.operators.cores import using_threads
 from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
 from tomocal.scans.binned import binned_scan
-from tomocal.workflow.cone_slabs import residuals_in_3d
+from tomocal.workflow.cone_slabs import fullest_slice, residuals_in_3d
 from tomocal.workflow.fitting import fit_specimen, usual_unknowns
 from tomocal.workflow.imaging import choose_depth, choose_imaging
 from tomocal.workflow.learned import nominal_unet_image, with_unet
@@ -41,10 +41,6 @@ from tomocal.workflow.slabs import Volume, output_grid, reconstruct_slabs
 from tomocal.workflow.source import imaged_source
 
 _SECTION_SIDE, _SECTIONS = 256, 32
-_NOT_REGULARISED = (
-    "reconstruction=regularised does not serve rays that cross slices, so the image is a filtered "
-    "backprojection."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,11 +183,13 @@ def _with_image(
     grid, rows = output_grid(found.geometry), telling_rows(scan.row_signal, found.geometry, 9)
     row = max(rows, key=lambda row: scan.row_signal[row])
     found = replace(found, grid=grid, used=found.used & scan.used)
+    row = fullest_slice(scan, found) if found.geometry.lean_deg else row
     found = replace(found, depth=choose_depth(scan, found, thickness))
     if isinstance(imaging, str):
-        if imaging == "regularised" and found.geometry.crosses_slices:
-            found = replace(found, warnings=(*found.warnings, _NOT_REGULARISED))
-        imaging = choose_imaging(scan, found, row, imaging, signed)
+        asked, imaging = imaging, choose_imaging(scan, found, row, imaging, signed)
+        if asked not in ("auto", imaging.method):
+            refusal = f"The image is a filtered backprojection. {imaging.reason}"
+            found = replace(found, warnings=(*found.warnings, refusal))
     found = replace(found, imaging=imaging)
     return ScanFit(scan, replace(found, image=_slice(scan, found, row)), row)
 

@@ -21,6 +21,7 @@ from tomocal.scans import PreparedScan
 from tomocal.workflow.cone_slabs import fdk_slab, slab_slices
 from tomocal.workflow.levelled_rows import LevelledRows
 from tomocal.workflow.regularised import regularised_rows, slab_rows
+from tomocal.workflow.regularised_volume import Windows
 from tomocal.workflow.source import ScanSource, imaged_source
 
 
@@ -69,7 +70,8 @@ class Volume:
     def step(self) -> int:
         geometry, chosen = self.calibration.geometry, self.calibration.imaging.regularisation
         if geometry.crosses_slices:
-            return slab_slices(self.calibration.grid)
+            found = self.calibration
+            return Windows(found, chosen).step if chosen else slab_slices(found.grid)
         if chosen is not None:
             return slab_rows(geometry, chosen)
         size = self.calibration.grid.size
@@ -81,9 +83,12 @@ class Volume:
         return self.reconstructed(rows)
 
     def reconstructed(self, rows: slice) -> NDArray[np.float32]:
+        chosen = self.calibration.imaging.regularisation
+        if self.calibration.geometry.crosses_slices and chosen:
+            return Windows(self.calibration, chosen).solved(self.scan, rows).cpu().numpy()
         if self.calibration.geometry.crosses_slices:
             return fdk_slab(self.scan, self.calibration, rows).cpu().numpy()
-        if self.calibration.imaging.regularisation is not None:
+        if chosen:
             return regularised_rows(self.scan, self.calibration, rows).cpu().numpy()
         values = self._rows(rows)
         used = self._used

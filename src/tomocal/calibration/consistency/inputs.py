@@ -10,6 +10,8 @@ SUPPORTED = ("angles", "detector")
 
 
 def nonzero_scans(projections: Tensor, nominal: ScanGeometry) -> Tensor:
+    if nominal.crosses_slices:
+        raise InputError("A cone beam and laminography need method=direct.")
     scans = checked_scans(projections, nominal)
     if not scans.any():
         raise InputError("The projections are all zero, so they say nothing about the geometry.")

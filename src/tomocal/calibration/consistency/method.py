@@ -82,8 +82,8 @@ class ConsistencyMethod:
         start: ScanGeometry | None = None,
     ) -> Calibration:
         """Fit `angles`, `detector` or both, from `start` or else `nominal`, then reconstruct."""
-        unknowns = check_unknowns(estimate, SUPPORTED)
         scans = nonzero_scans(projections, nominal)
+        unknowns = check_unknowns(estimate, SUPPORTED)
         if isinstance(self.representation, Preset):
             build, settings = self.representation.select(nominal, reconstructor, unknowns)
         else:

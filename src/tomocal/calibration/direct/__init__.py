@@ -1,14 +1,15 @@
 """Calibration by fitting the geometry and the image together."""
 
+from tomocal.calibration.direct.escalation import fit_and_screen
 from tomocal.calibration.direct.fit import Task
 from tomocal.calibration.direct.judge.comparison import compare, residual_sinogram
 from tomocal.calibration.direct.judge.holdout import Holdout
 from tomocal.calibration.direct.method import DirectMethod
-from tomocal.calibration.direct.model.extent import covering_grid, covering_volume, is_contained
+from tomocal.calibration.direct.model.extent import covering_grid, is_contained
 from tomocal.calibration.direct.model.fringes import is_signed
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.model.noise import noise_level
-from tomocal.calibration.direct.model.parameters import FEWEST_ROWS, needs_3d
+from tomocal.calibration.direct.model.parameters import FEWEST_ROWS
 from tomocal.calibration.direct.model.row_choice import telling_rows
 from tomocal.calibration.direct.model.source import (
     PIXELS_AT_ONCE,
@@ -18,6 +19,7 @@ from tomocal.calibration.direct.model.source import (
     read_levelled,
 )
 from tomocal.calibration.direct.stages import fit_source
+from tomocal.calibration.direct.start.survey import Survey
 from tomocal.calibration.direct.volume_stage import overview_factor
 
 __all__ = [
@@ -27,14 +29,14 @@ __all__ = [
     "Holdout",
     "Measurements",
     "Source",
+    "Survey",
     "Task",
     "compare",
     "covering_grid",
-    "covering_volume",
+    "fit_and_screen",
     "fit_source",
     "is_contained",
     "is_signed",
-    "needs_3d",
     "noise_level",
     "overview_factor",
     "read_bands",

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tomocal.geometry import ScanGeometry
-from tomocal.geometry.coverage import view_widths_deg
-from tomocal.operators import NativeOperator, level_rows
+from tomocal.geometry.coverage import covered_arc_deg, view_widths_deg
+from tomocal.operators import NativeOperator, Operator, VolumeOperator, level_rows
 from tomocal.reconstructors import Reconstructor, UnetReconstructor
 
 _CLIPPED_BEYOND_RMS = 3.5
@@ -30,22 +30,37 @@ def finish(
     trained = reconstructor.operator
     if geometry == trained.geometry:
         return reconstructor(projections)
-    projections, geometry = level_rows(projections, geometry)
-    actual = NativeOperator(geometry, trained.grid)
+    actual: Operator
+    if geometry.crosses_slices:
+        volume = trained.volume
+        actual = VolumeOperator(geometry, volume, volume.slices, volume.middle)
+    else:
+        projections, geometry = level_rows(projections, geometry)
+        actual = NativeOperator(geometry, trained.grid)
     # The residual is mostly noise, which unequal weights for unevenly spread views would amplify.
-    widths = view_widths_deg(geometry.angles_deg, 360.0 if geometry.fan else 180.0)
+    widths = view_widths_deg(
+        geometry.angles_deg, 360.0 if geometry.fan or geometry.lean_deg else 180.0
+    )
     evenly = projections.new_tensor(widths.mean() / widths).view(
         -1, *[1] * (len(geometry.shape) - 1)
     )
 
-    def as_trained(estimate: Tensor) -> Tensor:
+    def left_by(estimate: Tensor) -> Tensor:
         residual = projections - actual(estimate)
         # Views that graze an edge sharper than a pixel leave spikes, which would become streaks.
         limit = _CLIPPED_BEYOND_RMS * float(residual.square().mean().sqrt())
-        return trained.fbp(trained(estimate)) + actual.fbp(evenly * residual.clamp(-limit, limit))
+        return actual.fbp(evenly * residual.clamp(-limit, limit))
 
+    def as_trained(estimate: Tensor) -> Tensor:
+        return trained.fbp(trained(estimate)) + left_by(estimate)
+
+    is_unet = isinstance(reconstructor, UnetReconstructor)
+    wedge = covered_arc_deg(geometry.angles_deg, 180.0)[1] < 180
+    if not is_unet and (wedge or trained.geometry.crosses_slices):
+        # FBP drops some of what such scans measure, so G gets projections.
+        return reconstructor(trained(image + left_by(image)))
     image = reconstructor.refine(as_trained(image))
-    if not isinstance(reconstructor, UnetReconstructor):
+    if not is_unet:
         return image
     fbp = as_trained(image)
     return _mirror_average(fbp, reconstructor) if mirrors else reconstructor.refine(fbp)

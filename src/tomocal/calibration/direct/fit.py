@@ -13,7 +13,7 @@ from tomocal.calibration.direct.judge.holdout import Holdout, rms
 from tomocal.calibration.direct.judge.strays import stray_views, without_stray_pixels
 from tomocal.calibration.direct.judge.verdict import judge
 from tomocal.calibration.direct.model.beam import for_this_beam
-from tomocal.calibration.direct.model.extent import covering_grid, covering_volume
+from tomocal.calibration.direct.model.extent import covering_grid
 from tomocal.calibration.direct.model.fringes import is_signed, tamed
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.model.noise import NoiseLaw, weighted_rms
@@ -22,7 +22,6 @@ from tomocal.calibration.direct.model.parameters import (
     Table,
     fitted_curves,
     free_unknowns,
-    needs_3d,
 )
 from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.settings import DirectSettings
@@ -51,9 +50,9 @@ _POLISHED_LEVEL_COST = 4e7
 class Task:
     """What holds for every stage of a fit.
 
-    A given `grid` is taken to hold the whole object; otherwise one is laid around it. A `measured`
-    scan gets the nuisances of real detectors; fewer if it is known to be of `transmission`.
-    `picture` makes the observer's image.
+    A given `grid` is taken to hold the whole object; otherwise `covering` lays one around it.
+    A `measured` scan gets the nuisances of real detectors; fewer if it is known to be of
+    `transmission`. `picture` makes the observer's image.
     """
 
     settings: DirectSettings
@@ -62,6 +61,13 @@ class Task:
     observer: Observer | None = None
     picture: Callable[[Solver, float], Tensor] = lambda solver, scale: solver.image * scale
     transmission: bool = False
+    covering: Callable[[Measurements, ScanGeometry], ImageGrid] = covering_grid
+
+    def binned(self, factor: int) -> "Task":
+        if self.grid is None:
+            return self
+        coarse = replace(self.grid.coarser(factor), pixel_size=self.grid.pixel_size * factor)
+        return replace(self, grid=coarse)
 
 
 @dataclass(frozen=True)
@@ -195,10 +201,8 @@ def _begun(
         measured=task.measured,
     )
 
-    covering = covering_volume if needs_3d(nominal, estimate) else covering_grid
-
     def levels_for(table: Table) -> list[Level]:
-        grid = task.grid or covering(holdout.seen, parameters.geometry(table))
+        grid = task.grid or task.covering(holdout.seen, parameters.geometry(table))
         return pyramid(holdout.seen, grid, holdout.noise, law)
 
     tables = (

@@ -10,6 +10,7 @@ from torch.nn.functional import interpolate
 from tomocal.calibration.direct.finishing import finish
 from tomocal.calibration.direct.fit import Task
 from tomocal.calibration.direct.judge.comparison import fit_image
+from tomocal.calibration.direct.model.parameters import needs_3d
 from tomocal.calibration.direct.model.source import InMemory
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.solver import Solver
@@ -18,11 +19,11 @@ from tomocal.calibration.method import Observer, Progress
 from tomocal.calibration.projections import checked_scans
 from tomocal.calibration.result import Calibration
 from tomocal.calibration.unknowns import check_unknowns
+from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.grid import VolumeGrid
 from tomocal.operators.cores import using_threads
 from tomocal.reconstructors import Reconstructor
-
-_SUPPORTED = ("centre", "angles", "shifts", "tilt", "detector")
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,14 @@ class DirectMethod(DirectSettings):
         scans = checked_scans(projections, nominal)
         batch, projections = projections.shape[: -len(nominal.shape)], projections.float()
         values = scans.reshape(-1, nominal.views, nominal.rows or 1, nominal.columns)
-        operator = reconstructor.operator
+        operator, asked = reconstructor.operator, check_unknowns(estimate)
+        grid = operator.volume if needs_3d(nominal, asked) else operator.grid
+        if isinstance(grid, VolumeGrid) and len(values) > 1:
+            raise InputError("A fit in 3D takes one scan at a time. Set shared=1.")
 
         def picture(solver: Solver, scale: float) -> Tensor:
             volumes = solver.image.unflatten(0, (len(values), 1, -1)) * scale
-            shape = (values.shape[2], *operator.image_shape[-2:])
+            shape = (operator.volume.slices, grid.size, grid.size)
             image = interpolate(volumes, shape, mode="trilinear").reshape(
                 *batch, *operator.image_shape
             )
@@ -63,12 +67,12 @@ class DirectMethod(DirectSettings):
             observer(replace(progress, geometry=replace(progress.geometry, rows=nominal.rows)))
 
         source = InMemory(values, nominal)
-        task = Task(self, False, operator.grid, watch if observer else None, picture)
-        found = fit_source(source, check_unknowns(estimate, _SUPPORTED), task)
+        task = Task(self, False, grid, watch if observer else None, picture)
+        found = fit_source(source, asked, task)
         geometry, image = found.geometry, projections.new_tensor(found.image)
         if not len(image):
             data = source.read(slice(None), slice(None)).without_views(~found.used)
-            image = fit_image(data, geometry, self, operator.grid).image
+            image = fit_image(data, geometry, self, grid).image
         image = finish(
             image.reshape(*batch, *operator.image_shape),
             projections,

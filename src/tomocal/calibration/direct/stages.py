@@ -15,7 +15,7 @@ from tomocal.calibration.direct.model.source import Source, read_bands, read_bin
 from tomocal.calibration.direct.volume_stage import fit_volume, volume_factor
 from tomocal.calibration.result import Calibration
 from tomocal.calibration.unbinning import unbinned
-from tomocal.geometry import FanBeam, ImageGrid, ScanGeometry
+from tomocal.geometry import FanBeam, ScanGeometry
 from tomocal.geometry.binning import bin_geometry
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.sampling import spread_views
@@ -41,7 +41,7 @@ def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibra
     """The image is the solver's, and empty unless that was fitted to all of the data."""
     nominal, asked = source.geometry, set(estimate)
     if needs_3d(nominal, asked):
-        return _with_central_plane(fit_volume(source, asked, task), source, asked, task)
+        return fit_in_3d(source, asked, task)
     rows, cost = nominal.rows or 1, nominal.views * nominal.columns**2
     count = next(count for most, count in _BANDS_BY_COST if cost <= most)
     thickness, factor = min(math.ceil(rows / 16), _THICKEST_BAND), _overview_factor(nominal)
@@ -56,7 +56,7 @@ def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibra
     whole, geometry = None, nominal
     if overview and moves_rows:
         binned = bin_geometry(nominal, factor)
-        whole = fit_geometry(overview, binned, asked - {"angles"}, _coarser(task, factor))
+        whole = fit_geometry(overview, binned, asked - {"angles"}, task.binned(factor))
         whole = unbinned(replace(whole, image=whole.image[:0]), nominal, factor)
         if whole.verdict == "unreliable":
             unfitted = np.full(nominal.views, task.settings.angle_prior_deg * ("angles" in asked))
@@ -75,23 +75,24 @@ def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibra
     return _combined(whole, found) if whole else found
 
 
-def _with_central_plane(
-    whole: Calibration, source: Source, asked: set[str], task: Task
+def fit_in_3d(
+    source: Source, asked: set[str], task: Task, head: ScanGeometry | None = None
 ) -> Calibration:
-    """The plane of a cone's orbit is a fan, which can be fitted at full resolution."""
+    """After the binned volume, the plane of the orbit is fitted at full resolution."""
+    whole = fit_volume(source, asked, task, head)
     found, factor = whole.geometry, volume_factor(source.geometry, task)
     asked, rows = asked & {"centre", "angles", "shifts"}, found.rows or 1
-    is_level = not (found.lean_deg or found.nod_deg.any())
-    is_seen = np.abs(found.shift_v_px).max() < rows / 2 - _THICKEST_BAND
-    is_wanted = asked and factor > _FINE_ENOUGH and whole.verdict != "unreliable"
-    if not (found.fan and is_level and is_seen and is_wanted):
+    is_seen = not found.lean_deg and np.abs(found.shift_v_px).max() < rows / 2 - _THICKEST_BAND
+    if not (asked and factor > _FINE_ENOUGH and is_seen) or whole.verdict == "unreliable":
         return whole
-    fan = FanBeam(**vars(found.fan))
+    fan = found.fan and FanBeam(**vars(found.fan))
+    flat = replace(whole, geometry=replace(found, fan=fan, nod_deg=0 * found.nod_deg))
     nominal = replace(whole.nominal.turning_like(found), fan=fan)
     first = (rows - _THICKEST_BAND) // 2
-    data = read_bands(source, found, [slice(first, rows - first)])
-    plane = _fit_bands(data, nominal, asked, task, replace(whole, geometry=replace(found, fan=fan)))
-    if plane.verdict == "unreliable":
+    data = read_bands(source, flat.geometry, [slice(first, rows - first)])
+    plane = _fit_bands(data, nominal, asked, task, flat)
+    # Nods blur that plane, and it may hold little of the object.
+    if plane.verdict == "unreliable" or _doubt_px(plane) > _doubt_px(whole):
         return whole
     both = _combined(whole, plane)
     refined = {
@@ -101,16 +102,16 @@ def _with_central_plane(
     return replace(
         both,
         image=whole.image,
-        geometry=replace(both.geometry, fan=found.fan),
+        geometry=replace(both.geometry, fan=found.fan, nod_deg=found.nod_deg),
         nominal=whole.nominal,
         uncertainty=replace(whole.uncertainty, **refined),
     )
 
 
-def _coarser(task: Task, factor: int) -> Task:
-    grid = task.grid
-    coarse = grid and ImageGrid(math.ceil(grid.size / factor), grid.pixel_size * factor)
-    return replace(task, grid=coarse)
+def _doubt_px(found: Calibration) -> float:
+    """Of where a view shows the axis."""
+    sd = found.uncertainty
+    return float(np.hypot(sd.centre_sd_px, np.median(sd.shift_u_sd_px)))
 
 
 def _overview_factor(geometry: ScanGeometry) -> int:
@@ -187,7 +188,7 @@ def _fit_binned(
     assert data.heights is not None
     binned = replace(data.binned(factor), factor=1, heights=data.heights / factor)
     geometry = bin_geometry(nominal, factor, bin_rows=False)
-    found = fit_geometry(binned, geometry, asked, _coarser(task, factor), None, numbers)
+    found = fit_geometry(binned, geometry, asked, task.binned(factor), None, numbers)
     return None if found.verdict == "unreliable" else unbinned(found, nominal, factor)
 
 

@@ -4,10 +4,11 @@ import math
 from collections.abc import Collection
 from dataclasses import replace
 
-from tomocal.calibration.direct.fit import Task, fit_geometry
+from tomocal.calibration.direct.fit import Head, Task, fit_geometry
+from tomocal.calibration.direct.model.extent import covering_volume
 from tomocal.calibration.direct.model.parameters import FEWEST_ROWS
 from tomocal.calibration.direct.model.source import Source, read_binned
-from tomocal.calibration.direct.start.direction import lead_of_reversal
+from tomocal.calibration.direct.start.survey import Survey
 from tomocal.calibration.result import Calibration, Decision
 from tomocal.calibration.unbinning import unbinned
 from tomocal.errors import InputError
@@ -16,31 +17,45 @@ from tomocal.geometry.binning import bin_geometry
 
 # A projection of this many samples takes about half a second.
 _MOST_SAMPLES, _FEWEST_COLUMNS = 1.5e9, 64
-_CLEAR_LEAD = 0.02
+_CLEAR_LEAD, _OVERDRAFT = 0.02, 3
 
 
-def fit_volume(source: Source, estimate: Collection[str], task: Task) -> Calibration:
-    """The image is empty."""
+def fit_volume(
+    source: Source, estimate: Collection[str], task: Task, head: ScanGeometry | None
+) -> Calibration:
+    """The image is empty. `head` is a geometry known to be close."""
     nominal = source.geometry
     _check(nominal, estimate)
     factor = volume_factor(nominal, task)
-    data, binned = read_binned(source, factor, soft=True), bin_geometry(nominal, factor, in_3d=True)
-    decisions = []
+    data = read_binned(source, factor, soft=True).without_rim()
+    binned = bin_geometry(nominal, factor, in_3d=True)
+    decisions: list[Decision] = []
+    task = replace(task, covering=covering_volume)
     if nominal.crosses_slices and task.measured:
-        decisions = [_direction(lead_of_reversal(data, binned, task.settings))]
-        binned = replace(binned, angles_deg=binned.angles_deg * (-1 if decisions[0].kept else 1))
-    found = unbinned(fit_geometry(data, binned, estimate, task), nominal, factor)
-    is_reversed = any(one.kept for one in decisions)
+        survey, decisions = _best_signs(Survey.of_nominal(data, binned, task.settings))
+        binned = binned.turning_like(survey.geometry)
+        if nominal.lean_deg:
+            task = replace(task, covering=lambda data, geometry: survey.volume)
+    start = Head(bin_geometry(head, factor, in_3d=True)) if head else None
+    found = unbinned(fit_geometry(data, binned, estimate, task, start), nominal, factor)
+    is_negated = any(one.kept for one in decisions)
     return replace(
         found,
         image=found.image[:0],
-        verdict="improved" if is_reversed and found.verdict == "unchanged" else found.verdict,
+        verdict="improved" if is_negated and found.verdict == "unchanged" else found.verdict,
         decisions=(*decisions, *found.decisions),
     )
 
 
 def volume_factor(geometry: ScanGeometry, task: Task) -> int:
-    return overview_factor(geometry, _MOST_SAMPLES * task.settings.effort)
+    """A given grid is fitted as it is."""
+    return 1 if task.grid else overview_factor(geometry, _MOST_SAMPLES * task.settings.effort)
+
+
+def is_affordable(geometry: ScanGeometry, task: Task) -> bool:
+    """A wide stack of few rows cannot be binned far enough."""
+    samples = math.prod(geometry.shape) * geometry.columns / volume_factor(geometry, task) ** 3
+    return samples <= _OVERDRAFT * _MOST_SAMPLES * task.settings.effort
 
 
 def overview_factor(geometry: ScanGeometry, most_samples: float) -> int:
@@ -62,6 +77,19 @@ def _check(nominal: ScanGeometry, estimate: Collection[str]) -> None:
         raise InputError("A parallel beam has no `distance`. Leave it out, or set operator=cone.")
     if "detector" in estimate:
         raise InputError("A fit in 3D has no `detector`. Leave it out of estimate.")
+
+
+def _best_signs(given: Survey) -> tuple[Survey, list[Decision]]:
+    """Negating both the angles and the lean mirrors the object, but for a cone's perspective."""
+    negated = given.negated()
+    lead = given.cost - negated.cost
+    best, decisions = negated if lead >= _CLEAR_LEAD else given, []
+    if given.geometry.lean_deg and given.geometry.is_cone:
+        mirrored = best.negated(lean_too=True)
+        if best.cost - mirrored.cost >= _CLEAR_LEAD:
+            best, lead = mirrored, -math.copysign(_CLEAR_LEAD, lead - _CLEAR_LEAD)
+            decisions = [Decision("lean_sign", True, "The rays lean the other way.")]
+    return best, [_direction(lead), *decisions]
 
 
 def _direction(lead: float) -> Decision:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from tomocal.errors import InputError
 from tomocal.geometry import FanBeam, ImageGrid, ScanGeometry
-from tomocal.geometry.vectors import space_rays
+from tomocal.geometry.landmarks import cameras
 from tomocal.operators.cores import leave_cores_to_others
 from tomocal.operators.filtering import RampFilter, regular_columns
 from tomocal.operators.resampling import sample_axis, sample_planes
@@ -36,7 +36,7 @@ class Feldkamp:
 
     def __init__(self, geometry: ScanGeometry, grid: ImageGrid, heights: Array) -> None:
         self._geometry, pitch = geometry, geometry.pixel_size_at_axis
-        self._shape, self._cameras = (len(heights), grid.size), _cameras(geometry)
+        self._shape, self._cameras = (len(heights), grid.size), cameras(geometry)
         self._columns = regular_columns(geometry)
         lean = np.deg2rad(geometry.lean_deg + geometry.nod_deg)
         distance = geometry.fan.source_origin if geometry.fan else math.inf
@@ -102,10 +102,10 @@ class Feldkamp:
     def _upright(self, read: Reader, views: slice) -> Tensor:
         if self._is_upright:
             return self._regular(read(views, slice(self._rows.start, self._rows.stop)))
-        turn, cameras = np.deg2rad(self._geometry.angles_deg[views]), self._cameras[views]
-        by_u = cameras[..., 0] * np.cos(turn)[:, None] + cameras[..., 1] * np.sin(turn)[:, None]
+        turn, maps = np.deg2rad(self._geometry.angles_deg[views]), self._cameras[views]
+        by_u = maps[..., 0] * np.cos(turn)[:, None] + maps[..., 1] * np.sin(turn)[:, None]
         across = by_u.T[..., None] * self._across[views]
-        along = cameras[..., 2].T[..., None] * self._heights[views] + cameras[..., 3].T[..., None]
+        along = maps[..., 2].T[..., None] * self._heights[views] + maps[..., 3].T[..., None]
         corners = across[..., None, [0, -1]] + along[..., [0, -1], None]
         reached = np.clip(corners[1] / corners[2], 0, (self._geometry.rows or 1) - 1)
         first = max(int(reached.min()) - 1, 0)
@@ -117,14 +117,3 @@ class Feldkamp:
 
     def _regular(self, values: Tensor) -> Tensor:
         return values if self._columns is None else sample_axis(values, self._columns, dim=-1)
-
-
-def _cameras(geometry: ScanGeometry) -> Array:
-    """(view, 3, 4): from (x, y, z, 1) to a pixel's (column·w, row·w, w)."""
-    points, directions = space_rays(geometry).swapaxes(0, 1)
-    shifted = np.concatenate([np.tile(np.eye(3), (geometry.views, 1, 1)), -points[..., 2:]], axis=2)
-    if geometry.fan:
-        return np.linalg.solve(directions, shifted)
-    cameras = np.linalg.solve(np.concatenate([points[..., :2], directions[..., 2:]], 2), shifted)
-    cameras[:, 2] = 0, 0, 0, 1
-    return cameras

@@ -1,6 +1,7 @@
 """The operator for any pose of a parallel or a cone beam."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry, checks
+from tomocal.geometry.grid import VolumeGrid
 from tomocal.geometry.vectors import space_rays
 from tomocal.operators.base import Operator, check_shape
 from tomocal.operators.linear import apply_linear
@@ -60,6 +62,10 @@ class VolumeOperator(Operator):
     @property
     def image_shape(self) -> tuple[int, ...]:
         return self.slices, self.grid.size, self.grid.size
+
+    @property
+    def volume(self) -> VolumeGrid:
+        return replace(super().volume, middle=self.middle)
 
     def derivatives(
         self, image: Tensor, fields: Sequence[str] = ("angles_deg", "shift_u_px")

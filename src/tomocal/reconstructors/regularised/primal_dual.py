@@ -11,8 +11,9 @@ from torch import Tensor
 
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.coverage import covered_arc_deg, view_widths_deg
-from tomocal.operators import NativeOperator, fastest_operator
-from tomocal.reconstructors.faded_fbp import FadedFbp
+from tomocal.geometry.grid import VolumeGrid
+from tomocal.operators import NativeOperator, VolumeOperator, fastest_operator
+from tomocal.reconstructors.faded_fbp import Fade, FadedFbp
 from tomocal.reconstructors.regularised.total_variation import TotalVariation
 
 # The ramp levels off where views stop overlapping in the image's spectrum. Then ‖AᵀDA‖ is this.
@@ -30,6 +31,7 @@ class Problem:
 
     `noise` is the values' rough RMS error. `grid` has the detector's pixel size and holds all of
     the object, which is `truncated` if the views do not. A `signed` one may be negative anywhere.
+    On a `VolumeGrid` the rows are the detector's own, and the rays may cross slices.
     """
 
     values: Tensor
@@ -42,18 +44,40 @@ class Problem:
 
     @property
     def effort(self) -> tuple[float, int]:
-        wedge = covered_arc_deg(self.geometry.angles_deg, 180.0)[1] < 180
-        factor, fewest = _INCOMPLETE if wedge or self.truncated else _COMPLETE
-        between_views = round(4 * self.grid.size / self.geometry.views)
-        return factor, min(max(fewest, between_views), _MOST_ITERATIONS)
+        return effort(self.geometry, self.grid.size, self.truncated)
 
     @cached_property
-    def operator(self) -> NativeOperator:
+    def operator(self) -> NativeOperator | VolumeOperator:
         """With lengths in the grid's pixels, so that no constant depends on the unit."""
         geometry, pitch = self.geometry, self.grid.pixel_size
         fan = geometry.fan and geometry.fan.scaled(1 / pitch)
         scaled = replace(geometry, pixel_size=geometry.pixel_size / pitch, fan=fan)
-        return fastest_operator(scaled, ImageGrid(self.grid.size))
+        grid = ImageGrid(self.grid.size)
+        if isinstance(self.grid, VolumeGrid):
+            return VolumeOperator(scaled, grid, self.grid.slices, self.grid.middle / pitch)
+        return fastest_operator(scaled, grid)
+
+    def first_image(self, values: Tensor, seen: NDArray[np.bool_]) -> Tensor:
+        """The FBP of the `seen` views of `values`."""
+        operator, views = self.operator, np.flatnonzero(seen).tolist()
+        geometry, values = operator.geometry.select_views(seen), values[views]
+        if not isinstance(self.grid, VolumeGrid):
+            return FadedFbp(geometry, operator.grid)(values).contiguous()
+        volume, fade, even = operator.volume, Fade(geometry), values.new_zeros(())
+        if self.grid.is_filled:  # No filter passes an even layer.
+            paths = operator(values.new_ones(operator.image_shape))[views]
+            even = (paths * values).sum() / paths.square().sum()
+            values = values - even * paths
+        faded = VolumeOperator(fade.geometry, volume, volume.slices, volume.middle)
+        return faded.fbp(fade(values)).add_(even)
+
+
+def effort(geometry: ScanGeometry, size: int, truncated: bool) -> tuple[float, int]:
+    """The primal step's factor, and the fewest iterations."""
+    wedge = covered_arc_deg(geometry.angles_deg, 180.0)[1] < 180
+    factor, fewest = _INCOMPLETE if wedge or truncated or geometry.lean_deg else _COMPLETE
+    between_views = round(4 * size / geometry.views)
+    return factor, min(max(fewest, between_views), _MOST_ITERATIONS)
 
 
 def regularised(problem: Problem, strength: float, contrast: float) -> Tensor:
@@ -81,7 +105,9 @@ class PrimalDual:
         self._values, self._views = problem.values / problem.noise, int(seen.sum())
         self._weights = problem.weights * problem.values.new_tensor(seen)[:, None, None]
         widths = np.zeros(geometry.views)
-        widths[seen] = np.deg2rad(view_widths_deg(geometry.angles_deg[seen], 180.0))
+        half_turns = 2 if geometry.lean_deg else 1
+        widths[seen] = np.deg2rad(view_widths_deg(geometry.angles_deg[seen], 180.0 * half_turns))
+        widths *= math.cos(math.radians(geometry.lean_deg)) / half_turns
         self._width = float(widths[seen].mean())
         self._frequencies = torch.fft.rfftfreq(2 * geometry.columns, device=self._values.device)
         self._frequencies += 0.3 / size
@@ -89,8 +115,7 @@ class PrimalDual:
         self._ramp.clamp_(max=_RAMP_CEILING / size)
         self._norm = self._values.new_tensor(_PARALLEL_NORM)
 
-        start = self._values[np.flatnonzero(seen).tolist()]
-        self.image = FadedFbp(geometry.select_views(seen), self._operator.grid)(start).contiguous()
+        self.image = problem.first_image(self._values, seen)
         self._relaxed, self._moved = self.image.clone(), torch.empty_like(self.image)
         self._projected = self._relaxed_projected = self._operator(self.image)
         self._dual: Tensor | None = None

@@ -32,6 +32,7 @@ _VERDICTS = {
 _METHODS = {"fbp": "Filtered backprojection", "regularised": "Regularised", "unet": "Unet"}
 _UNKNOWNS = {
     "direction": "Reversed direction",
+    "lean_sign": "Reversed lean",
     "centre": "Centre",
     "centre_row": "Central row",
     "distance": "Distance",

@@ -21,6 +21,7 @@ from tomocal.calibration.direct.model.widths import first_widths
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.result import Uncertainty
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.grid import VolumeGrid
 
 Array = NDArray[np.float64]
 
@@ -67,6 +68,11 @@ def estimate(solver: Solver, scatter: Scatter, rungs: dict[str, Rung], ladder: L
             squares = IMAGE_INFLATION * own.posterior**2 + own.disagreement**2 + own.lean**2
             result.variances[:, column] = squares[:, 0].mean() + withheld[0, column]
             result.variances[:, column] += (_FINEST_PX * solver.pixel(move)) ** 2
+            if move.name == "lean" and solver.coarser_lean is not None:
+                # Voxels bias it, by a quarter as much on each finer level.
+                result.variances[:, column] += (
+                    (solver.table[0, column] - solver.coarser_lean) / 3
+                ) ** 2
             continue
         views, reality = ViewErrors.of(fine, move, own, sharpening[column]), reality_of(rungs, move)
         # A group that stays nominal is known as well as a fit would have known it.
@@ -79,6 +85,11 @@ def estimate(solver: Solver, scatter: Scatter, rungs: dict[str, Rung], ladder: L
             _weigh_views(result, solver, move, views, ladder, rungs[move.name], prior)
     for rung in {move.rung for move in scatter.moves if not move.per_view}:
         _weigh_shared(result, [move.name for move in scatter.moves if move.rung == rung])
+    if isinstance(solver.grid, VolumeGrid):
+        # Views that are corrected one by one have no reason to average out at nominal.
+        for move in (move for move in scatter.moves if move.mean_of in result.kept):
+            if move.name not in result.kept:
+                result.table[:, INDEX[move.mean_of]] += solver.table[:, INDEX[move.name]]
     return result
 
 
@@ -93,7 +104,8 @@ def _weigh_views(
 ) -> None:
     where = views.order, INDEX[move.name]
     shrunk, drift = _believed(solver, move, views, ladder, rung)
-    variance = shrunk.variance * move.variance_share / max(rung.reality, _LEAST_KEPT_REALITY) ** 2
+    share = 1.0 if isinstance(solver.grid, VolumeGrid) else move.variance_share
+    variance = shrunk.variance * share / max(rung.reality, _LEAST_KEPT_REALITY) ** 2
     common = np.var(shrunk.values - shrunk.lone) + shrunk.variance
     if shrunk.chance_of_none < _DOUBTFUL and _is_worth_it(
         solver, move, rung, shrunk.size, variance, prior
@@ -120,6 +132,9 @@ def _is_worth_it(
     )
     largest = _PRECISE if solver.parameters.measured and not needed else _ROUGH
     visible = size > _FINEST_PX * solver.pixel(move) / solver.level.factor
+    # In a cone, the scales carry what pinning the object's position took out of the shifts.
+    carries = solver.parameters.nominal.is_cone and "shift_u" in solver.parameters.free
+    visible |= carries and move.name == "scale"
     return visible and variance < prior * largest**2
 
 

@@ -121,18 +121,17 @@ class Ladder:
     def _refitted(self, solver: Solver, table: Table, held: list[str]) -> Solver:
         """From a blank image, because one that has grown around a geometry favours it."""
         first, *finer = self.levels
-        refit = fresh_solver(first, solver.parameters.without(held), table, solver.settings)
+        parameters = solver.parameters.without(held)
+        # A lean would make up for the young image's missing cone.
+        refit = fresh_solver(first, parameters.without(["lean"]), table, solver.settings)
         refit.widths, refit.excess, refit.relief = solver.widths, self.fit.excess, self.fit.relief
         for level in finer:
             refit = moved_to(refit, level)
         refit.noise, refit.hold_noise = self.fit.noise, True
         steps, iterations = self.levels[-1].schedule(1.0)
-        if solver.parameters.nominal.lean_deg:
-            # Only the prior fills in the missing cone, and meanwhile the lean makes up for it.
-            refit.settle_image(_MOST_STEPS, iterations)
         for _ in range(max(1, min(steps // 2, _MOST_STEPS))):
             refit.step(iterations)
-        return refit
+        return replace(refit, parameters=parameters, coarser_lean=solver.coarser_lean)
 
 
 def _reality(solver: Solver, move: Move, holdout: Holdout) -> tuple[float, float]:

@@ -14,11 +14,12 @@ from tomocal.calibration.direct.model.unknowns import INDEX, Move
 from tomocal.calibration.direct.model.widths import first_widths
 from tomocal.calibration.direct.solve.pyramid import Level, coarsest_showing
 from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.geometry.grid import VolumeGrid
 from tomocal.geometry.sampling import views_by_angle
 
 Array = NDArray[np.float64]
 
-_SAMPLED_LEVEL_COST, _SAMPLES = 2e6, 16
+_SAMPLED_LEVEL_COST, _SAMPLES, _VOLUME_ALLOWANCE = 2e6, 16, 6
 # The Laplace approximation takes some of the image's noise for detail.
 IMAGE_INFLATION = 1.5
 
@@ -41,7 +42,9 @@ class Scatter:
         generator: np.random.Generator,
     ) -> "Scatter":
         budget = max(_SAMPLED_LEVEL_COST, levels[-1].samples / 100)
-        affordable = sum(level.samples <= budget for level in levels) - 1
+        # A volume's coarse levels have too few pixels a side to show a view's pose.
+        dearest = budget * (_VOLUME_ALLOWANCE if isinstance(solver.grid, VolumeGrid) else 1)
+        affordable = sum(level.samples <= dearest for level in levels) - 1
         level = levels[max(affordable, coarsest_showing(levels, solver.parameters.free))]
         coarse = freed_for(solver, moves, rungs)[0]
         if level.data.factor != solver.level.factor:

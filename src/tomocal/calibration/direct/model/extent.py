@@ -77,29 +77,32 @@ def covering_grid(data: Measurements, geometry: ScanGeometry) -> ImageGrid:
 
 
 def covering_volume(data: Measurements, geometry: ScanGeometry) -> VolumeGrid:
-    """`covering_grid`, with all slices in which rays can meet the object.
-
-    Its sides halve evenly down to the coarsest level, so that every level covers the same space.
-    """
+    """`covering_grid`, with all slices in which rays can meet the object."""
     grid = covering_grid(data, geometry)
     turned = replace(data, values=data.values.mT, weights=data.weights.mT)
     occupied, rows = _occupied(*_profiles(turned)).cpu().numpy(), data.values.shape[2]
     heights = np.arange(rows) - (rows - 1) / 2 - geometry.shift_v_px[data.used_views(), None]
     lean, radius = math.radians(abs(geometry.lean_deg)), grid.size / 2
     nearest = radius * grid.pixel_size / geometry.fan.source_origin if geometry.fan else 0.0
-    ends = []
-    for side, edge in ((-1, 0), (1, -1)):
+    ends, goes_on = [], occupied[:, [0, -1]].mean(0) > 0.5
+    for side, is_open in zip((-1, 1), goes_on, strict=True):
         reaches = np.where(occupied | ~occupied.any(), side * heights, -rows).max(1)
         reach = float(np.quantile(reaches, 0.98)) / math.cos(lean)
-        if occupied[:, edge].mean() > 0.5:
+        if is_open:
             # Rays leave the view's edge obliquely, and meet more of an object that goes on.
             reach += abs(reach) * nearest + radius * (math.tan(lean) + _LEEWAY)
         ends.append(side * (reach + _LEEWAY * radius + 2))
-    step = 2 ** max(0, int(math.log2(grid.size / COARSEST_SIZE)))
-    size = step * math.ceil(grid.size / step)
+    size, slices = halving_evenly(grid.size, ends[1] - ends[0])
+    middle, is_filled = sum(ends) / 2 * grid.pixel_size, bool(lean and goes_on.all())
+    return VolumeGrid(size, grid.pixel_size, slices=slices, middle=middle, is_filled=is_filled)
+
+
+def halving_evenly(size: float, slices: float) -> tuple[int, int]:
+    """A volume's sides, rounded up so that every level of its pyramid covers the same space."""
+    step = 2 ** max(0, int(math.log2(size / COARSEST_SIZE)))
+    size = step * math.ceil(size / step)
     step *= 1 + (size >= 2 * step * COARSEST_SIZE)
-    slices = step * max(1, math.ceil((ends[1] - ends[0]) / step))
-    return VolumeGrid(size, grid.pixel_size, slices=slices, middle=sum(ends) / 2 * grid.pixel_size)
+    return size, step * max(1, math.ceil(slices / step))
 
 
 def meets_edge(image: Tensor, blurred: bool) -> bool:

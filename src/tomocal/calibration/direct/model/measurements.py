@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, pad
 
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry, binned_rows
@@ -63,6 +63,10 @@ class Measurements:
             rows, height = binned_rows(values.shape[2], factor)
             values = _blurred_bins(values[:, :, rows].mT, height).mT.contiguous()
         return replace(binned, values=values)
+
+    def without_rim(self) -> "Measurements":
+        """The blur cannot reach past the detector's edge, so the pixels there stay sharp."""
+        return replace(self, weights=pad(self.weights[..., 1:-1, 1:-1], (1, 1, 1, 1)))
 
     def without_views(self, views: NDArray[np.bool_]) -> "Measurements":
         kept = self.values.new_tensor(~views)[:, None, None]

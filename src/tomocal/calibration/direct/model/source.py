@@ -1,6 +1,6 @@
 """Projections of any size, and the parts of them that a fit needs, read piece by piece."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -46,14 +46,18 @@ class InMemory:
         return Measurements(values, torch.ones_like(values))
 
 
-def read_binned(source: Source, factor: int, soft: bool = False) -> Measurements:
+def read_binned(
+    source: Source, factor: int, soft: bool = False, views: Iterable[int] | None = None
+) -> Measurements:
     """Every row, binned by `factor` both ways, as if the detector had such pixels.
 
     A `soft` stack is blurred too: resampling edges as sharp as a pixel would bias the tilt.
     """
     chunks = _view_chunks(source.geometry, source.geometry.rows or 1)
+    if views is not None:
+        chunks = (slice(view, view + 1) for view in views)
     reduce = Measurements.softened if soft else Measurements.binned
-    return _joined([reduce(source.read(slice(None), views), factor) for views in chunks], 1)
+    return _joined([reduce(source.read(ALL, some), factor) for some in chunks], 1)
 
 
 def read_levelled(

@@ -64,10 +64,12 @@ class Move(Unknown):
     asked_by: tuple[str, ...]
     adrift: Callable[[Gauge], float] = lambda gauge: 0.0
     """The variance of what is pinned, if the error bars include it."""
+    mean_of: str = ""
+    """The move of each view that this one is the common part of."""
     imitable: bool = True
     """Whether a distorted image can stand in for its slow waves, so that faults make them up."""
     variance_share: float = 1.0
-    """A smoothed derivative overstates the variance; this share suits validation scans."""
+    """A smoothed `derivative` overstates the variance; this share suits validation scans."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -194,6 +196,7 @@ MOVES = (
         per_view=False,
         width=1.0,
         derivative=lambda slopes: slopes.by_column,
+        mean_of="shift_u",
         rung="centre",
         asked_by=("centre", "detector"),
     ),
@@ -205,6 +208,7 @@ MOVES = (
         width=10.0,
         derivative=lambda slopes: slopes.by_tilt,
         late=True,
+        mean_of="roll",
         rung="tilt",
         asked_by=("tilt",),
     ),
@@ -216,6 +220,7 @@ MOVES = (
         per_view=False,
         width=0.1,
         late=True,
+        mean_of="shift_v",
         rung="centre_row",
         asked_by=("centre",),
     ),
@@ -226,6 +231,7 @@ MOVES = (
         per_view=False,
         width=10.0,
         late=True,
+        mean_of="nod",
         rung="lean",
         asked_by=("lean",),
     ),

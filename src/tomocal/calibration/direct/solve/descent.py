@@ -19,10 +19,11 @@ from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.grid import VolumeGrid
 
 _MATCHED_SIZE = 96
-_LEAST_RELIEF = 0.03
+_LEAST_RELIEF, _LEANING_RELIEF = 0.03, 0.2
 _COSTLY, _CURVES_COST = 6e6, 4e6
-_LIMITED_RANGE_PATIENCE, _PLACING_PATIENCE = 4, 5
+_LIMITED_RANGE_PATIENCE, _PLACING_PATIENCE, _LEANING_PATIENCE = 4, 5, 3
 _SETTLED_PX = 0.015
+_FEWEST_STEPS, _SETTLING_ITERATIONS = 3, 12
 
 
 @dataclass(eq=False)
@@ -46,7 +47,8 @@ class Descent:
 
     def onwards(self, solver: Solver, levels: Sequence[Level]) -> Solver:
         for level in levels:
-            solver = self._on(moved_to(solver, level), level, first=False)
+            solver = replace(moved_to(solver, level), coarser_lean=solver.table[0, INDEX["lean"]])
+            solver = self._on(solver, level, first=False)
         return solver
 
     def _on(self, solver: Solver, level: Level, first: bool) -> Solver:
@@ -74,6 +76,10 @@ class Descent:
         elif self._places_object(solver) and level.data.factor == 1 and level.samples <= _COSTLY:
             # Only the pixels along the grid's edge pull the object into place, so it creeps there.
             steps *= _PLACING_PATIENCE
+        if "distance" in solver.parameters.free and steps < _FEWEST_STEPS and not first:
+            # The first steps on a level shorten it, to make up for the coarser image's blur.
+            solver.settle_image(2, _SETTLING_ITERATIONS)
+            steps, iterations = _FEWEST_STEPS, _SETTLING_ITERATIONS
         small = level.grid.size <= _MATCHED_SIZE
         self.refine(solver, steps, iterations, matching=turning and small and sliced)
         if small and solver.parameters.curves and (first or level.samples <= _CURVES_COST):
@@ -91,6 +97,9 @@ class Descent:
     ) -> None:
         first = first_widths(self.wanted, solver.settings.angle_prior_deg)
         solver.history = None
+        if "lean" in solver.parameters.free:
+            # It trades against the missing cone, which conjugate gradients reach last.
+            iterations *= _LEANING_PATIENCE
         for step in range(steps):
             before, table = solver.geometry, solver.table
             if matching:
@@ -132,7 +141,10 @@ class Descent:
 
 def moved_to(solver: Solver, level: Level) -> Solver:
     solver = solver.on_level(level.data, level.grid, level.white_noise)
-    solver.settle_image(1, 5)
+    # The lean would make up for what a coarser image lacks, and it returns only slowly.
+    solver.settle_image(
+        *((2, _SETTLING_ITERATIONS) if solver.parameters.nominal.lean_deg else (1, 5))
+    )
     return solver
 
 
@@ -152,7 +164,9 @@ def _arc(solver: Solver) -> float:
 
 
 def _relief(solver: Solver) -> float:
-    """Over a limited range the prior stretches the angles, and more slices need it less."""
+    """The prior pulls on a lean, and stretches a limited range. More slices need it less."""
+    if solver.parameters.nominal.lean_deg:
+        return _LEANING_RELIEF
     if _arc(solver) == 180:
         return 1.0
     return max((_arc(solver) / 180) ** 2 / math.sqrt(len(solver.image)), _LEAST_RELIEF)

@@ -1,5 +1,6 @@
 """One Gauss–Newton system in the image and the geometry together."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +11,8 @@ from tomocal.calibration.direct.solve.elimination import Elimination
 from tomocal.operators import Operator, transfers
 
 _TOLERANCE = 1e-5
+# The lowest frequency that an image tells from zero, in cycles over its length.
+_LOWEST = 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +37,12 @@ class NewtonSystem:
             residual = residual - self.weights * self.elimination.effect(step).view_as(residual)
         remainder = self.operator.T(residual) + image_force
         inverse = self._preconditioner()
+        axes = tuple(range(-inverse.ndim, 0))
         change, direction = torch.zeros_like(remainder), torch.zeros_like(remainder)
         first = previous = None
         for _ in range(iterations):
-            smoothed = torch.fft.irfft2(torch.fft.rfft2(remainder) * inverse, remainder.shape[-2:])
+            spectrum = torch.fft.rfftn(remainder, dim=axes).mul_(inverse)
+            smoothed = torch.fft.irfftn(spectrum, remainder.shape[-inverse.ndim :], axes)
             size = _dot(remainder, smoothed)
             first = size if first is None else first
             converged = (size <= _TOLERANCE * first).all()
@@ -93,9 +98,21 @@ def normal_symbol(operator: Operator, angles: Tensor) -> Tensor:
     down = torch.fft.fftfreq(grid.size, device=device)[:, None]
     across = torch.fft.rfftfreq(grid.size, device=device)
     direction = (torch.atan2(-down, across) * bins / torch.pi).round().long() % bins
-    radius = torch.hypot(down, across).clamp(min=0.35 / grid.size)
+    radius = torch.hypot(down, across).clamp(min=_LOWEST / grid.size)
     blur = torch.sinc(0.6 * radius) ** 4
-    return pixel_curvature(operator) / torch.pi * density[direction] * blur / radius
+    flat = pixel_curvature(operator) / torch.pi * density[direction] * blur / radius
+    return flat * radius * _leaning(operator, radius) if operator.geometry.lean_deg else flat
+
+
+def _leaning(operator: Operator, radius: Tensor) -> Tensor:
+    """What becomes of 1/|frequency|, for each frequency along the axis. A cone of them is missing.
+
+    This is the mean over a turn of each view's plane, blurred by the rays' finite length.
+    """
+    lean, slices = math.radians(operator.geometry.lean_deg), operator.volume.slices
+    along = torch.fft.fftfreq(slices, device=radius.device)[:, None, None] * math.sin(lean)
+    blur = _LOWEST / min(operator.grid.size, slices / abs(math.sin(lean)))
+    return ((blur + 1j * along).square() + (radius * math.cos(lean)).square()).rsqrt().real
 
 
 def pixel_curvature(operator: Operator) -> float:

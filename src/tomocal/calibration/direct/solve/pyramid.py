@@ -29,6 +29,7 @@ class Level:
     def samples(self) -> float:
         """The cost of a projection; slices beyond the first few share the vector lanes."""
         scans, views, rows, _ = self.data.values.shape
+        rows = self.grid.slices if isinstance(self.grid, VolumeGrid) else rows
         views = min(views, _MOST_VIEWS_COUNTED)
         return views * self.grid.size**2 * min(scans * rows, 4 + scans * rows / 3)
 
@@ -61,6 +62,7 @@ def pyramid(data: Measurements, grid: ImageGrid, white_noise: float, law: NoiseL
         if isinstance(grid, VolumeGrid) and data.values.shape[2] < factor * _ROWS_FOR_SHIFTS:
             break
         binned = data.softened(factor)
+        binned = binned.without_rim() if isinstance(grid, VolumeGrid) else binned
         averaged = factor * max(1, data.values.shape[2] // binned.values.shape[2])
         levels.append(Level(binned, grid.coarser(factor), white_noise / averaged**0.5, law))
         factor *= 2

@@ -33,6 +33,7 @@ from tomocal.calibration.direct.solve.elimination import Elimination
 from tomocal.calibration.direct.solve.newton import NewtonSystem, normal_symbol, pixel_curvature
 from tomocal.errors import DivergenceError
 from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.geometry.grid import VolumeGrid
 from tomocal.operators.transfers import download, floats, upload
 
 # The furthest that one step may move the image's edge, in the level's pixels.
@@ -90,6 +91,8 @@ class Solver:
     """For each plane, the factor on σ² that stands for errors of the model."""
     variances: Table | None = field(default=None, repr=False)
     """The table's variances at the last step, had the image been known."""
+    coarser_lean: float | None = None
+    """The table's lean as the last level left it."""
 
     @property
     def geometry(self) -> ScanGeometry:
@@ -277,7 +280,10 @@ class Solver:
 
     def pixel(self, move: Move) -> float:
         """The amount of `move` that carries the image's edge by one of this level's pixels."""
-        share, beam = 2 / self.grid.size, self.parameters.nominal.fan
+        size, beam = self.grid.size, self.parameters.nominal.fan
+        if isinstance(self.grid, VolumeGrid):  # Few views see what lies beyond the detector.
+            size = min(size, self.level.values.shape[-1])
+        share = 2 / size
         if beam and move.field == "source_detector":
             share *= 2 * beam.source_origin / self.grid.width
         return {"px": self.level.factor, "°": math.degrees(share), "share": share}[move.unit]

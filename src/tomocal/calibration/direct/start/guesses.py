@@ -13,7 +13,12 @@ from tomocal.calibration.direct.model.extent import is_contained
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.model.parameters import Parameters, Table
 from tomocal.calibration.direct.model.unknowns import INDEX
-from tomocal.calibration.direct.start.mirror import mirror_mismatch, preview
+from tomocal.calibration.direct.start.mirror import (
+    NEARLY_OPPOSITE_DEG,
+    mirror_mismatch,
+    most_opposite,
+    preview,
+)
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.sampling import views_by_angle
 
@@ -21,7 +26,7 @@ Array = NDArray[np.float64]
 
 # Jitter below this share of the detector's width is left to the fit.
 _LARGE_JITTER = 0.01
-_LEAST_OVERLAP = 0.1
+_LEAST_OVERLAP, _PAIRS = 0.1, 32
 _SHIFTS = "shift_v", "shift_u"
 
 
@@ -51,6 +56,8 @@ def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
         # Detail flows past as the object turns, and a chain follows it. Only jerks are jitter.
         jerky = _jerky(moves, large)
         options = [moves * jerky, still] if jerky.any() else [still]
+        # Under leaning rays it circles too, which makes a chain the less likely guess.
+        options = options[::-1] if nominal.lean_deg else options
     else:
         options = [still]
 
@@ -63,6 +70,8 @@ def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
             centres = [own.centre_px + offset]
             mirrored = _mirror_centres(views, angles, moves)[:1]
             centres += [one for one in mirrored if abs(one - centres[0]) > 1.5 * large]
+        elif "centre" in free and nominal.lean_deg:
+            centres = [*_half_turned_centre(views, angles), own.centre_px]
         elif "centre" in free:
             spread = (own.columns - 1) * np.array([0.3, 0.4, 0.6, 0.7])
             centres = [*(_mirror_centres(views, angles, moves) or spread), own.centre_px]
@@ -119,12 +128,25 @@ def _profile_shifts(views: Array) -> Array:
 
 def _chained_shifts(views: Array) -> tuple[Array, Array]:
     """Each view's place, from matching its detail to that of its neighbour in angle."""
-    detail = gaussian_filter(views, (0, 1, 1)) - gaussian_filter(views, (0, 6, 6))
-    # The detector's ends cut every view in the same place, which would match at no shift.
-    detail *= tukey(views.shape[2], 0.3)
-    steps = [(0.0, 0.0)] + [_best_lag(b, a) for a, b in pairwise(detail)]
+    steps = [(0.0, 0.0)] + [_best_lag(b, a) for a, b in pairwise(_detail(views))]
     along, across = np.cumsum(steps, axis=0).T
     return along, across
+
+
+def _half_turned_centre(views: Array, angles_deg: Array) -> list[float]:
+    """Opposite views of a leaning plate are each other, turned about a point on the axis."""
+    partners, off = most_opposite(angles_deg)
+    firsts = np.flatnonzero(off <= min(off.min() + 0.5, NEARLY_OPPOSITE_DEG))
+    firsts = firsts[:: max(1, len(firsts) // _PAIRS)]
+    pairs = zip(_detail(views[firsts]), _detail(views[partners[firsts]]), strict=True)
+    lags = [_best_lag(one, other[::-1, ::-1])[1] for one, other in pairs]
+    return [(views.shape[2] - 1 + float(np.median(lags))) / 2] if lags else []
+
+
+def _detail(views: Array) -> Array:
+    detail = gaussian_filter(views, (0, 1, 1)) - gaussian_filter(views, (0, 6, 6))
+    # The detector's ends cut every view in the same place, which would match at no shift.
+    return detail * tukey(views.shape[2], 0.3)
 
 
 def _best_lag(moved: Array, reference: Array) -> tuple[float, float]:

@@ -13,7 +13,7 @@ Array = NDArray[np.float64]
 
 _WIDTH = 256
 _MOST_PIXELS = 2_000_000
-_NEARLY_OPPOSITE_DEG = 12
+NEARLY_OPPOSITE_DEG = 12
 _MOST_MISMATCH = 0.3
 
 
@@ -30,8 +30,8 @@ def mirror_mismatch(views: Array, angles_deg: Array, moves: Array) -> Array | No
     `moves` holds each view's shift (along, across). None if no views are opposite.
     """
     columns = views.shape[2]
-    partners, off = _most_opposite(angles_deg)
-    if off.min() > _NEARLY_OPPOSITE_DEG:
+    partners, off = most_opposite(angles_deg)
+    if off.min() > NEARLY_OPPOSITE_DEG:
         return None
     firsts = np.flatnonzero(off <= off.min() + 0.5)
     firsts = firsts[:: max(1, len(firsts) // 16)]
@@ -50,7 +50,7 @@ def mirror_mismatch(views: Array, angles_deg: Array, moves: Array) -> Array | No
     return mismatch
 
 
-def _most_opposite(angles_deg: Array) -> tuple[NDArray[np.intp], Array]:
+def most_opposite(angles_deg: Array) -> tuple[NDArray[np.intp], Array]:
     """For each view, the one closest to its opposite, and how many degrees that is off."""
     distinct, firsts = np.unique(angles_deg % 360, return_index=True)
     after = np.searchsorted(distinct, (angles_deg + 180) % 360)

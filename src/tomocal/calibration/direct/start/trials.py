@@ -15,6 +15,7 @@ from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.grid import VolumeGrid
 from tomocal.geometry.sampling import spread_views
 
 # The coarse pixels alone leave this misfit, in data of unit RMS; less is no better.
@@ -37,15 +38,27 @@ def fresh_solver(
         noise=0.03 * weighted_rms(level.data.values, level.data.weights),
         law=level.law,
     )
+    if isinstance(level.grid, VolumeGrid) and level.grid.is_filled:
+        _fill_evenly(solver)
     solver.settle_image(2, 8)
     return solver
+
+
+def _fill_evenly(solver: Solver) -> None:
+    """From a blank image, what only a few rays reach would stay empty and leave a bright rim."""
+    values, weights, operator = solver.levelled()
+    paths = operator(torch.ones_like(solver.image))
+    solver.image += (weights * paths * values).sum() / (weights * paths.square()).sum()
 
 
 def trial(
     level: Level, geometry: ScanGeometry, free: list[str], settings: DirectSettings, steps: int = 2
 ) -> Solver:
     """A short fit of the `free` unknowns, on no more views than the level can use."""
-    views = spread_views(geometry.angles_deg, level.data.used_views(), 3 * level.grid.size)
+    size = level.grid.size
+    if isinstance(level.grid, VolumeGrid):
+        size = min(size, level.data.values.shape[-1])
+    views = spread_views(geometry.angles_deg, level.data.used_views(), 3 * size)
     parameters = Parameters(geometry.select_views(views), tuple(free))
     level = replace(level, data=level.data.select_views(views))
     solver = fresh_solver(level, parameters, parameters.zeros(), settings)
@@ -61,4 +74,6 @@ def cost(tried: Solver, forgiving_stripes: bool = False) -> float:
     if forgiving_stripes:
         residual = residual - (weights * residual).sum(0) / weights.sum(0).clamp(min=1e-12)
     variation = float(torch.hypot(*gradient(tried.image)).sum())
+    if isinstance(tried.grid, VolumeGrid) and tried.grid.is_filled:
+        variation = 1.0  # With no outline, the image that explains nothing would vary least.
     return math.log(math.hypot(weighted_rms(residual, weights), _PIXELATION) * variation + 1e-30)

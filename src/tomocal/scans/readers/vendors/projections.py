@@ -95,17 +95,16 @@ def _pixel_size(scan: Acquisition, raw: RawScan) -> float:
     found = raw.frames.shape[1:]
     if scan.detector is None or scan.detector == found:
         return scan.pixel_size
-    factor = round(scan.detector[1] / found[1])
-    is_binned = factor > 1 and all(
-        abs(whole - factor * part) < factor
-        for whole, part in zip(scan.detector, found, strict=True)
-    )
-    taken = f"binned by {factor}" if is_binned else "cropped"
+    # Leftover pixels may have been dropped, or made one more bin.
+    sizes, least = list(zip(scan.detector, found, strict=True)), scan.detector[1] // found[1]
+    fitting = (n for n in (least, least + 1) if all(abs(a - n * b) < n for a, b in sizes))
+    factor = next(fitting, 1)
+    taken = f"binned by {factor}" if factor > 1 else "cropped"
     raw.warnings.append(
         f"The images are {found[0]} × {found[1]}, but {scan.path.name} says {scan.detector[0]} × "
         f"{scan.detector[1]}. They were taken as {taken} (override: pixel_size)."
     )
-    return scan.pixel_size * (factor if is_binned else 1)
+    return scan.pixel_size * factor
 
 
 def _add_fields(raw: RawScan, scan: Acquisition, files: list[Path], settings: ScanSettings) -> None:

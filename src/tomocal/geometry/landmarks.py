@@ -1,0 +1,38 @@
+"""Where views show points of the object, and one figure for how far two geometries disagree."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomocal.geometry.scan import ScanGeometry
+from tomocal.geometry.vectors import space_rays
+
+Array = NDArray[np.float64]
+
+
+def cameras(geometry: ScanGeometry) -> Array:
+    """(view, 3, 4): from (x, y, z, 1) to a pixel's (column·w, row·w, w)."""
+    points, directions = space_rays(geometry).swapaxes(0, 1)
+    shifted = np.concatenate([np.tile(np.eye(3), (geometry.views, 1, 1)), -points[..., 2:]], axis=2)
+    if geometry.fan:
+        return np.linalg.solve(directions, shifted)
+    maps = np.linalg.solve(np.concatenate([points[..., :2], directions[..., 2:]], 2), shifted)
+    maps[:, 2] = 0, 0, 0, 1
+    return maps
+
+
+def pixels_of(geometry: ScanGeometry, points: Array) -> Array:
+    """(view, [column, row], point), for points as ([x, y, z], point)."""
+    seen = cameras(geometry) @ np.vstack([points, np.ones(points.shape[1])])
+    return seen[:, :2] / seen[:, 2:]
+
+
+def landmark_error_px(found: ScanGeometry, true: ScanGeometry, points: Array) -> float:
+    """The RMS distance from where `points` are seen to where `found` would have them.
+
+    Each is first triangulated with `found`, so nothing counts that no data could reveal.
+    """
+    pixels, maps = pixels_of(true, points), cameras(found)
+    planes = maps[:, :2, None] - pixels[..., None] * maps[:, None, None, 2]
+    planes = planes.reshape(-1, *planes.shape[2:]).swapaxes(0, 1)
+    placed = np.linalg.pinv(planes[..., :3]) @ -planes[..., 3:]
+    return float(np.sqrt(np.square(pixels_of(found, placed[..., 0].T) - pixels).sum(1).mean()))

@@ -1,0 +1,127 @@
+"""The regularised volume where rays cross slices. A slab is solved with all that its rays meet."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tomocal.calibration.result import Calibration, Regularisation
+from tomocal.geometry.grid import VolumeGrid
+from tomocal.geometry.landmarks import pixels_of
+from tomocal.geometry.vectors import slice_heights
+from tomocal.reconstructors.regularised import Problem, regularised
+from tomocal.scans import PreparedScan
+from tomocal.workflow.regularised import OVERLAP
+from tomocal.workflow.source import ScanSource
+
+# The solver's bytes for each voxel and each measurement, and as many in all as a slab should take.
+_PER_VOXEL, _PER_PIXEL, _HANDY_BYTES = 60, 70, 1.5e9
+# Slabs are made thinner only while that saves this share of the memory.
+_SAVING = 0.3
+_THINNEST = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Slices count as the result's do, and go on past both of its ends."""
+
+    calibration: Calibration
+    chosen: Regularisation
+
+    @cached_property
+    def step(self) -> int:
+        """How many slices a slab has."""
+        step = self.calibration.geometry.rows or 1
+        while step >= 2 * _THINNEST and (needed := self.bytes_needed(step)) > _HANDY_BYTES:
+            half = _THINNEST * math.ceil(step / 2 / _THINNEST)
+            if self.bytes_needed(half) > needed * (1 - _SAVING):
+                break
+            step = half
+        return step
+
+    def slabs(self, step: int) -> list[slice]:
+        count = self.calibration.geometry.rows or 1
+        return [slice(first, min(first + step, count)) for first in range(0, count, step)]
+
+    def bytes_needed(self, step: int) -> int:
+        geometry = self.calibration.geometry
+        return max(
+            _PER_VOXEL * len(slices) * self.chosen.size**2
+            + _PER_PIXEL * len(rows) * geometry.views * geometry.columns
+            for rows, slices in map(self.around, self.slabs(step))
+        )
+
+    def around(self, slab: slice) -> tuple[range, range]:
+        """The rows that show the object in `slab`, and all slices that those rows show."""
+        slices, (firsts, lasts) = self._slices, self._shadows
+        near = (slices >= slab.start - OVERLAP) & (slices < slab.stop + OVERLAP)
+        first = max(0, math.floor(firsts[near].min(initial=1e9)))
+        stop = min(self.calibration.geometry.rows or 1, math.ceil(lasts[near].max(initial=-1)) + 1)
+        met = slices[(lasts > first - 2) & (firsts < stop + 1)]
+        if first >= stop or not met.size:
+            return range(0), range(0)
+        return range(first, stop), range(met[0], met[-1] + 1)
+
+    def nearest(self, row: int) -> slice:
+        """One slice of the object."""
+        inside = int(np.clip(row, self._slices[0], self._slices[-1]))
+        return slice(inside, inside + 1)
+
+    def problem(self, scan: PreparedScan, slab: slice) -> Problem:
+        (rows, slices), found, chosen = self.around(slab), self.calibration, self.chosen
+        data = ScanSource(scan).read(slice(rows.start, rows.stop), slice(None))
+        whole, used = found.geometry, torch.from_numpy(found.used)
+        lowered = ((whole.rows or 1) - rows.start - rows.stop) / 2
+        geometry = replace(whole, rows=len(rows), shift_v_px=whole.shift_v_px + lowered)
+        grid = VolumeGrid(
+            chosen.size,
+            found.grid.pixel_size,
+            slices=len(slices),
+            middle=float(self._heights(np.array(slices)).mean()),
+            is_filled=chosen.filled,
+        )
+        return Problem(
+            data.values[0, used],
+            data.weights[0, used],
+            geometry.select_views(found.used),
+            grid,
+            chosen.noise,
+            chosen.signed,
+            chosen.truncated,
+        )
+
+    def solved(self, scan: PreparedScan, slab: slice) -> Tensor:
+        grid, slices, chosen = self.calibration.grid, self.around(slab)[1], self.chosen
+        result = torch.zeros(slab.stop - slab.start, grid.size, grid.size, device=scan.device)
+        first, stop = max(slab.start, slices.start), min(slab.stop, slices.stop)
+        if first < stop:
+            volume = regularised(self.problem(scan, slab), chosen.strength, chosen.contrast)
+            inner = replace(grid, size=chosen.size).middle_rows(grid.size)
+            wanted = volume[first - slices.start : stop - slices.start, inner, inner]
+            result[first - slab.start : stop - slab.start] = wanted
+        return result[:, grid.middle_rows(self.calibration.depth)].contiguous()
+
+    def _heights(self, slices: NDArray[np.int64]) -> NDArray[np.float64]:
+        found = self.calibration
+        return slice_heights(found.geometry)[0] + slices * found.grid.pixel_size
+
+    @cached_property
+    def _slices(self) -> NDArray[np.int64]:
+        """Those that hold the object."""
+        ends = np.array([self.chosen.lowest, self.chosen.highest]) - self._heights(np.zeros(1, int))
+        first, last = np.round(ends / self.calibration.grid.pixel_size).astype(int)
+        return np.arange(first, last + 1)
+
+    @cached_property
+    def _shadows(self) -> list[NDArray[np.float64]]:
+        """The first and the last row on which any view shows each of `_slices`."""
+        found, turn = self.calibration, np.linspace(0, 2 * np.pi, 32, endpoint=False)
+        rim = self.chosen.size / 2 * found.grid.pixel_size * np.stack([np.cos(turn), np.sin(turn)])
+        heights, geometry = self._heights(self._slices), found.geometry.select_views(found.used)
+        knots = np.linspace(heights[0], heights[-1], 17)
+        rows = [pixels_of(geometry, np.vstack([rim, z + 0 * turn]))[:, 1] for z in knots]
+        return [np.interp(heights, knots, end(rows, (1, 2))) for end in (np.min, np.max)]
