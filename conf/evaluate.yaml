@@ -20,6 +20,7 @@ hydra:
   help:
     header: |-
       tomocal evaluate: simulate, calibrate and score test images.
-      Groups: data=lodopab|brats|images, operator=parallel|odl|tilt, method=consistency|direct,
-      representation=spline|field|spline_paper|field_paper, reconstructor=unet|fbp|least_squares,
-      noise=default|angles|detector|both|shifts, logger=wandb|none
+      Groups: data=lodopab|brats|images, operator=parallel|odl|tilt|cone|laminography,
+      method=consistency|direct, representation=spline|field|spline_paper|field_paper,
+      reconstructor=unet|fbp|least_squares, noise=default|angles|detector|both|shifts|pose,
+      logger=wandb|none

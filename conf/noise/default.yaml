@@ -7,3 +7,9 @@ sort_angles: true  # sort the true angles, and score in sorted order, as the pap
 detector_snr: null
 centre_px: 0  # how far the axis lies from its nominal column
 shift_sd_px: 0  # the standard deviation of each view's shift
+# These need a volume.
+pose_sd_deg: null  # the standard deviation of each view's turn, roll and nod
+scale_sd: null  # that of its scale
+shift_along_sd_px: null  # that of its shift along the axis
+lean_error_deg: null
+distance_error: null  # of a cone's source, as a share

@@ -1,7 +1,7 @@
-# For `calibrate` and `apply`: rays that leave the plane of rotation by lean_deg. They are parallel
-# unless the scan's file or the settings give a source's distances.
+# Rays that leave the plane of rotation by lean_deg. They are parallel unless the scan's file or
+# the settings give a source's distances.
 defaults:
-  - measured
+  - cone
   - _self_
 
 beam: laminography

@@ -47,7 +47,7 @@ def claim_folder(
     if overwrite:
         for path in present:
             (shutil.rmtree if path.is_dir() else Path.unlink)(path)
-    elif present:
+    elif any(path.is_file() or any(path.iterdir()) for path in present):
         earlier = read_record(folder / SETTINGS_NAME).get("settings", {})
         for key in sorted(earlier.keys() | wanted.keys()):
             if json.dumps(earlier.get(key)) != json.dumps(wanted.get(key)):

@@ -19,8 +19,8 @@ def main() -> None:
 
 def demo(config: DictConfig) -> None:
     settings = checked_settings(config)
-    if settings["operator"].get("max_tilt_deg") is not None:
-        raise InputError("The demo has one 2D slice. For tilt series use `tomocal evaluate`.")
+    if any(settings["operator"].get(key) is not None for key in ("max_tilt_deg", "beam")):
+        raise InputError("The demo has one 2D slice. For other scanners use `tomocal evaluate`.")
 
     from tomocal.datasets.folders import StackImages
     from tomocal.datasets.images import ResizedImages

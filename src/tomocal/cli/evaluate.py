@@ -16,6 +16,19 @@ if TYPE_CHECKING:
     from tomocal.datasets.images import ResizedImages
     from tomocal.experiments.trial import Trial
 
+_ERROR_UNITS = {
+    "angle": "_deg",
+    "centre": "_px",
+    "shift": "_px",
+    "detector": "",
+    "roll": "_deg",
+    "nod": "_deg",
+    "lean": "_deg",
+    "distance": "",
+    "landmark": "_px",
+}
+_ROUNDING = 1e-9
+
 
 def main() -> None:
     run_command("evaluate", evaluate)
@@ -87,8 +100,8 @@ def describe(metrics: dict[str, Any]) -> str:
     stages = {"FBP": "_fbp", "baseline": "_baseline", "calibrated": "", "oracle": "_oracle"}
     snrs = ", ".join(f"{name} {metrics[f'snr{tag}_db']:.2f}" for name, tag in stages.items())
     lines = [f"SNR over {metrics['images']} image(s), dB: {snrs}"]
-    for name, unit in (("angle", "_deg"), ("centre", "_px"), ("shift", "_px"), ("detector", "")):
-        before, after = metrics[f"{name}_error_initial{unit}"], metrics[f"{name}_error{unit}"]
-        if before or (name == "angle" and after):
+    for name, unit in _ERROR_UNITS.items():
+        before, after = (metrics.get(f"{name}_error{when}{unit}") for when in ("_initial", ""))
+        if (before or 0) > _ROUNDING or (name == "angle" and after):
             lines.append(f"{name} error: {before:.3g} -> {after:.3g} {unit[1:]}".rstrip())
     return "\n".join(lines)

@@ -26,6 +26,7 @@ from tomocal.results.loading import is_finished, resume
 from tomocal.results.record import SUMMARY
 from tomocal.scans import PreparedScan, ScanSettings
 
+_SIMULATED = "_target_", "size", "views", "slices", "backend"
 _LARGE_BYTES = 1e9
 # A cube is absurd from this size on, if it is this many times as deep as there are views.
 _ABSURD_BYTES, _ABSURD_DEPTH = 4e9, 8
@@ -82,14 +83,14 @@ def scan_arguments(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _beam(operator: dict[str, Any]) -> dict[str, Any]:
-    if "_target_" not in operator:
-        return operator
-    # A simulated scanner's size and views mean nothing for a measured scan; its beam does.
+    """A simulated scanner's size and views mean nothing for a measured scan; its beam does."""
     if operator.get("backend", "native") != "native":
         raise InputError(
             "Measured scans use the native operator. Choose operator=parallel or operator=fan."
         )
-    return {"beam": "parallel"}
+    if "beam" not in operator:
+        return {"beam": "parallel"}
+    return {name: value for name, value in operator.items() if name not in _SIMULATED}
 
 
 def check_output(config: DictConfig, scan: PreparedScan | None = None) -> None:

@@ -10,11 +10,13 @@ from torch import Tensor
 from tomocal.datasets.scanner import make_operator
 from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry, checks
+from tomocal.geometry.grid import VolumeGrid
 
 ANGLE_MODELS = ("multiplicative", "additive")
 
 # Each error has its own random stream, so that adding one does not change the others.
-_ANGLES, _DETECTOR, _CENTRE, _SHIFTS, _MEASUREMENT = range(5)
+_ANGLES, _DETECTOR, _CENTRE, _SHIFTS, _MEASUREMENT, _POSE = range(6)
+_IN_3D = "pose_sd_deg", "scale_sd", "shift_along_sd_px", "lean_error_deg", "distance_error"
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,10 @@ class Noise:
     θ + s·n·rms(θ) (additive). The detector's two ends move by a random pair of norm s, in units
     of its length. The axis lies `centre_px` to a random side of the nominal column, and each
     view is shifted across it with standard deviation `shift_sd_px`.
+
+    The other errors need a volume. Each view is turned, rolled and nodded by `pose_sd_deg`, scaled
+    by `scale_sd` and shifted along the axis; these average zero over the views. The lean is off by
+    `lean_error_deg`, and a cone's distances by the share `distance_error`, each to a random side.
     """
 
     measurement_snr: float | None = 35.0
@@ -34,12 +40,18 @@ class Noise:
     detector_snr: float | None = None
     centre_px: float = 0.0
     shift_sd_px: float = 0.0
+    pose_sd_deg: float | None = None
+    scale_sd: float | None = None
+    shift_along_sd_px: float | None = None
+    lean_error_deg: float | None = None
+    distance_error: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("measurement_snr", "angle_snr", "detector_snr"):
             if getattr(self, name) is not None:
                 checks.finite(f"noise.{name} (dB, or null for none)", getattr(self, name))
-        for name in ("centre_px", "shift_sd_px"):
+        given = [name for name in _IN_3D if getattr(self, name) is not None]
+        for name in ("centre_px", "shift_sd_px", *given):
             if checks.finite(f"noise.{name}", getattr(self, name)) < 0:
                 raise InputError(f"noise.{name} cannot be negative, as {getattr(self, name)} is.")
         if self.angle_model not in ANGLE_MODELS:
@@ -52,9 +64,12 @@ class Noise:
         """The parts of the geometry that these errors touch."""
         touched = {
             "centre": self.centre_px > 0,
-            "angles": self.angle_snr is not None,
-            "shifts": self.shift_sd_px > 0,
+            "angles": self.angle_snr is not None or self.pose_sd_deg,
+            "shifts": self.shift_sd_px or self.shift_along_sd_px,
             "detector": self.detector_snr is not None,
+            "pose": self.pose_sd_deg or self.scale_sd,
+            "lean": self.lean_error_deg,
+            "distance": self.distance_error,
         }
         return tuple(name for name, wrong in touched.items() if wrong)
 
@@ -63,19 +78,43 @@ class Noise:
         side = _stream(seed, sample, _CENTRE).choice([-1.0, 1.0])
         shifts = _stream(seed, sample, _SHIFTS).normal(0, self.shift_sd_px, nominal.views)
         offsets = self._detector_offsets(nominal.columns, _stream(seed, sample, _DETECTOR))
-        return replace(
+        flat = replace(
             nominal,
             angles_deg=self._angles(nominal.angles_deg, _stream(seed, sample, _ANGLES)),
             centre_px=nominal.centre_px + side * self.centre_px,
             shift_u_px=nominal.shift_u_px + shifts,
             column_offsets_px=nominal.column_offsets_px + offsets,
         )
+        return self._posed(flat, _stream(seed, sample, _POSE))
 
     def measure(self, clean: Tensor, sample: int, seed: int = 0) -> Tensor:
         """`clean` with the measurement noise of scan number `sample`."""
         if self.measurement_snr is None:
             return clean
         return add_noise(clean, self.measurement_snr, _stream(seed, sample, _MEASUREMENT))
+
+    def _posed(self, flat: ScanGeometry, rng: np.random.Generator) -> ScanGeometry:
+        sizes = {name: getattr(self, name) or 0.0 for name in _IN_3D}
+        if not (wrong := [name for name in sizes if sizes[name]]):
+            return flat
+        if flat.rows is None:
+            raise InputError(f"noise.{wrong[0]} needs operator=tilt, cone or laminography.")
+        pose, scale, along, lean, distance = sizes.values()
+        if distance and not flat.fan:
+            raise InputError("noise.distance_error needs a cone beam.")
+        draws = rng.standard_normal((5, flat.views))
+        draws, sides = draws - draws.mean(1, keepdims=True), rng.choice([-1.0, 1.0], 2)
+        angles = flat.angles_deg + pose * draws[0]
+        return replace(
+            flat,
+            angles_deg=np.sort(angles) if self.sort_angles else angles,
+            roll_deg=flat.roll_deg + pose * draws[1],
+            nod_deg=flat.nod_deg + pose * draws[2],
+            scale=flat.scale * np.exp(scale * draws[3]),
+            shift_v_px=flat.shift_v_px + along * draws[4],
+            lean_deg=flat.lean_deg + lean * sides[0],
+            fan=flat.fan and flat.fan.scaled((1 + distance) ** sides[1]),
+        )
 
     def _angles(self, nominal: NDArray[np.float64], rng: np.random.Generator) -> NDArray:
         if self.angle_snr is None:
@@ -104,7 +143,10 @@ def project(
 ) -> Tensor:
     """Noiseless projections of an image that covers `grid`, at the image's own resolution."""
     size = image.shape[-1]
-    return make_operator(backend, geometry, ImageGrid(size, grid.width / size))(image)
+    own = ImageGrid(size, grid.width / size)
+    if isinstance(grid, VolumeGrid):
+        own = VolumeGrid(size, own.pixel_size, slices=image.shape[-3])
+    return make_operator(backend, geometry, own)(image)
 
 
 def _amplitude(snr_db: float) -> float:

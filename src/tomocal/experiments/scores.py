@@ -11,8 +11,9 @@ from torchmetrics.functional.image import (
 
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.landmarks import landmark_error_px
 
-_Z_95 = 1.959964
+_Z_95, _LANDMARKS = 1.959964, 100
 
 
 def snr_db(estimate: Tensor, truth: Tensor) -> float:
@@ -44,12 +45,36 @@ def geometry_errors(estimate: ScanGeometry, truth: ScanGeometry, sort: bool) -> 
     axis = estimate.centre_px + estimate.shift_u_px - truth.centre_px - truth.shift_u_px
     theta = np.deg2rad(truth.angles_deg)
     modes = np.stack([np.ones_like(theta), np.cos(theta), np.sin(theta)], axis=1)
-    return {
+    errors = {
         "angle_error_deg": _mean_size(turn),
         "angle_error_beyond_rotation_deg": _mean_size(turn - turn.mean()),
         "detector_error": _mean_size(columns) / (truth.columns - 1),
         "centre_error_px": abs(float(np.linalg.lstsq(modes, axis)[0][0])),
         "shift_error_px": _rms_beyond(axis, modes[:, 1:]),
+    }
+    if truth.crosses_slices or truth.mixes_rows:
+        errors |= _pose_errors(estimate, truth, modes[:, 1:])
+    return errors
+
+
+def _pose_errors(
+    estimate: ScanGeometry, truth: ScanGeometry, circle: NDArray[np.float64]
+) -> dict[str, float]:
+    """Rolls and nods that go round with the object only tip it."""
+    halves = (
+        np.array([[truth.columns], [truth.columns], [truth.rows]]) * truth.pixel_size_at_axis / 2
+    )
+    points = halves * np.random.default_rng(0).uniform(-0.5, 0.5, (3, _LANDMARKS))
+    rolls = [one.axis_tilt_deg + one.roll_deg for one in (estimate, truth)]
+    further = (
+        estimate.fan.source_origin / truth.fan.source_origin if estimate.fan and truth.fan else 1
+    )
+    return {
+        "landmark_error_px": landmark_error_px(estimate, truth, points),
+        "roll_error_deg": _rms_beyond(rolls[0] - rolls[1], circle),
+        "nod_error_deg": _rms_beyond(estimate.nod_deg - truth.nod_deg, circle),
+        "lean_error_deg": abs(estimate.lean_deg - truth.lean_deg),
+        "distance_error": abs(further - 1),
     }
 
 

@@ -21,6 +21,11 @@ _INITIAL_NAMES = {
     "detector_error": "detector_error_initial",
     "centre_error_px": "centre_error_initial_px",
     "shift_error_px": "shift_error_initial_px",
+    "landmark_error_px": "landmark_error_initial_px",
+    "roll_error_deg": "roll_error_initial_deg",
+    "nod_error_deg": "nod_error_initial_deg",
+    "lean_error_deg": "lean_error_initial_deg",
+    "distance_error": "distance_error_initial",
 }
 
 
@@ -88,7 +93,7 @@ class Trial:
             }
         initial = scores.geometry_errors(nominal, true, sort)
         shared = {
-            **{name: initial[key] for key, name in _INITIAL_NAMES.items()},
+            **{name: initial[key] for key, name in _INITIAL_NAMES.items() if key in initial},
             **scores.geometry_errors(result.geometry, true, sort),
             "angle_coverage": scores.angle_coverage(result, true),
             "steps": int(result.steps),
@@ -111,8 +116,11 @@ class Trial:
     def _scan(self, objects: Mapping[int, Tensor], geometry: ScanGeometry) -> Tensor:
         operator = self.reconstructor.operator
         images = torch.stack(list(objects.values()))
-        images = resize(images, (*operator.image_shape[:-2], *images.shape[-2:]))
-        clean = project(images, geometry, operator.grid, self.simulator)
+        grid, slices = operator.grid, operator.image_shape[:-2]
+        if geometry.crosses_slices or geometry.mixes_rows:
+            grid, slices = operator.volume, (round(slices[0] * images.shape[-1] / grid.size),)
+        images = resize(images, (*slices, *images.shape[-2:]))
+        clean = project(images, geometry, grid, self.simulator)
         pairs = zip(clean, objects, strict=True)
         return torch.stack([self.noise.measure(scan, n, self.seed) for scan, n in pairs])
 

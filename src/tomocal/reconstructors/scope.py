@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tomocal.errors import InputError
 from tomocal.operators import Operator
 
 _PITCH_TOLERANCE = 0.05
@@ -31,6 +32,11 @@ class Scope:
     @classmethod
     def of(cls, operator: Operator, lowest_snr: float, highest_snr: float) -> "Scope":
         geometry = operator.geometry
+        if geometry.crosses_slices:
+            raise InputError(
+                "There are no Unets for a cone beam or laminography. "
+                "Evaluate those with reconstructor=fbp or reconstructor=least_squares."
+            )
         angles = geometry.angles_deg
         return cls(
             dimensions=len(operator.image_shape),

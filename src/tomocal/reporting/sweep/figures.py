@@ -24,7 +24,11 @@ STYLE: Any = {
     "figure.constrained_layout.use": True,
     "legend.frameon": False,
 }
-CURVES = {"angle_error_deg": "Mean angle error (°)", "detector_error": "Mean detector error"}
+CURVES = {
+    "angle_error_deg": "Mean angle error (°)",
+    "detector_error": "Mean detector error",
+    "landmark_error_px": "Landmark error (px)",
+}
 _MOST_IMAGE_ROWS = 6
 _MOST_CURVES = 10
 
@@ -65,7 +69,7 @@ def image_figure(runs: Sequence[Run], keys: Sequence[str]) -> Figure:
     """The first scan's reconstructions, a row for each condition."""
     methods = list(group_by_method(runs))
     conditions = _spread(list(group(runs, keys).items()), _MOST_IMAGE_ROWS)
-    is_3d = runs[0].settings.get("operator.max_tilt_deg") is not None
+    is_3d = load_images(runs[0].folder)["truth"].ndim == 3
     height = (3.6 if is_3d else 2.0) * len(conditions)
     figure = Figure(figsize=(1.75 * (len(methods) + 4) + 0.5, height))
     grid = figure.subplots(len(conditions), len(methods) + 4, squeeze=False)
@@ -92,7 +96,11 @@ def demo_figure(runs: Sequence[Run]) -> Figure:
 
 def curve_metrics(runs: Sequence[Run]) -> list[str]:
     """The errors worth a curve: those that were simulated."""
-    causes = {"angle_error_deg": "noise.angle_snr", "detector_error": "noise.detector_snr"}
+    causes = {
+        "angle_error_deg": "noise.angle_snr",
+        "detector_error": "noise.detector_snr",
+        "landmark_error_px": "noise.pose_sd_deg",
+    }
     return [k for k, v in causes.items() if any(run.settings.get(v) is not None for run in runs)]
 
 
