@@ -2,7 +2,7 @@
 
 python benchmarks/cone_scans.py DATA [PART ...]
 
-The parts are parallel, cone, lean, steady, offset, short, moved and molar.
+The parts are parallel, cone, lean, plate, steady, offset, short, moved and molar.
 """
 
 import sys
@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import affine_transform
+from skimage.registration import phase_cross_correlation
 
 import tomocal
 from tomocal.results import Result
@@ -21,7 +22,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import wobbling
 
 # Seeds below these served development.
-SEEDS = range(100, 106)
+SEEDS = range(300, 306)
 WALNUT = {"beam": "cone", "source_origin": 210.66, "source_detector": 553.74, "pixel_size": 0.4}
 WALNUT_AXIS = 128.12
 
@@ -33,13 +34,14 @@ def simulated(kind):
         true, views, settings = wobbling.scan(kind, seed, sense=sense)
         result = tomocal.calibrate(views, wobbling.LABELS[kind], reconstruction="fbp", **settings)
         landmarks.append(wobbling.landmark_error(result.geometry, true))
-        leans.append(abs(result.geometry.lean_deg - true.lean_deg))
+        leans.append(abs(result.geometry.lean_deg - true.lean_deg - true.nod_deg.mean()))
         print(
             f"  seed {seed}: {result.verdict}, {landmarks[-1]:.3f} px, kept {result.kept}",
             flush=True,
         )
         for field, (errors, bars) in wobbling.errors(result, true).items():
             covered[field].append(np.abs(errors) < 1.96 * bars)
+    covered["all"] = list(covered.values())
     shares = ", ".join(f"{field} {np.mean(inside):.0%}" for field, inside in covered.items())
     return (
         f"landmarks {np.mean(landmarks):.3f} px, at most {max(landmarks):.3f}; lean within "
@@ -81,9 +83,24 @@ def short(data):
 
 
 def moved(data):
-    """Shifts of 2 px and rolls of 1°. What only moves the object is no error."""
+    """The walnut moves by itself too. That cancels between two scans with different errors."""
     views, angles = walnut(data)
-    given = np.random.default_rng(0).normal(size=(3, len(views))) * [[2], [2], [1]]
+    first, second = (errors_of_moves(views.copy(), angles, seed) for seed in (1, 2))
+    own = phase_cross_correlation(views[0], views[-1], upsample_factor=100, normalization=None)[0]
+    alone, apart = (
+        "{:.3f} px across, {:.3f} px along and {:.3f}°".format(*np.sqrt(np.mean(one**2, axis=1)))
+        for one in (np.hstack([first, second]), (first - second) / 2**0.5)
+    )
+    ends = (first + second)[1::-1, 0] / 2 - (first + second)[1::-1, -1] / 2
+    return (
+        f"RMS errors {alone}; without what both fits share {apart}. From 360° back to 0° the views "
+        f"are {own.round(2)} px apart (along, across), and the fits say {ends.round(2)}"
+    )
+
+
+def errors_of_moves(views, angles, seed):
+    """Shifts of 2 px and rolls of 1°. What only moves the object is no error."""
+    given = np.random.default_rng(seed).normal(size=(3, len(views))) * [[2], [2], [1]]
     axis = np.array([(views.shape[1] - 1) / 2, WALNUT_AXIS])
     for view, (across, along, roll) in zip(views, given.T, strict=True):
         cos, sin = np.cos(np.deg2rad(roll)), np.sin(np.deg2rad(roll))
@@ -91,16 +108,15 @@ def moved(data):
         view[:] = affine_transform(
             view, back, axis - back @ (axis + np.array([along, across])), mode="nearest"
         )
-    result = tomocal.calibrate(views, angles, **WALNUT)
-    found, turn = result.geometry, np.deg2rad(angles)
+    found = tomocal.calibrate(views, angles, reconstruction="fbp", **WALNUT).geometry
     errors = (
         np.stack([found.shift_u_px, found.shift_v_px, found.roll_deg + found.axis_tilt_deg]) - given
     )
+    turn = np.deg2rad(angles)
     circle = np.stack([np.cos(turn), np.sin(turn), np.ones_like(turn)], axis=1)
     errors[0] -= circle @ np.linalg.lstsq(circle, errors[0])[0]
     errors[1] -= errors[1].mean()
-    across, along, roll = np.sqrt(np.mean(errors**2, axis=1))
-    return f"{result.verdict}, RMS errors {across:.3f} px, {along:.3f} px and {roll:.3f}°"
+    return errors
 
 
 def molar(data):
