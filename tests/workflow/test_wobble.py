@@ -60,3 +60,15 @@ def test_a_plates_direction_and_layer_show_in_a_short_fit():
     assert (leaning_back.lean_deg, leaning_back.angles_deg[1]) == (-31, -9)
     assert survey.cost < survey.negated().cost - 0.1
     assert survey.volume.is_filled and survey.volume.slices <= 20 and abs(survey.volume.middle) < 3
+
+
+def test_a_cone_that_leans_and_turns_the_other_way_is_put_right():
+    labels, beam = np.arange(24) * 15.0, ConeBeam(48, 96)
+    true = ScanGeometry(-labels, 24, 24, lean_deg=-30, pixel_size=2, fan=beam)
+    views = closed_forms.project(true, 8, wobbling.specimen(np.random.default_rng(0)), 2)
+    given = {"beam": "laminography", "lean_deg": 30, "pixel_size": 2, **vars(beam)}
+    result = tomocal.calibrate(
+        closed_forms.noisy(views), labels, estimate=["centre"], reconstruction="fbp", **given
+    )
+    assert {"direction", "lean_sign"} <= set(result.kept)
+    assert wobbling.landmark_error(result.geometry, true) < 0.1

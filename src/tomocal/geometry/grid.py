@@ -26,6 +26,10 @@ class ImageGrid:
     def width(self) -> float:
         return self.size * self.pixel_size
 
+    def size_seen_by(self, columns: int) -> int:
+        """How many of its pixels across a fit resolves, with a detector of that many `columns`."""
+        return self.size
+
     def coarser(self, factor: int) -> Self:
         """As wide, in pixels about `factor` times as large."""
         size = math.ceil(self.size / factor)
@@ -45,6 +49,10 @@ class VolumeGrid(ImageGrid):
     middle: float = 0.0
     is_filled: bool = False
     """Whether the object is a plate that goes on past all its sides."""
+
+    def size_seen_by(self, columns: int) -> int:
+        """Few views see what lies beyond the detector."""
+        return min(self.size, columns)
 
     def coarser(self, factor: int) -> Self:
         return replace(super().coarser(factor), slices=math.ceil(self.slices / factor))

@@ -21,7 +21,7 @@ from tomocal.geometry.vectors import slice_heights
 from tomocal.operators.resampling import levelled
 from tomocal.reconstructors.regularised import FEWEST_VIEWS, choose_strength, effort
 from tomocal.scans import PreparedScan
-from tomocal.workflow.cone_slabs import overview_in_3d
+from tomocal.workflow.coarse_volume import CoarseVolume
 from tomocal.workflow.regularised import problem_of, window_around
 from tomocal.workflow.regularised_volume import Windows
 from tomocal.workflow.source import imaged_source
@@ -36,7 +36,12 @@ _ROWS_FOR_EXTENT = 8
 
 
 def choose_imaging(
-    scan: PreparedScan, found: Calibration, row: int, reconstruction: str, signed: bool
+    scan: PreparedScan,
+    found: Calibration,
+    coarse: CoarseVolume,
+    row: int,
+    reconstruction: str,
+    signed: bool,
 ) -> Imaging:
     """Judged around `row`. The object counts as `signed` also if its views say so."""
     geometry, free = found.geometry, reconstruction == "auto"
@@ -52,7 +57,7 @@ def choose_imaging(
     if free and not _is_affordable(found, found.grid.size):
         return too_large
     if geometry.crosses_slices:
-        windows = Windows(found, _first_guess_in_3d(scan, found, signed))
+        windows = Windows(found, _first_guess_in_3d(coarse, found, signed))
         if free and _work(windows, row) > _AFFORDABLE_IN_3D:
             return too_large
         if (needed := windows.bytes_needed(windows.step)) > psutil.virtual_memory().total:
@@ -128,9 +133,9 @@ def _first_guess(scan: PreparedScan, found: Calibration, signed: bool) -> Regula
     return _holding(found, covering, data, signed)
 
 
-def _first_guess_in_3d(scan: PreparedScan, found: Calibration, signed: bool) -> Regularisation:
-    data, covering = overview_in_3d(scan, found)
-    first = _holding(found, covering, data, signed)
+def _first_guess_in_3d(coarse: CoarseVolume, found: Calibration, signed: bool) -> Regularisation:
+    covering = coarse.grid
+    first = _holding(found, covering, coarse.data, signed)
     half = covering.slices * covering.pixel_size / 2
     ends = [covering.middle - half, covering.middle + half]
     if not found.geometry.lean_deg:  # What is too faint to matter to a fit is still imaged.

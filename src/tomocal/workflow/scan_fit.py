@@ -1,7 +1,7 @@
 """Calibrating a prepared scan, or giving it a geometry found earlier."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +32,7 @@ from tomocal.operators.cores import using_threads
 from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
 from tomocal.scans.binned import binned_scan
-from tomocal.workflow.cone_slabs import fullest_slice, residuals_in_3d
+from tomocal.workflow.coarse_volume import CoarseVolume
 from tomocal.workflow.fitting import fit_specimen, usual_unknowns
 from tomocal.workflow.imaging import choose_depth, choose_imaging
 from tomocal.workflow.learned import nominal_unet_image, with_unet
@@ -50,6 +50,8 @@ class ScanFit:
     scan: PreparedScan
     calibration: Calibration
     row: int
+    coarse: CoarseVolume | None = field(default=None, repr=False)
+    """The one that chose the image, so that the scan need not be read for another."""
 
     @cached_property
     def before(self) -> NDArray[np.float32]:
@@ -91,16 +93,14 @@ class ScanFit:
 
     @cached_property
     def _residuals(self) -> list[NDArray[np.float32]]:
-        if self.calibration.geometry.crosses_slices:
-            return [r.cpu().numpy() for r in residuals_in_3d(self.scan, self.calibration, self.row)]
-        geometries = (self.scan.geometry, self.calibration.geometry)
-        source, row, out = (
-            imaged_source(self.scan, self.calibration),
-            slice(self.row, self.row + 1),
-            ~self.calibration.used,
-        )
+        found = self.calibration
+        if found.geometry.crosses_slices:
+            coarse = self.coarse or CoarseVolume(self.scan, found.geometry, found.used)
+            return [residual.cpu().numpy() for residual in coarse.residuals(self.row)]
+        geometries = (self.scan.geometry, found.geometry)
+        source, row = imaged_source(self.scan, found), slice(self.row, self.row + 1)
         cases = [
-            (read_bands(source, one, [row]).without_views(out), levelled(one, 1))
+            (read_bands(source, one, [row]).without_views(~found.used), levelled(one, 1))
             for one in geometries
         ]
         grid = max((covering_grid(*case) for case in cases), key=lambda grid: grid.size)
@@ -183,15 +183,16 @@ def _with_image(
     grid, rows = output_grid(found.geometry), telling_rows(scan.row_signal, found.geometry, 9)
     row = max(rows, key=lambda row: scan.row_signal[row])
     found = replace(found, grid=grid, used=found.used & scan.used)
-    row = fullest_slice(scan, found) if found.geometry.lean_deg else row
+    coarse = CoarseVolume(scan, found.geometry, found.used)
+    row = coarse.fullest_slice() if found.geometry.lean_deg else row
     found = replace(found, depth=choose_depth(scan, found, thickness))
     if isinstance(imaging, str):
-        asked, imaging = imaging, choose_imaging(scan, found, row, imaging, signed)
+        asked, imaging = imaging, choose_imaging(scan, found, coarse, row, imaging, signed)
         if asked not in ("auto", imaging.method):
             refusal = f"The image is a filtered backprojection. {imaging.reason}"
             found = replace(found, warnings=(*found.warnings, refusal))
     found = replace(found, imaging=imaging)
-    return ScanFit(scan, replace(found, image=_slice(scan, found, row)), row)
+    return ScanFit(scan, replace(found, image=_slice(scan, found, row)), row, coarse)
 
 
 def _slice(scan: PreparedScan, calibration: Calibration, row: int) -> NDArray[np.float32]:

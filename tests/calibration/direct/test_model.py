@@ -9,7 +9,7 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 from tomocal.calibration.direct import Measurements
-from tomocal.calibration.direct.model.extent import meets_edge
+from tomocal.calibration.direct.model.extent import covering_grid, meets_edge
 from tomocal.calibration.direct.model.forward import observed, slopes_of
 from tomocal.calibration.direct.model.fringes import is_signed
 from tomocal.calibration.direct.model.noise import NoiseLaw
@@ -108,6 +108,15 @@ def test_a_blurred_disc_that_grazes_the_grid_is_not_cut_by_it():
     disc = torch.from_numpy(gaussian_filter(1.0 * (np.hypot(x, y) < 33), 1.0))[None]
     assert not meets_edge(disc, blurred=True)
     assert meets_edge(disc[:, 6:-6, 6:-6], blurred=True)
+
+
+@pytest.mark.parametrize("faint_arm", [False, True])
+def test_the_grid_goes_little_further_than_an_outline_that_grazes_the_detector(faint_arm):
+    geometry = ScanGeometry(np.arange(90) * 2.0, 128, centre_px=77.0)
+    parts = [(1.0, (0, 0, 0), (1, 1, 1), 0), *[(1.0, (0, 0, 0), (1.7, 0.15, 1), 30)] * faint_arm]
+    views = closed_forms.noisy(closed_forms.project(geometry, 52, parts))
+    radius = covering_grid(measurements(views), geometry).size / 2
+    assert radius > 1.7 * 52 if faint_arm else 52 < radius < 1.4 * 52
 
 
 def test_bands_are_chosen_by_their_angular_detail_not_their_signal():

@@ -82,19 +82,24 @@ def _check(nominal: ScanGeometry, estimate: Collection[str]) -> None:
 def _best_signs(given: Survey) -> tuple[Survey, list[Decision]]:
     """Negating both the angles and the lean mirrors the object, but for a cone's perspective."""
     negated = given.negated()
-    lead = given.cost - negated.cost
-    best, decisions = negated if lead >= _CLEAR_LEAD else given, []
-    if given.geometry.lean_deg and given.geometry.is_cone:
-        mirrored = best.negated(lean_too=True)
-        if best.cost - mirrored.cost >= _CLEAR_LEAD:
-            best, lead = mirrored, -math.copysign(_CLEAR_LEAD, lead - _CLEAR_LEAD)
-            decisions = [Decision("lean_sign", True, "The rays lean the other way.")]
-    return best, [_direction(lead), *decisions]
+    best = _clearly_better(given, negated)
+    shows = best is negated or _clearly_better(negated, given) is given
+    if not (given.geometry.lean_deg and given.geometry.is_cone):
+        return best, [_direction(best is negated, shows)]
+    mirrored = best.negated(lean_too=True)
+    if _clearly_better(best, mirrored) is best:
+        return best, [_direction(best is negated, shows)]
+    leaning = Decision("lean_sign", True, "The rays lean the other way.")
+    return mirrored, [_direction(best is given, shows=True), leaning]
 
 
-def _direction(lead: float) -> Decision:
-    if abs(lead) < _CLEAR_LEAD:
+def _clearly_better(incumbent: Survey, rival: Survey) -> Survey:
+    return rival if incumbent.cost - rival.cost >= _CLEAR_LEAD else incumbent
+
+
+def _direction(is_negated: bool, shows: bool) -> Decision:
+    if not shows:
         return Decision("direction", False, "The data hardly show it, so it stays as given.")
-    if lead < 0:
+    if not is_negated:
         return Decision("direction", False, "The data show that the object turns as given.")
     return Decision("direction", True, "The object turns the other way, so the angles are negated.")

@@ -68,11 +68,9 @@ def estimate(solver: Solver, scatter: Scatter, rungs: dict[str, Rung], ladder: L
             squares = IMAGE_INFLATION * own.posterior**2 + own.disagreement**2 + own.lean**2
             result.variances[:, column] = squares[:, 0].mean() + withheld[0, column]
             result.variances[:, column] += (_FINEST_PX * solver.pixel(move)) ** 2
-            if move.name == "lean" and solver.coarser_lean is not None:
-                # Voxels bias it, by a quarter as much on each finer level.
-                result.variances[:, column] += (
-                    (solver.table[0, column] - solver.coarser_lean) / 3
-                ) ** 2
+            if move.biased_by_voxels and solver.coarser_table is not None:
+                bias = (solver.table[0, column] - solver.coarser_table[0, column]) / 3
+                result.variances[:, column] += bias**2
             continue
         views, reality = ViewErrors.of(fine, move, own, sharpening[column]), reality_of(rungs, move)
         # A group that stays nominal is known as well as a fit would have known it.
@@ -132,9 +130,7 @@ def _is_worth_it(
     )
     largest = _PRECISE if solver.parameters.measured and not needed else _ROUGH
     visible = size > _FINEST_PX * solver.pixel(move) / solver.level.factor
-    # In a cone, the scales carry what pinning the object's position took out of the shifts.
-    carries = solver.parameters.nominal.is_cone and "shift_u" in solver.parameters.free
-    visible |= carries and move.name == "scale"
+    visible |= solver.parameters.nominal.is_cone and move.carries_in_cone in solver.parameters.free
     return visible and variance < prior * largest**2
 
 

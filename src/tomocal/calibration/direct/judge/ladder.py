@@ -131,7 +131,7 @@ class Ladder:
         steps, iterations = self.levels[-1].schedule(1.0)
         for _ in range(max(1, min(steps // 2, _MOST_STEPS))):
             refit.step(iterations)
-        return replace(refit, parameters=parameters, coarser_lean=solver.coarser_lean)
+        return replace(refit, parameters=parameters, coarser_table=solver.coarser_table)
 
 
 def _reality(solver: Solver, move: Move, holdout: Holdout) -> tuple[float, float]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
@@ -70,10 +71,22 @@ def covering_grid(data: Measurements, geometry: ScanGeometry) -> ImageGrid:
         least, most = _TRUNCATED_REACH
         most = np.clip(_WIDEST_GRID / geometry.columns, least, most)
         further = np.clip(least / (1 - min(height, 0.9)), least, most)
-        radius = max(radius, further * max(reaches.max(), geometry.columns / 2))
+        guessed = further * max(reaches.max(), geometry.columns / 2)
+        # Air in the grid lets a halo and a darker background stand in for a wrong axis.
+        outlines = across[used][:, [0, -1]] + _overhangs(profiles, noise)
+        outline = np.quantile(outlines.max(1, where=occupied[:, [0, -1]], initial=0), 0.98)
+        radius = max(radius, min(guessed, 1.06 * float(outline) + 4))
     if geometry.fan:
         radius = min(radius, 0.65 * geometry.fan.source_origin / geometry.pixel_size_at_axis)
     return ImageGrid(8 * max(2, math.ceil(radius / 4)), geometry.pixel_size_at_axis)
+
+
+def _overhangs(profiles: Tensor, noise: float) -> NDArray[np.float64]:
+    """(view, end): how far past the detector a convex object can go, by its slope there."""
+    columns, heights = profiles.shape[1], _ends(profiles)
+    step = min(_window(columns), (columns - 1) // 2)
+    rises = _ends(profiles[:, step : columns - step]) - heights - 3 * noise
+    return step * heights.cpu().numpy().astype(float) / rises.cpu().numpy().clip(1e-30)
 
 
 def covering_volume(data: Measurements, geometry: ScanGeometry) -> VolumeGrid:
@@ -114,12 +127,16 @@ def meets_edge(image: Tensor, blurred: bool) -> bool:
     return float(filled.float().mean(1).max()) > _STRAIGHT[blurred]
 
 
+def _window(columns: int) -> int:
+    return 2 * (columns // 128) + 3
+
+
 def _profiles(data: Measurements) -> tuple[Tensor, float, float]:
     """Each used view's smoothed envelope across the axis, its typical peak, and its noise."""
     used = data.weights.sum((0, 2, 3)) > 0
     bands = data.values.transpose(0, 1)[used].flatten(1, 2)
     bands = torch.stack([band.mean(1) for band in bands.chunk(4, dim=1)], dim=1)
-    window = 2 * (bands.shape[-1] // 128) + 3
+    window = _window(bands.shape[-1])
     noise = white_noise_level(bands, torch.ones_like(bands)) / math.sqrt(window)
     # Smoothing leaves the outermost pixels noisier than the others.
     noise = max(noise, 1.3 * data.grain)

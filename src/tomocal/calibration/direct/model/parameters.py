@@ -129,10 +129,11 @@ class Parameters:
         values, response = projected.values, torch.ones_like(projected.values)
         if acting := [one for one in NUISANCES if table[:, INDEX[one.name]].any()]:
             amounts = values.new_tensor(table.T[[INDEX[one.name] for one in acting], :, None, None])
+            values = values.clone()
             for nuisance, amount in zip(acting, amounts, strict=True):
-                values = torch.addcmul(values, amount, nuisance.effect(projected))
-                response = response + amount * nuisance.slope(projected)
-        return values, response.clamp(min=_LEAST_RESPONSE)
+                values.addcmul_(amount, nuisance.effect(projected))
+                response += amount * nuisance.slope(projected)
+        return values, response.clamp_(min=_LEAST_RESPONSE)
 
     def planes(self, slopes: Slopes | VolumeSlopes, response: Tensor) -> Tensor:
         """The line integrals' derivative in each free unknown: (view, unknown, slice, column)."""

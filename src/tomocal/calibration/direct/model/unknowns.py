@@ -70,6 +70,14 @@ class Move(Unknown):
     """Whether a distorted image can stand in for its slow waves, so that faults make them up."""
     variance_share: float = 1.0
     """A smoothed `derivative` overstates the variance; this share suits validation scans."""
+    patience: int = 1
+    """While it is free, a step gets this many times the conjugate-gradient iterations."""
+    biased_by_voxels: bool = False
+    """Whether each level leaves a bias in it, a quarter as large as the coarser one's."""
+    needs_sharp_image: bool = False
+    """Whether it would make up for the blur that a coarser level hands down."""
+    carries_in_cone: str = ""
+    """The move whose pinned patterns turn up in this one, under a cone's perspective."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,6 +133,7 @@ MOVES = (
         width=0.02,
         pinned=_mean,
         late=True,
+        carries_in_cone="shift_u",
         rung="scale",
         asked_by=("pose",),
     ),
@@ -232,6 +241,9 @@ MOVES = (
         width=10.0,
         late=True,
         mean_of="nod",
+        # It trades against the missing cone, which conjugate gradients reach last.
+        patience=3,
+        biased_by_voxels=True,
         rung="lean",
         asked_by=("lean",),
     ),
@@ -242,6 +254,7 @@ MOVES = (
         per_view=False,
         width=0.5,
         late=True,
+        needs_sharp_image=True,
         rung="distance",
         asked_by=("distance",),
     ),

@@ -21,7 +21,7 @@ from tomocal.geometry.grid import VolumeGrid
 _MATCHED_SIZE = 96
 _LEAST_RELIEF, _LEANING_RELIEF = 0.03, 0.2
 _COSTLY, _CURVES_COST = 6e6, 4e6
-_LIMITED_RANGE_PATIENCE, _PLACING_PATIENCE, _LEANING_PATIENCE = 4, 5, 3
+_LIMITED_RANGE_PATIENCE, _PLACING_PATIENCE = 4, 5
 _SETTLED_PX = 0.015
 _FEWEST_STEPS, _SETTLING_ITERATIONS = 3, 12
 
@@ -47,7 +47,7 @@ class Descent:
 
     def onwards(self, solver: Solver, levels: Sequence[Level]) -> Solver:
         for level in levels:
-            solver = replace(moved_to(solver, level), coarser_lean=solver.table[0, INDEX["lean"]])
+            solver = replace(moved_to(solver, level), coarser_table=solver.table)
             solver = self._on(solver, level, first=False)
         return solver
 
@@ -76,8 +76,8 @@ class Descent:
         elif self._places_object(solver) and level.data.factor == 1 and level.samples <= _COSTLY:
             # Only the pixels along the grid's edge pull the object into place, so it creeps there.
             steps *= _PLACING_PATIENCE
-        if "distance" in solver.parameters.free and steps < _FEWEST_STEPS and not first:
-            # The first steps on a level shorten it, to make up for the coarser image's blur.
+        sharpens = any(move.needs_sharp_image for move in solver.parameters.moves)
+        if sharpens and steps < _FEWEST_STEPS and not first:
             solver.settle_image(2, _SETTLING_ITERATIONS)
             steps, iterations = _FEWEST_STEPS, _SETTLING_ITERATIONS
         small = level.grid.size <= _MATCHED_SIZE
@@ -97,9 +97,7 @@ class Descent:
     ) -> None:
         first = first_widths(self.wanted, solver.settings.angle_prior_deg)
         solver.history = None
-        if "lean" in solver.parameters.free:
-            # It trades against the missing cone, which conjugate gradients reach last.
-            iterations *= _LEANING_PATIENCE
+        iterations *= max((move.patience for move in solver.parameters.moves), default=1)
         for step in range(steps):
             before, table = solver.geometry, solver.table
             if matching:

@@ -33,7 +33,6 @@ from tomocal.calibration.direct.solve.elimination import Elimination
 from tomocal.calibration.direct.solve.newton import NewtonSystem, normal_symbol, pixel_curvature
 from tomocal.errors import DivergenceError
 from tomocal.geometry import ImageGrid, ScanGeometry
-from tomocal.geometry.grid import VolumeGrid
 from tomocal.operators.transfers import download, floats, upload
 
 # The furthest that one step may move the image's edge, in the level's pixels.
@@ -91,8 +90,8 @@ class Solver:
     """For each plane, the factor on σ² that stands for errors of the model."""
     variances: Table | None = field(default=None, repr=False)
     """The table's variances at the last step, had the image been known."""
-    coarser_lean: float | None = None
-    """The table's lean as the last level left it."""
+    coarser_table: Table | None = field(default=None, repr=False)
+    """As the last level left it."""
 
     @property
     def geometry(self) -> ScanGeometry:
@@ -280,10 +279,8 @@ class Solver:
 
     def pixel(self, move: Move) -> float:
         """The amount of `move` that carries the image's edge by one of this level's pixels."""
-        size, beam = self.grid.size, self.parameters.nominal.fan
-        if isinstance(self.grid, VolumeGrid):  # Few views see what lies beyond the detector.
-            size = min(size, self.level.values.shape[-1])
-        share = 2 / size
+        beam = self.parameters.nominal.fan
+        share = 2 / self.grid.size_seen_by(self.level.values.shape[-1])
         if beam and move.field == "source_detector":
             share *= 2 * beam.source_origin / self.grid.width
         return {"px": self.level.factor, "°": math.degrees(share), "share": share}[move.unit]

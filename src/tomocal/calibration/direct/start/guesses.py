@@ -13,12 +13,7 @@ from tomocal.calibration.direct.model.extent import is_contained
 from tomocal.calibration.direct.model.measurements import Measurements
 from tomocal.calibration.direct.model.parameters import Parameters, Table
 from tomocal.calibration.direct.model.unknowns import INDEX
-from tomocal.calibration.direct.start.mirror import (
-    NEARLY_OPPOSITE_DEG,
-    mirror_mismatch,
-    most_opposite,
-    preview,
-)
+from tomocal.calibration.direct.start.mirror import mirror_mismatch, opposite_pairs, preview
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.sampling import views_by_angle
 
@@ -135,10 +130,7 @@ def _chained_shifts(views: Array) -> tuple[Array, Array]:
 
 def _half_turned_centre(views: Array, angles_deg: Array) -> list[float]:
     """Opposite views of a leaning plate are each other, turned about a point on the axis."""
-    partners, off = most_opposite(angles_deg)
-    firsts = np.flatnonzero(off <= min(off.min() + 0.5, NEARLY_OPPOSITE_DEG))
-    firsts = firsts[:: max(1, len(firsts) // _PAIRS)]
-    pairs = zip(_detail(views[firsts]), _detail(views[partners[firsts]]), strict=True)
+    pairs = zip(*(_detail(views[side]) for side in opposite_pairs(angles_deg, _PAIRS)), strict=True)
     lags = [_best_lag(one, other[::-1, ::-1])[1] for one, other in pairs]
     return [(views.shape[2] - 1 + float(np.median(lags))) / 2] if lags else []
 

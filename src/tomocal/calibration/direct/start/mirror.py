@@ -13,7 +13,7 @@ Array = NDArray[np.float64]
 
 _WIDTH = 256
 _MOST_PIXELS = 2_000_000
-NEARLY_OPPOSITE_DEG = 12
+_NEARLY_OPPOSITE_DEG = 12
 _MOST_MISMATCH = 0.3
 
 
@@ -29,17 +29,14 @@ def mirror_mismatch(views: Array, angles_deg: Array, moves: Array) -> Array | No
 
     `moves` holds each view's shift (along, across). None if no views are opposite.
     """
-    columns = views.shape[2]
-    partners, off = most_opposite(angles_deg)
-    if off.min() > NEARLY_OPPOSITE_DEG:
+    columns, pairs = views.shape[2], opposite_pairs(angles_deg, 16)
+    if not pairs.size:
         return None
-    firsts = np.flatnonzero(off <= off.min() + 0.5)
-    firsts = firsts[:: max(1, len(firsts) // 16)]
     one, other = (
         gaussian_filter1d(
             np.concatenate([shift(views[j], -moves[j], order=1, mode="nearest") for j in side]), 1.0
         )
-        for side in (firsts, partners[firsts])
+        for side in pairs
     )
     mismatch = np.ones(2 * columns - 1)
     for total in range(len(mismatch)):
@@ -50,7 +47,15 @@ def mirror_mismatch(views: Array, angles_deg: Array, moves: Array) -> Array | No
     return mismatch
 
 
-def most_opposite(angles_deg: Array) -> tuple[NDArray[np.intp], Array]:
+def opposite_pairs(angles_deg: Array, count: int) -> NDArray[np.intp]:
+    """(2, pair): about `count` of the most nearly opposite views; none if none are nearly so."""
+    partners, off = _most_opposite(angles_deg)
+    firsts = np.flatnonzero((off <= off.min() + 0.5) & (off.min() <= _NEARLY_OPPOSITE_DEG))
+    firsts = firsts[:: max(1, len(firsts) // count)]
+    return np.stack([firsts, partners[firsts]])
+
+
+def _most_opposite(angles_deg: Array) -> tuple[NDArray[np.intp], Array]:
     """For each view, the one closest to its opposite, and how many degrees that is off."""
     distinct, firsts = np.unique(angles_deg % 360, return_index=True)
     after = np.searchsorted(distinct, (angles_deg + 180) % 360)

@@ -55,9 +55,7 @@ def trial(
     level: Level, geometry: ScanGeometry, free: list[str], settings: DirectSettings, steps: int = 2
 ) -> Solver:
     """A short fit of the `free` unknowns, on no more views than the level can use."""
-    size = level.grid.size
-    if isinstance(level.grid, VolumeGrid):
-        size = min(size, level.data.values.shape[-1])
+    size = level.grid.size_seen_by(level.data.values.shape[-1])
     views = spread_views(geometry.angles_deg, level.data.used_views(), 3 * size)
     parameters = Parameters(geometry.select_views(views), tuple(free))
     level = replace(level, data=level.data.select_views(views))
