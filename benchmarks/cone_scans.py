@@ -10,8 +10,8 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import affine_transform
-from skimage.registration import phase_cross_correlation
+from scipy.ndimage import affine_transform, gaussian_filter
+from scipy.optimize import least_squares
 
 import tomocal
 from tomocal.results import Result
@@ -83,40 +83,47 @@ def short(data):
 
 
 def moved(data):
-    """The walnut moves by itself too. That cancels between two scans with different errors."""
+    """Shifts of 2 px and rolls of 1° come on top of the walnut's own motion."""
     views, angles = walnut(data)
-    first, second = (errors_of_moves(views.copy(), angles, seed) for seed in (1, 2))
-    own = phase_cross_correlation(views[0], views[-1], upsample_factor=100, normalization=None)[0]
-    alone, apart = (
-        "{:.3f} px across, {:.3f} px along and {:.3f}°".format(*np.sqrt(np.mean(one**2, axis=1)))
-        for one in (np.hstack([first, second]), (first - second) / 2**0.5)
+    own, errors = moves_found(views, angles), []
+    for seed in (1, 2):
+        given = np.random.default_rng(seed).normal(size=(3, len(views))) * [[2], [2], [1]]
+        shaken = np.stack([displaced(*pair) for pair in zip(views, given.T, strict=True)])
+        errors.append(moves_found(shaken, angles) - given)
+    first, last = (gaussian_filter(view.astype(float), 1) for view in views[[0, -1]])
+    ends = least_squares(
+        lambda move: (displaced(first, move) - last).ravel(), np.full(3, 0.1), diff_step=0.01
     )
-    ends = (first + second)[1::-1, 0] / 2 - (first + second)[1::-1, -1] / 2
     return (
-        f"RMS errors {alone}; without what both fits share {apart}. From 360° back to 0° the views "
-        f"are {own.round(2)} px apart (along, across), and the fits say {ends.round(2)}"
+        f"RMS errors {rms(errors, angles)}; beyond the fit of the unmoved scan "
+        f"{rms(errors - own, angles)}. The views at 0° and 360° lie {ends.x.round(2)} apart "
+        f"(across, along, roll), and that fit says {(own[:, -1] - own[:, 0]).round(2)}"
     )
 
 
-def errors_of_moves(views, angles, seed):
-    """Shifts of 2 px and rolls of 1°. What only moves the object is no error."""
-    given = np.random.default_rng(seed).normal(size=(3, len(views))) * [[2], [2], [1]]
-    axis = np.array([(views.shape[1] - 1) / 2, WALNUT_AXIS])
-    for view, (across, along, roll) in zip(views, given.T, strict=True):
-        cos, sin = np.cos(np.deg2rad(roll)), np.sin(np.deg2rad(roll))
-        back = np.array([[cos, sin], [-sin, cos]])
-        view[:] = affine_transform(
-            view, back, axis - back @ (axis + np.array([along, across])), mode="nearest"
-        )
+def displaced(view, move):
+    across, along, roll = move
+    axis = np.array([(len(view) - 1) / 2, WALNUT_AXIS])
+    cos, sin = np.cos(np.deg2rad(roll)), np.sin(np.deg2rad(roll))
+    back = np.array([[cos, sin], [-sin, cos]])
+    return affine_transform(
+        view, back, axis - back @ (axis + np.array([along, across])), mode="nearest"
+    )
+
+
+def moves_found(views, angles):
     found = tomocal.calibrate(views, angles, reconstruction="fbp", **WALNUT).geometry
-    errors = (
-        np.stack([found.shift_u_px, found.shift_v_px, found.roll_deg + found.axis_tilt_deg]) - given
-    )
+    return np.stack([found.shift_u_px, found.shift_v_px, found.roll_deg + found.axis_tilt_deg])
+
+
+def rms(errors, angles):
+    """Over (scan, kind of move, view). What only moves the object or the axis is no error."""
+    across, along, roll = np.moveaxis(errors, 0, -1)
     turn = np.deg2rad(angles)
     circle = np.stack([np.cos(turn), np.sin(turn), np.ones_like(turn)], axis=1)
-    errors[0] -= circle @ np.linalg.lstsq(circle, errors[0])[0]
-    errors[1] -= errors[1].mean()
-    return errors
+    left = across - circle @ np.linalg.lstsq(circle, across)[0], along - along.mean(0), roll
+    sizes = np.sqrt(np.mean(np.square(left), axis=(1, 2)))
+    return "{:.3f} px across, {:.3f} px along and {:.3f}°".format(*sizes)
 
 
 def molar(data):

@@ -10,6 +10,7 @@ from closed_forms import beyond_translation, noisy, relative
 from troubled_scans import kinds_of, name_of, run_case
 
 import tomocal
+from tomocal.calibration.direct.judge.ladder import Ladder
 from tomocal.geometry import ImageGrid, ScanGeometry
 
 LABELS = np.arange(72) * 2.5
@@ -46,6 +47,14 @@ def test_a_slow_drift_that_is_real_is_corrected():
     true = replace(TRUE, shift_u_px=1.5 * np.cos(np.deg2rad(3 * LABELS)))
     result = tomocal.calibrate(noisy(closed_forms.project(true, 30), 0.01), LABELS)
     assert np.std(beyond_translation(result.geometry, true)) < 0.1
+
+
+def test_a_turn_that_ends_elsewhere_proves_its_drift_without_a_gain(monkeypatch):
+    monkeypatch.setattr(Ladder, "prefers", lambda *_: False)
+    true = replace(TRUE, angles_deg=2 * LABELS, shift_u_px=np.linspace(-0.5, 0.5, 72))
+    views = noisy(closed_forms.project(true, 30))
+    result = tomocal.calibrate(views, 2 * LABELS, reconstruction="fbp")
+    assert np.std(beyond_translation(result.geometry, true)) < 0.04
 
 
 def test_beam_hardening_moves_nothing():

@@ -8,6 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tomocal.calibration.direct.judge.closure import fails_to_close
 from tomocal.calibration.direct.judge.holdout import gain
 from tomocal.calibration.direct.judge.ladder import Ladder, Rung
 from tomocal.calibration.direct.judge.shrinkage import modes, shrink
@@ -59,6 +60,22 @@ def test_a_small_clear_gain_proves_a_drift_only_where_no_image_imitates_it(monke
     rung, candidates = Rung(True, 0.5, 1.0, 1.0, solver.table), np.outer([1, 0], WHOLE)
     ladder = Ladder(solver, [], holdout, {})
     assert ladder.prefers(solver, UNKNOWNS[name], rung, candidates, jitters=True) == kept
+
+
+@given(st.integers(0, 1000))
+def test_only_a_jump_between_the_ends_of_a_full_turn_is_a_failure_to_close(seed):
+    turn, ramp, jitter = np.arange(VIEWS) * 3.0, np.linspace(-1, 1, VIEWS), white(seed, 0.05)
+    assert fails_to_close(ramp + jitter, turn)
+    assert not fails_to_close(ramp + jitter, turn / 2)
+    assert not fails_to_close(np.sin(np.deg2rad(3 * turn + seed)) + jitter, turn)
+    assert not fails_to_close(jitter + 5 * (turn == 0), turn)
+
+
+def test_modes_that_the_prior_held_back_are_restored_only_on_request():
+    fitted = np.linspace(-1, 1, VIEWS)
+    for restores in (False, True):
+        found = shrink(fitted, WHOLE / 2, WHOLE / 1e4, PINNED, restores=restores)[0]
+        assert np.ptp(found.values) == pytest.approx(4 if restores else 2, rel=0.02)
 
 
 def test_a_drift_is_offered_beside_the_jitter():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from tomocal.calibration.direct.judge.closure import fails_to_close
 from tomocal.calibration.direct.judge.ladder import Ladder, Rung
 from tomocal.calibration.direct.judge.scatter import (
     IMAGE_INFLATION,
@@ -140,11 +141,16 @@ def _believed(
     """Faults of the model imitate a drift, so that is a rung of its own."""
     fitted = solver.table[views.order, INDEX[move.name]]
     far_off = ladder.far_off[move.name][views.order] if move.name in ladder.far_off else None
-    drifting, steady = shrink(fitted, views.passed, views.errors, views.pinned, far_off)
+    labels = solver.parameters.nominal.angles_deg[views.order]
+    is_proved = solver.parameters.measured and fails_to_close(fitted, labels)
+    # The fit measures that jump directly, and scaling slow modes up again would stretch it.
+    drifting, steady = shrink(
+        fitted, views.passed, views.errors, views.pinned, far_off, restores=not is_proved
+    )
     drift = float(np.std(drifting.values - steady.values))
     if drift**2 < drifting.variance / 4:
         return steady if solver.parameters.measured else drifting, 0.0
-    if not solver.parameters.measured:
+    if is_proved or not solver.parameters.measured:
         return drifting, drift
     jitters = steady.values.std() > drift / 2
     candidates = np.zeros((2, len(solver.table)))

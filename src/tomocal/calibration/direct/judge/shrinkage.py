@@ -79,12 +79,18 @@ def _widespread(values: Array) -> float:
 
 
 def shrink(
-    fitted: Array, passed: Array, errors: Array, pinned: Array, confirmed: Mask | None = None
+    fitted: Array,
+    passed: Array,
+    errors: Array,
+    pinned: Array,
+    confirmed: Mask | None = None,
+    restores: bool = True,
 ) -> tuple[Shrunk, Shrunk]:
     """The corrections if a drift beyond the jitter is real, and if it is an artefact.
 
     `fitted` holds the share `passed` of each mode; `errors` are the whole modes' variances. Given
     the views that are `confirmed` to be far off, any others that stand out are taken for mistakes.
+    Unless it `restores` what the fit's prior held back, no mode comes out larger than fitted.
     """
     floor = float(np.median(errors))
     # A single view far off is a fact about that view, not about every frequency.
@@ -131,7 +137,8 @@ def shrink(
             ),
             believed,
         )
-        values = idct(np.minimum(share, _MOST_RESTORED * passed) * measured, norm="ortho")
+        most = passed * (_MOST_RESTORED if restores else 1)
+        values = idct(np.minimum(share, most) * measured, norm="ortho")
         none = float(chances[(jitter + believed).ravel() * room.max() == 0].sum())
         size = float(squares.mean()) ** 0.5 * _widespread(values)
         values = unpinned(values, pinned) + fitted - rest
