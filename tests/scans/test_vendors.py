@@ -138,6 +138,14 @@ def test_logged_angles_go_by_the_images_numbers(tmp_path):
     assert "missing: view 3" in scan.warnings[0]
 
 
+@pytest.mark.parametrize("log", ["", "No\tAngle(deg)\n1\t0.5\n2\t31", '"1","0.5"\n' * 12])
+def test_a_log_that_gives_too_few_angles_is_not_dropped_quietly(log, tmp_path):
+    (tmp_path / "_ctdata.txt").write_text(log)
+    scan = open_scan(nikon(tmp_path))
+    assert np.diff(scan.geometry.angles_deg).tolist() == [30] * 11
+    assert "_ctdata.txt does not list 12 angles" in scan.warnings[0]
+
+
 @pytest.mark.parametrize(("columns", "rows", "factor"), [(48, 20, 2), (47, 19, 2), (740, 304, 30)])
 def test_renamed_and_binned_images_are_recognised(columns, rows, factor, tmp_path):
     text = NIKON.replace("X=24", f"X={columns}").replace("Y=10", f"Y={rows}")

@@ -50,6 +50,11 @@ def read_projections(scan: Acquisition, settings: ScanSettings) -> RawScan:
             "describes were ignored."
         )
     degrees, source = scan.angles_and_source
+    if scan.log and source != scan.log:
+        raw.warnings.append(
+            f"{scan.log.name} does not list {scan.views} angles as the scanner writes them, so the "
+            f"even steps of {scan.path.name} were taken (override: angles)."
+        )
     raw.angles = Angles(degrees[counted], str(source), "degrees")
     raw.fan, raw.lean_deg = ConeBeam(scan.source_origin, scan.source_detector), scan.lean_deg
     raw.pixel_size, raw.length_unit, raw.axis = _pixel_size(scan, raw), "mm", "vertical"
