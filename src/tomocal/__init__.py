@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from tomocal.errors import InputError, TomocalError, TomocalWarning
     from tomocal.results import Result, load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["InputError", "Result", "TomocalError", "TomocalWarning", "calibrate", "load"]
 
 _HOMES = {"calibrate": "api", "Result": "results", "load": "results"}
