@@ -7,18 +7,24 @@ from numpy.typing import NDArray
 
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.binning import binned_rows, recentred
 
 
-def unbinned(binned: Calibration, nominal: ScanGeometry, factor: int) -> Calibration:
-    """The image and its grid stay as they are."""
+def unbinned(
+    binned: Calibration, nominal: ScanGeometry, factor: int, in_3d: bool = False
+) -> Calibration:
+    """The image and its grid stay as they are. `in_3d` is as it was for `bin_geometry`."""
     found, start, sd = binned.geometry, binned.nominal, binned.uncertainty
     middles = (np.arange(found.columns) + 0.5) * factor - 0.5
 
     def by_column(values: NDArray[np.float64]) -> NDArray[np.float64]:
         return factor * np.interp(np.arange(nominal.columns), middles, values)
 
+    rows = nominal.rows or 1
+    height = 1 if found.rows == nominal.rows else binned_rows(rows, factor)[1]
+    covered = recentred(nominal, (found.rows or 1) * height, in_3d)
     geometry = replace(
-        nominal,
+        covered,
         angles_deg=found.angles_deg,
         axis_tilt_deg=found.axis_tilt_deg,
         roll_deg=found.roll_deg,
@@ -26,16 +32,17 @@ def unbinned(binned: Calibration, nominal: ScanGeometry, factor: int) -> Calibra
         lean_deg=found.lean_deg,
         nod_deg=found.nod_deg,
         fan=found.fan,
-        centre_px=nominal.centre_px + factor * (found.centre_px - start.centre_px),
-        shift_u_px=nominal.shift_u_px + factor * (found.shift_u_px - start.shift_u_px),
-        shift_v_px=nominal.shift_v_px + factor * (found.shift_v_px - start.shift_v_px),
+        centre_px=covered.centre_px + factor * (found.centre_px - start.centre_px),
+        shift_u_px=covered.shift_u_px + factor * (found.shift_u_px - start.shift_u_px),
+        shift_v_px=covered.shift_v_px + height * (found.shift_v_px - start.shift_v_px),
         column_offsets_px=nominal.column_offsets_px
         + by_column(found.column_offsets_px - start.column_offsets_px),
     )
+    geometry = recentred(geometry, rows, in_3d)
     uncertainty = replace(
         sd,
         shift_u_sd_px=factor * sd.shift_u_sd_px,
-        shift_v_sd_px=factor * sd.shift_v_sd_px,
+        shift_v_sd_px=height * sd.shift_v_sd_px,
         column_sd_px=by_column(sd.column_sd_px),
         centre_sd_px=factor * sd.centre_sd_px,
     )

@@ -37,7 +37,8 @@ def fit_volume(
         if nominal.lean_deg:
             task = replace(task, covering=lambda data, geometry: survey.volume)
     start = Head(bin_geometry(head, factor, in_3d=True)) if head else None
-    found = unbinned(fit_geometry(data, binned, estimate, task, start), nominal, factor)
+    fitted = fit_geometry(data, binned, estimate, task, start)
+    found = unbinned(fitted, nominal, factor, in_3d=True)
     is_negated = any(one.kept for one in decisions)
     return replace(
         found,

@@ -1,0 +1,29 @@
+"""The same scanner, seen through other rows of its detector."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tomocal.geometry.scan import ScanGeometry
+
+
+def on_other_rows(geometry: ScanGeometry, rows: int | None, moved: float) -> ScanGeometry:
+    """For `rows` rows whose middle lies `moved` rows further on. Every pixel keeps its ray.
+
+    A cone's origin stays level with its source. Any other follows the rows along the axis, so that
+    slices still go with rows, and each view shows that move with its own roll, scale and nod.
+    """
+    if geometry.is_cone:
+        return replace(geometry, rows=rows, shift_v_px=geometry.shift_v_px - moved)
+    tilt, lean = np.deg2rad([geometry.axis_tilt_deg, geometry.lean_deg])
+    turns = np.deg2rad(geometry.axis_tilt_deg + geometry.roll_deg)
+    lengths = geometry.scale * np.cos(np.deg2rad(geometry.lean_deg + geometry.nod_deg))
+    seen = lengths / np.cos(lean) * np.array([np.sin(turns), np.cos(turns)]) / np.cos(tilt)
+    across, along = (moved * (seen - [[np.tan(tilt)], [1]])).round(9)
+    return replace(
+        geometry,
+        rows=rows,
+        centre_px=geometry.centre_px + moved * np.tan(tilt),
+        shift_u_px=geometry.shift_u_px + across,
+        shift_v_px=geometry.shift_v_px + along,
+    )
