@@ -1,7 +1,7 @@
 import mrcfile
 import numpy as np
 import pytest
-from scan_phantoms import half_turn, mentions, noisy, project
+from scan_phantoms import OPEN_BEAM, counts, half_turn, mentions, noisy, project
 
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
@@ -117,3 +117,27 @@ def test_a_measured_turn_that_has_drifted_still_ends_where_it_began(real_data):
     with np.load(real_data / "walnut/walnut.npz") as walnut:
         scan = scan_from_arrays(walnut["sinogram"], None)
     np.testing.assert_allclose(scan.geometry.angles_deg, np.linspace(0, 360, 241))
+
+
+def with_fields(before, after):
+    return np.concatenate([before, np.arange(0.0, 181, 2), after])
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [([0] * 10, [180] * 10), ([0] * 10, [0] * 10), ([-90] * 4, []), ([], [180.004, 179.998])],
+)
+def test_angles_listed_for_the_fields_are_left_out(before, after):
+    views = counts(project(ScanGeometry(np.arange(0.0, 181, 2), 32)))
+    scan = scan_from_arrays(views, with_fields(before, after), flat=OPEN_BEAM)
+    assert scan.geometry.angles_deg.tolist() == list(range(0, 181, 2))
+    assert mentions(scan.warnings, f"first {len(before)} and the last {len(after)} are repeats")
+
+
+@pytest.mark.parametrize(
+    ("before", "after"), [([0] * 10, [182] * 10), ([], [182, 184]), ([0] * 10, [180] * 9 + [181])]
+)
+def test_surplus_angles_that_leave_a_doubt_are_refused(before, after):
+    views = counts(project(ScanGeometry(np.arange(0.0, 181, 2), 32)))
+    with pytest.raises(InputError, match="angles in the list given, but 91 views"):
+        scan_from_arrays(views, with_fields(before, after), flat=OPEN_BEAM)

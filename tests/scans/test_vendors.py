@@ -1,16 +1,31 @@
 import pickle
 import shutil
 
+import closed_forms
 import numpy as np
 import olefile
 import pytest
 import tifffile
+from scan_phantoms import mentions
+from scanner_folders import (
+    BRUKER,
+    FOLDERS,
+    NIKON,
+    TESCAN,
+    WAYGATE,
+    absorption,
+    nikon,
+    write_folder,
+    write_images,
+)
 
 from tomocal.errors import InputError
 from tomocal.geometry import ConeBeam, FanBeam
+from tomocal.geometry.landmarks import pixels_of
 from tomocal.scans import open_scan
 from tomocal.scans.collection import scans_in
 from tomocal.scans.readers.vendors import read_acquisition
+from tomocal.workflow import calibrate_scan
 
 # The distances, the pitch and the voxel size that the file states, the views and the last angle.
 SAMPLES = {
@@ -25,81 +40,6 @@ SAMPLES = {
     "tescan/scan*": (150, 600, 0.3, 0.075, 1440, 359.75),
     "rx/*.xml": (306.416, 807.249, 0.15, 0.056937, 1120, 359.6786),
 }
-NIKON = """[XTekCT]
-Name=Würfel 2
-InputSeparator=_
-SrcToObject=250.5
-SrcToDetector=1002.0
-DetectorPixelsX=24
-DetectorPixelsY=10
-DetectorPixelSizeX=0.2
-VoxelSizeX=0.05
-Projections=12
-InitialAngle=5.5
-AngularStep=30.0
-WhiteLevel=60000
-"""
-BRUKER = """[System]
-Camera Pixel Size (um)=100
-[Acquisition]
-Filename Prefix=bone_
-Number of Files=   12
-Camera binning=2x2
-Camera to Source (mm)=1002.0
-Object to Source (mm)=250.5
-Image Pixel Size (um)=50.0
-Rotation Step (deg)=30.000
-"""
-WAYGATE = """[Geometry]
-FDD=1002.0
-FOD=250.5
-VoxelSizeX=0.05
-[CalibValue]
-NumberImages=18
-[CT]
-NumberImages=12
-RotationSector=360.0
-"""
-TESCAN = """SDD : 1002.0
-SOD : 250.5
-Binned pixel size : 0.2
-# projections: 12
-Start angle : 0.0
-Last angle : 360.0
-"""
-RX = """<?xml version='1.0' encoding='utf-8'?>
-<unireconstruction><conebeam>
-<volume_acquisition><voxelSize X="0.05"/></volume_acquisition>
-<volume><voxelSize X="0.1"/></volume>
-<profile turns="1" images="12"/>
-<acquisitioninfo><geometry sdd="1002.0" sod="250.5"/></acquisitioninfo>
-</conebeam></unireconstruction>
-"""
-FOLDERS = {
-    "cube.xtekct": (NIKON, "Würfel 2_{:04}.tif", 1),
-    "bone_.log": (BRUKER, "bone_{:08}.tif", 0),
-    "part7.pca": (WAYGATE, "part7{:05}.tif", 1),
-    "scan settings.txt": (TESCAN, "scan_{:06}.tif", 0),
-    "unireconstruction.xml": (RX, "Proj/img{:05}.tif", 0),
-}
-
-
-def absorption(view, shape=(10, 24)):
-    across = np.linspace(-1, 1, shape[1]) - 0.2 * np.cos(view * np.pi / 6)
-    return np.tile(np.maximum(1 - (across / 0.5) ** 2, 0), (shape[0], 1))
-
-
-def write_images(folder, pattern, first, views=range(13), shape=(10, 24)):
-    for view in views:
-        path = folder / pattern.format(first + view)
-        path.parent.mkdir(exist_ok=True)
-        tifffile.imwrite(path, (60000 * np.exp(-absorption(view, shape))).astype("u2"))
-
-
-def nikon(folder, text=NIKON, **images):
-    (folder / "cube.xtekct").write_text(text, "cp1252")
-    write_images(folder, "Würfel 2_{:04}.tif", 1, **images)
-    return folder
 
 
 @pytest.mark.parametrize("pattern", SAMPLES)
@@ -122,7 +62,7 @@ def test_a_folder_opens_as_a_cone_beam(name, encoding, mark, tmp_path):
     for scan in (open_scan(tmp_path), open_scan(tmp_path / name)):
         assert scan.geometry.fan == ConeBeam(250.5, 1002)
         assert (scan.geometry.pixel_size, scan.length_unit) == (pytest.approx(0.2), "mm")
-        assert np.diff(scan.geometry.angles_deg).tolist() == [30] * 11
+        assert np.diff(scan.geometry.angles_deg).tolist() == [-30 if "xtek" in name else 30] * 11
         assert np.abs(scan.read()[0] - [absorption(view) for view in range(12)]).max() < 0.01
         assert not scan.warnings
     assert not scans_in(tmp_path)
@@ -134,15 +74,15 @@ def test_logged_angles_go_by_the_images_numbers(tmp_path):
         "\n".join(["Projections", "12\t1", "No\tAngle(deg)", *lines])
     )
     scan = open_scan(nikon(tmp_path, views=[0, 1, 2, *range(4, 12)]))
-    assert scan.geometry.angles_deg[2:4].tolist() == [60.5, 121]
+    assert scan.geometry.angles_deg[2:4].tolist() == [-60.5, -121]
     assert "missing: view 3" in scan.warnings[0]
 
 
-@pytest.mark.parametrize("log", ["", "No\tAngle(deg)\n1\t0.5\n2\t31", '"1","0.5"\n' * 12])
+@pytest.mark.parametrize("log", ["", "No\tAngle(deg)\n1\t0.5\n2\t31", "No\tAngle(deg)"])
 def test_a_log_that_gives_too_few_angles_is_not_dropped_quietly(log, tmp_path):
     (tmp_path / "_ctdata.txt").write_text(log)
     scan = open_scan(nikon(tmp_path))
-    assert np.diff(scan.geometry.angles_deg).tolist() == [30] * 11
+    assert np.diff(scan.geometry.angles_deg).tolist() == [-30] * 11
     assert "_ctdata.txt does not list 12 angles" in scan.warnings[0]
 
 
@@ -181,6 +121,9 @@ def test_settings_overrule_the_file(tmp_path):
         ("=1002.0", "=100", "no scanner has"),
         ("Projections=12", "Projections=0", "must be positive"),
         ("Projections=12", "Projections=1e12", "limit"),
+        ("Projections=12", "Projections=12.5", "whole number"),
+        ("Projections=12", "Projections=12\nProjections=11", "both '12' and '11'"),
+        ("PixelSizeX=0.2", "PixelSizeX=1e-300", "no scanner has"),
     ],
 )
 def test_a_damaged_file_is_named(old, new, message, tmp_path):
@@ -195,6 +138,111 @@ def test_doubts_about_a_folder_are_raised(tmp_path):
     (tmp_path / "part7.pca").write_text(WAYGATE)
     with pytest.raises(InputError, match="several scans"):
         open_scan(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"pixel_size": 1e-300}, "No scanner has pixels of 1e-300 mm"),
+        ({"source_detector": 1e300}, "magnification"),
+        ({"beam": "laminography", "lean_deg": 89.9}, "89.9° is past the limit"),
+    ],
+)
+def test_absurd_settings_are_refused_before_any_work(settings, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        open_scan(nikon(tmp_path), **settings)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("cube.xtekhelixct", NIKON, "helical scan"),
+        ("bone_.log", BRUKER + "Camera Offset=ON\n", "Camera Offset=ON"),
+    ],
+)
+def test_scans_that_are_not_one_circle_are_refused_by_name(name, text, message, tmp_path):
+    (tmp_path / name).write_text(text)
+    write_images(tmp_path, "bone_{:04}.tif", 1)
+    for scan in (tmp_path, tmp_path / name):
+        with pytest.raises(InputError, match=message):
+            open_scan(scan)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("cube.xtekct", "Voxel", "DetectorPixelSizeY=0.25\nVoxel"),
+        ("part7.pca", "Voxel", "PixelsizeX=0.2\nPixelsizeY=0.25\nVoxel"),
+        ("bone_.log", "[Acq", "CameraXYRatio=1.25\n[Acq"),
+        ("unireconstruction.xml", 'X="0.05"', 'X="0.05" Y="0.0625"'),
+    ],
+)
+def test_pixels_that_are_not_square_get_a_warning(name, old, new, tmp_path):
+    scan = open_scan(write_folder(tmp_path, name, FOLDERS[name][0].replace(old, new)))
+    assert mentions(scan.warnings, "1.25 times as high")
+
+
+def test_brukers_connected_scans_list_their_parts(real_data, tmp_path):
+    for log in (real_data / "vendor_files/bruker_connected").iterdir():
+        shutil.copyfile(log, tmp_path / log.name)
+    for part in range(5):
+        write_images(tmp_path, f"Tooth021~0{part}{{:08}}.tif", 0, range(0, 482, 100))
+    parts = ", ".join(f"Tooth021~0{part}.log" for part in range(5))
+    for name, part in (("", 0), ("Tooth021.log", 0), ("Tooth021~03.log", 3)):
+        warnings = open_scan(tmp_path / name).warnings
+        assert mentions(warnings, "in 5 parts", parts, f"Only Tooth021~0{part}00000000.tif to")
+    assert [read_acquisition(job).prefix[-1] for job in scans_in(tmp_path)] == list("01234")
+
+
+def test_waygates_multiscan_lists_its_parts(tmp_path):
+    path = write_folder(tmp_path, "part7.pca", WAYGATE + "[Multiscan]\nActive=1\nNrScans=2\n")
+    assert mentions(open_scan(path).warnings, "in 2 parts", "scan 1, scan 2")
+    for name in ("part7_a.pca", "part7_b.pca"):
+        (tmp_path / name).write_text(WAYGATE)
+    assert mentions(open_scan(path).warnings, "in 2 parts", "part7_a.pca, part7_b.pca")
+
+
+def test_several_references_serve_as_one_does(real_data):
+    one, several = (
+        open_scan(real_data / f"awkward_files/{name}.txrm")
+        for name in ("one_reference", "several_references")
+    )
+    assert "Flat field: 3 frames." in several.notes
+    assert closed_forms.relative(several.read()[0], one.read()[0]) < 0.01
+
+
+def cil_position(point, degrees, source_origin, source_detector):
+    """Across the detector, in the Core Imaging Library's frame: the object turns about +z."""
+    turned = complex(*point) * np.exp(1j * np.radians(degrees))
+    return turned.real * source_detector / (source_origin + turned.imag)
+
+
+def our_position(point, geometry):
+    column = pixels_of(geometry, np.array([*point, 0])[:, None])[:, 0, 0]
+    return (column - geometry.centre_px) * geometry.pixel_size
+
+
+def test_nikons_signs_are_those_of_cils_reader(tmp_path):
+    # It takes 180° less the angles, and images whose first pixel is at the top right.
+    theirs = -cil_position((0.3, 0.4), 180 - (5.5 + 30 * np.arange(12)), 250.5, 1002)
+    ours = our_position((0.3, -0.4), open_scan(nikon(tmp_path)).geometry)
+    np.testing.assert_allclose(ours, theirs, atol=1e-9)
+    # Its ObjectTilt lifts the rays toward the first row.
+    assert open_scan(nikon(tmp_path, NIKON + "ObjectTilt=30\n")).geometry.lean_deg == -30
+
+
+def test_a_well_aligned_zeiss_cone_is_unchanged(real_data, tmp_path):
+    path = shutil.copyfile(real_data / "awkward_files/one_reference.txrm", tmp_path / "a.txrm")
+    # This simulated sample turns our way. A scanner would label the same views in reverse.
+    with olefile.OleFileIO(path, write_mode=True) as file:
+        stored = -np.frombuffer(file.openstream("ImageInfo/Angles").read(), "<f4")
+        file.write_stream("ImageInfo/Angles", stored.tobytes())
+    geometry = open_scan(path).geometry
+    theirs = cil_position((0.3, 0.4), stored.astype(float), *vars(geometry.fan).values())
+    np.testing.assert_allclose(our_position((0.3, 0.4), geometry), theirs, atol=1e-9)
+    scan = open_scan(path, bin=2)
+    found = calibrate_scan(scan, estimate=["centre"], reconstruction="fbp").calibration
+    assert found.verdict == "unchanged" and not any(one.kept for one in found.decisions)
 
 
 def test_a_txrm_gives_its_images_and_geometry(real_data, tmp_path):

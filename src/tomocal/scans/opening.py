@@ -1,14 +1,16 @@
 """The two ways in: a scan's files, or arrays in memory."""
 
-import hashlib
 import os
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.errors import InputError
+from tomocal.fingerprints import fingerprint
 from tomocal.scans.angles.file_order import settle_file_order
 from tomocal.scans.angles.files import (
     angles_from_array,
@@ -17,6 +19,7 @@ from tomocal.scans.angles.files import (
     read_angles,
 )
 from tomocal.scans.angles.mdoc import read_axis_angle
+from tomocal.scans.angles.surplus import drop_angles_of_fields
 from tomocal.scans.binned import binned_scan
 from tomocal.scans.decoded import decoded_once
 from tomocal.scans.files import PathLike, existing_file
@@ -29,6 +32,31 @@ from tomocal.scans.readers.images import check_channel
 from tomocal.scans.readers.named import frames_like
 from tomocal.scans.readers.unnamed_fields import separate_fields
 from tomocal.scans.settings import ScanSettings
+
+
+@dataclass(frozen=True, eq=False)
+class FoundScan:
+    """A scan whose files are known, but whose projections have not been looked at."""
+
+    raw: RawScan
+    settings: ScanSettings
+    mask: Frames | None
+    identity: str | None = None
+
+    def depending_on(self, *values: object, files: Iterable[Path] = ()) -> "FoundScan":
+        """With further inputs of a job in its identity."""
+        return replace(self, identity=fingerprint(self.identity, *values, files=files))
+
+    def prepared(self) -> PreparedScan:
+        raw, settings = self.raw, self.settings
+        if settings.rows is None:
+            # With `rows`, this waits until the axis is known, and with it which ones to keep.
+            raw.frames = decoded_once(raw.frames)
+        drop_angles_of_fields(raw)
+        separate_fields(raw, settings)
+        settle_file_order(raw, settings)
+        scan = replace(prepare(raw, settings, self.mask), identity=self.identity)
+        return binned_scan(scan, settings.bin)
 
 
 def open_scan(
@@ -47,6 +75,19 @@ def open_scan(
     holds. `mask` is non-zero at bad detector pixels. `default_angles`, in degrees, serve if
     no others are found. `settings` are the fields of ScanSettings.
     """
+    return find_scan(path, angles, flat, dark, mask, default_angles, **settings).prepared()
+
+
+def find_scan(
+    path: PathLike,
+    angles: Any = None,
+    flat: Any = None,
+    dark: Any = None,
+    mask: Any = None,
+    default_angles: Any = None,
+    **settings: Any,
+) -> FoundScan:
+    """The first half of `open_scan`, which reads only headers and text files."""
     options = ScanSettings.from_keywords(settings)
     # With a file of its own, a field's key names an array in that file.
     elsewhere = {
@@ -64,8 +105,12 @@ def open_scan(
                 raw.warnings.append(f"The tilt axis was not read from the .mdoc. {error}")
     if raw.angles is None and default_angles is not None:
         raw.angles = angles_from_array(np.asarray(default_angles), "the saved geometry", "degrees")
-    scan = _prepare(raw, options, angles, flat, dark, mask)
-    return replace(scan, identity=_identity(scan, options, (flat, dark, mask)))
+    found = _completed(raw, options, angles, flat, dark, mask)
+    given = [
+        one if one is None or isinstance(one, str | os.PathLike) else _as_array("An input", one)
+        for one in (angles, flat, dark, mask, default_angles)
+    ]
+    return found.depending_on(options, *given, files=raw.inputs)
 
 
 def scan_from_arrays(
@@ -87,14 +132,13 @@ def scan_from_arrays(
     options = ScanSettings.from_keywords(settings)
     check_channel("an array", options.channel, 1)
     frames = Frames.of("the projections", _as_array("projections", projections), options.layout)
-    return _prepare(
-        RawScan(frames, "array", signal="line_integrals"), options, angles, flat, dark, mask
-    )
+    raw = RawScan(frames, "array", signal="line_integrals")
+    return _completed(raw, options, angles, flat, dark, mask).prepared()
 
 
-def _prepare(
+def _completed(
     raw: RawScan, settings: ScanSettings, angles: Any, flat: Any, dark: Any, mask: Any
-) -> PreparedScan:
+) -> FoundScan:
     if angles is not None and settings.angle_range is not None:
         raise InputError("Give either angles or angle_range, not both.")
     if isinstance(angles, str | os.PathLike):
@@ -105,22 +149,7 @@ def _prepare(
     fields = ScanSettings(channel=settings.channel)
     raw.flat = _field("flat", flat, raw, replace(fields, data_key=settings.flat_key)) or raw.flat
     raw.dark = _field("dark", dark, raw, replace(fields, data_key=settings.dark_key)) or raw.dark
-    if settings.rows is None:
-        # With `rows`, this waits until the axis is known, and with it which ones to keep.
-        raw.frames = decoded_once(raw.frames)
-    separate_fields(raw, settings)
-    settle_file_order(raw, settings)
-    return binned_scan(prepare(raw, settings, _field("mask", mask, raw, fields)), settings.bin)
-
-
-def _identity(scan: PreparedScan, settings: ScanSettings, fields: tuple[Any, ...]) -> str:
-    stats = {str(path): path.stat() for path in scan.inputs}
-    files = sorted((name, stat.st_size, stat.st_mtime_ns) for name, stat in stats.items())
-    digest = hashlib.sha256(ascii((settings, files)).encode())
-    for source in fields:
-        is_named = source is None or isinstance(source, str | os.PathLike)
-        digest.update(ascii(source).encode() if is_named else _as_array("", source).tobytes())
-    return digest.hexdigest()
+    return FoundScan(raw, settings, _field("mask", mask, raw, fields))
 
 
 def _field(role: str, source: Any, raw: RawScan, settings: ScanSettings) -> Frames | None:

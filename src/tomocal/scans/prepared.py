@@ -34,9 +34,9 @@ class PreparedScan:
     A scan with a horizontal `axis` is transposed, so that columns always run across the axis.
     Row 0 is row `first_row` of the `input_rows` that the file has after that. `row_signal` says
     how much of the object each upright row holds. A scan from files has an `identity`, which
-    changes with those files and with how they are read. `geometry` is that of what `read` gives,
-    which is binned by `binning`. The fit and the images are computed on the torch `device`. The
-    `specimen` is "compact" or a "plate".
+    changes with those files, with how they are read and with the code. `geometry` is that of what
+    `read` gives, which is binned by `binning`. The fit and the images are computed on the torch
+    `device`. The `specimen` is "compact" or a "plate", and `signal` is what the raw values are.
     """
 
     name: str
@@ -61,6 +61,8 @@ class PreparedScan:
     is_tilt_series: bool = field(default=False, repr=False)
     specimen_is_set: bool = field(default=False, repr=False)
     _padding: Mask | None = field(default=None, repr=False)
+    signal: str | None = field(default=None, repr=False)
+    angles_negated: bool = field(default=False, repr=False)
 
     @property
     def unbinned(self) -> "PreparedScan":
@@ -102,6 +104,11 @@ class PreparedScan:
     def is_transmission(self) -> bool:
         """Whether the line integrals are known to be the logarithm of a transmitted beam."""
         return self._reader.conversion.logarithm
+
+    @property
+    def dark_level(self) -> float:
+        """The usual raw value without a beam."""
+        return float(np.nan_to_num(np.nanmedian(self._reader.conversion.dark[::8, ::8])))
 
     @property
     def warnings(self) -> tuple[str, ...]:

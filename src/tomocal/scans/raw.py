@@ -1,6 +1,6 @@
 """What a reader finds in a file, before any of it is interpreted."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +20,10 @@ class AxisAngle:
 
 @dataclass(frozen=True, eq=False)
 class Angles:
-    """`unit` is as the source spells it. An .mdoc `may_be_reordered` relative to its stack."""
+    """`unit` is as the source spells it. An .mdoc `may_be_reordered` relative to its stack.
+
+    The values are `negated` if the scanner's maker counts the other way.
+    """
 
     values: NDArray[np.float64]
     source: str
@@ -28,6 +31,10 @@ class Angles:
     may_be_reordered: bool = False
     pixel_size_angstrom: float | None = None
     axis_angle: AxisAngle | None = None
+    negated: bool = False
+
+    def counted_back(self) -> "Angles":
+        return replace(self, values=0.0 - self.values, negated=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +56,8 @@ class RawScan:
 
     `angles_problem` is the error to raise unless the user supplies the angles.
     `centres` are the columns that the file's axis position could mean, likeliest first.
-    IMOD reads the rows of a `y_inverted` file in the opposite order.
+    IMOD reads the rows of a `y_inverted` file in the opposite order. `pixel_aspect` is a pixel's
+    height over its width.
     """
 
     frames: Frames
@@ -74,3 +82,4 @@ class RawScan:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     lean_deg: float = 0.0
+    pixel_aspect: float = 1.0

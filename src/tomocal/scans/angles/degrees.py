@@ -63,6 +63,7 @@ def complete_angles(
         order = settings.angle_order
         degrees = in_stack_order(degrees, raw, order, lambda a: roughness(sample[used], a[used]))
         source = f"from {raw.angles.source}"
+        source += ", negated since its maker counts the other way" * raw.angles.negated
     raw.notes.append(f"Angles: {degrees.min():.6g}° to {degrees.max():.6g}°, {source}.")
     return degrees
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from tomocal.errors import InputError
+from tomocal.scans.angles.text import read_lines
 from tomocal.scans.angles.text_table import (
     Row,
     Table,
@@ -13,7 +14,7 @@ from tomocal.scans.angles.text_table import (
     is_monotonic,
     is_word,
     number,
-    read_table,
+    table_of,
     without_thousands_marks,
 )
 from tomocal.scans.raw import Angles
@@ -24,21 +25,25 @@ _INDEX_NAME = re.compile(r"index|idx|number|(?<![a-z])(id|no|nr)(?![a-z])", re.I
 
 def read_angle_table(path: Path, column: str | int | None = None) -> Angles:
     """`column` is a heading, or a position counted from 0."""
-    table = read_table(path, has_columns=column is not None)
+    table = table_of(path, read_lines(path), has_columns=column is not None)
     data = _as_one_list(table.data) or table.data
     headings = _headings(table, max(len(row.cells) for row in data))
     chosen = (
         _choose_column(path, data, headings) if column is None else _find(path, headings, column)
     )
-    cells = without_thousands_marks([row.cell(chosen) for row in data])
-    values = [_angle(path, row.line, cell) for row, cell in zip(data, cells, strict=True)]
-    units = {_unit_in(cell) for cell in cells} - {None}
+    values = angles_in_column(path, data, chosen)
+    units = {_unit_in(row.cell(chosen)) for row in data} - {None}
     if len(units) > 1:
         raise InputError(f"{path} mixes degrees and radians. Give every angle in one unit.")
     title = " ".join(cell for row in table.above for cell in row.cells)
     unit = units.pop() if units else _unit_in(headings[chosen] or title)
     source = str(path) if len(headings) == 1 else f"{path}, column {headings[chosen] or chosen}"
     return Angles(np.array(values), source, unit)
+
+
+def angles_in_column(path: Path, data: list[Row], column: int) -> list[float]:
+    cells = without_thousands_marks([row.cell(column) for row in data])
+    return [_angle(path, row.line, cell) for row, cell in zip(data, cells, strict=True)]
 
 
 def _as_one_list(data: list[Row]) -> list[Row]:
@@ -102,7 +107,7 @@ def _names(headings: list[str]) -> str:
 
 
 def _angle(path: Path, line: int, cell: str) -> float:
-    if (value := number(cell)) is None:
+    if (value := number(cell)) is None or not np.isfinite(value):
         found = repr(cell[:40]) if cell else "an empty cell"
         raise InputError(
             f"{path}, line {line}: {found} is not an angle. Give one number for each view."

@@ -2,17 +2,16 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from tomocal.errors import InputError
-from tomocal.scans.angles.text import read_lines
 
 _UNIT = r"°|deg(?:rees?)?|rad(?:ians?)?"
-_NUMBER = re.compile(rf"'?([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?) ?(?:{_UNIT})?", re.I)
+_NUMBER = re.compile(rf"'?([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?) ?(?:{_UNIT})?", re.I)
 _GROUPED = re.compile(r"([+-]?\d{1,3})([ ,.'])(\d{3}(?:\2\d{3})*)(?!\2)([.,]\d+)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([ ,.'])\d{3}")
 _MISSING = re.compile(r"[+-]?(nan|inf(inity)?)|#?n/?a|null|none|#[a-z/0]+[!?]", re.I)
@@ -49,16 +48,26 @@ def number(cell: str) -> float | None:
     return float(match[1].lower().replace(",", ".").replace("d", "e")) if match else None
 
 
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Those of the numbers in which they cannot set off thousands."""
+    certain = (cell for cell in cells if not _THOUSANDS.fullmatch(cell))
+    return {marks[-1] for cell in certain if (marks := re.findall(r"[.,]", cell))}
+
+
+def ungrouped(cell: str, decimal_marks: Collection[str]) -> str:
+    """
+    >>> ungrouped("1,300", {"."}), ungrouped("1,300", {","})
+    ('1300', '1,300')
+    """
+    match = _THOUSANDS.fullmatch(cell)
+    return cell.replace(match[1], "") if match and match[1] not in decimal_marks else cell
+
+
 def without_thousands_marks(cells: list[str]) -> list[str]:
     """`1,300` alone is 1.3. It is 1300 beside `2.5`, or where only that keeps a list in order."""
-    doubtful = [_THOUSANDS.fullmatch(cell) for cell in cells]
-    certain = (cell for cell, match in zip(cells, doubtful, strict=True) if not match)
-    decimal_marks = {marks[-1] for cell in certain if (marks := re.findall(r"[.,]", cell))}
-    joined = [
-        cell.replace(match[1], "") if match and match[1] not in decimal_marks else cell
-        for cell, match in zip(cells, doubtful, strict=True)
-    ]
-    if decimal_marks or any(match and match[1] in " '" for match in doubtful):
+    marks = decimal_marks(cells)
+    joined = [ungrouped(cell, marks) for cell in cells]
+    if marks or any((match := _THOUSANDS.fullmatch(cell)) and match[1] in " '" for cell in cells):
         return joined
     as_decimals, as_thousands = ([number(cell) or 0.0 for cell in c] for c in (cells, joined))
     return joined if is_monotonic(as_thousands) and not is_monotonic(as_decimals) else cells
@@ -78,9 +87,9 @@ def is_monotonic(values: Sequence[float]) -> bool:
     return bool((steps > 0).all() or (steps < 0).all())
 
 
-def read_table(path: Path, has_columns: bool) -> Table:
+def table_of(path: Path, text: list[str], has_columns: bool) -> Table:
     """`has_columns` settles whether `3,15` is two cells."""
-    numbered = enumerate(read_lines(path), start=1)
+    numbered = enumerate(text, start=1)
     lines = {n: line for n, line in numbered if not _DECORATION.fullmatch(line.strip())}
     comments = {n: line.lstrip("#%/ \t") for n, line in lines.items() if _is_comment(line)}
     content = {n: re.sub(r"\s#\s.*", "", line) for n, line in lines.items() if n not in comments}

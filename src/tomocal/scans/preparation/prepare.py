@@ -152,6 +152,8 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         specimen="plate" if plate else "compact",
         specimen_is_set=settings.specimen != "auto",
         is_tilt_series=plate or (series and (raw.is_tilt_series or raw.y_inverted)),
+        signal=signal,
+        angles_negated=bool(raw.angles and raw.angles.negated),
     )
 
 

@@ -10,6 +10,12 @@ from tomocal.scans.raw import RawScan
 from tomocal.scans.readers.stated_axis import stated_centre
 from tomocal.scans.settings import ScanSettings
 
+# Images are in single precision and per unit length, and their squares must still fit.
+_PIXEL_SIZES = 1e-13, 1e12
+_SQUARE = 1e-3
+# The volume that the rays cross grows as 1/cos of the lean, and the views hardly differ.
+_STEEPEST_DEG = 85.0
+
 
 def describe_scanner(
     raw: RawScan, settings: ScanSettings
@@ -56,7 +62,18 @@ def describe_scanner(
     if pixel_size is None:
         raw.notes.append("Pixel size: unknown, so lengths are in pixels (override: pixel_size).")
         return 1.0, None, None
+    if not _PIXEL_SIZES[0] <= pixel_size / (fan.magnification if fan else 1) <= _PIXEL_SIZES[1]:
+        raise InputError(
+            f"No scanner has pixels of {pixel_size:g} {unit}"
+            + f" at a magnification of {fan.magnification if fan else 1:g}" * bool(fan)
+            + f". Check {raw.frames.name}, or set pixel_size and length_unit."
+        )
     raw.notes.append(f"Pixel size: {pixel_size:g} {unit}.")
+    if raw.frames.has_rows and abs(raw.pixel_aspect - 1) > _SQUARE:
+        raw.warnings.append(
+            f"The pixels are stated to be {raw.pixel_aspect:.5g} times as high as they are wide, "
+            "but were taken as square, so the volume is distorted. Resample the images first."
+        )
     return pixel_size, unit, fan
 
 
@@ -78,6 +95,11 @@ def _lean(raw: RawScan, settings: ScanSettings) -> float:
         )
     stated = 0.0 if settings.beam in ("parallel", "fan") else raw.lean_deg
     if lean := stated if settings.lean_deg is None else settings.lean_deg:
+        if not abs(lean) <= _STEEPEST_DEG:
+            raise InputError(
+                f"A lean of {lean:g}° is past the limit of {_STEEPEST_DEG:g}°. It counts from the "
+                "plane of rotation, so ordinary tomography has 0. Check lean_deg."
+            )
         raw.notes.append(f"Lean: the rays leave the plane of rotation by {lean:g}°.")
     return lean
 

@@ -77,7 +77,7 @@ def choose_signal(raw: RawScan, setting: str, images: Image, of_plate: str | Non
     elif raw.flat is not None:
         signal, reason = "counts", "since there is a flat field"
     elif raw.signal is not None and raw.dark is None:
-        signal, reason = raw.signal, "as in any bare array"
+        signal, reason = raw.signal, "as in any bare array or corrected stack"
         if guess in ("counts", "transmission") and not doubt:
             sign = (
                 "it is bright throughout" if of_plate else "its edges are brighter than its middle"

@@ -1,5 +1,6 @@
 """One reader for each file format. Each returns a RawScan and reads no projection data."""
 
+import os
 from pathlib import Path
 
 from tomocal.errors import InputError
@@ -13,6 +14,7 @@ from tomocal.scans.files import (
 )
 from tomocal.scans.raw import RawScan
 from tomocal.scans.readers import vendors
+from tomocal.scans.readers.corrected import describe_corrected
 from tomocal.scans.readers.images import TIFF_MARKS, check_channel
 from tomocal.scans.settings import ScanSettings
 
@@ -27,12 +29,16 @@ def read_scan(name: PathLike, settings: ScanSettings, *, is_scan: bool = True) -
     path = Path(name).expanduser().absolute()
     with reading(path):
         described = vendors.settings_in(path) if is_scan and path.is_dir() else None
-        if described or (is_scan and path.is_file() and vendors.is_settings(path)):
+        if described or (is_scan and vendors.is_settings(path)):
             from tomocal.scans.readers.vendors.projections import read_projections
 
             described = existing_file(described or path)
             raw = read_projections(vendors.read_acquisition(described), settings)
             raw.inputs.insert(0, described)
+        elif is_zarr(path):
+            from tomocal.scans.readers.zarr import read_zarr
+
+            raw = read_zarr(path, settings)
         elif path.is_dir() or (not path.exists() and set("*?[") & set(path.name)):
             from tomocal.scans.readers.series import read_series
 
@@ -40,10 +46,16 @@ def read_scan(name: PathLike, settings: ScanSettings, *, is_scan: bool = True) -
         else:
             raw = _read_file(existing_file(path), settings, is_scan)
             raw.inputs.insert(0, path)
+    if is_scan:
+        describe_corrected(raw, path)
     if is_scan and settings.channel is not None:
         check_channel(path, settings.channel, raw.channels)
         raw.notes.append(f"Channel: {settings.channel} of 0 to {raw.channels - 1}, as set.")
     return raw
+
+
+def is_zarr(path: Path) -> bool:
+    return any(os.path.lexists(path / name) for name in (".zgroup", ".zarray", "zarr.json"))
 
 
 def _read_file(path: Path, settings: ScanSettings, is_scan: bool) -> RawScan:
@@ -86,6 +98,6 @@ def _read_file(path: Path, settings: ScanSettings, is_scan: bool) -> RawScan:
         return read_mrc(path, settings)
     raise InputError(
         f"{path} is damaged, or not in a format that tomocal reads: HDF5, NeXus, TIFF, MRC, "
-        "PNG, JPEG, BMP, .mat, .npy, .npz, .txrm or a scanner's settings file. Export it as one "
-        "of those."
+        "Zarr, PNG, JPEG, BMP, .mat, .npy, .npz, .txrm or a scanner's settings file. Export it as "
+        "one of those."
     )

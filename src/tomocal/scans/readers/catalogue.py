@@ -1,5 +1,6 @@
 """The named contents of an HDF5, MATLAB or NumPy file."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -81,6 +82,8 @@ class Catalogue:
                 if unit := units.length_unit(spelling):
                     raw.pixel_size, raw.length_unit = units.readable(size, unit)
                     raw.pixel_is_at_axis = name in at_axis
+                    height = self.number(re.sub(r"/x_(?!.*/)", "/y_", name))
+                    raw.pixel_aspect = (height or size) / size
                 else:
                     raw.notes.append(f"{name} is {size:g}, but has no known unit and was not used.")
                 return

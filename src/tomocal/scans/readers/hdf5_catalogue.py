@@ -19,6 +19,7 @@ _ATTRIBUTES = (
     "units",
     "unit",
     "axes",
+    "element_size_um",
     "definition",
     "default",
     "version",

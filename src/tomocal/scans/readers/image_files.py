@@ -21,6 +21,7 @@ def read_images(name: str, paths: list[Path], settings: ScanSettings, is_scan: b
     raw = RawScan(Frames.of(name, stored, settings.layout), format, channels=files[0].channels)
     raw.y_inverted = raw.frames.has_rows
     raw.pixel_size, raw.length_unit = files[0].pixel_size or (None, None)
+    raw.pixel_aspect = files[0].pixel_aspect
     if pages[0].lossy:
         raw.notes.append("JPEG compression has altered the values; prefer the original images.")
     return raw

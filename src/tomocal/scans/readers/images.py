@@ -44,6 +44,7 @@ class ImageFile:
     pages: list[Page]
     channels: int = 1
     pixel_size: tuple[float, str] | None = None
+    pixel_aspect: float = 1.0
 
 
 class Pages:

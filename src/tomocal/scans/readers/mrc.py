@@ -68,6 +68,7 @@ def read_mrc(path: Path, settings: ScanSettings) -> RawScan:
     # A spacing of exactly 1 is what programs write when they know none.
     if 0 < angstroms < np.inf and angstroms != 1:
         raw.pixel_size, raw.length_unit = units.readable(angstroms, "angstrom")
+        raw.pixel_aspect = float(header.cella.y) / max(int(header.my), 1) / angstroms or 1.0
     elif 0 < metres < 1e-3:
         raw.pixel_size, raw.length_unit = units.readable(metres, "m")
     return raw

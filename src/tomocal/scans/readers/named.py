@@ -6,7 +6,8 @@ from posixpath import basename, dirname, join
 import numpy as np
 
 from tomocal.errors import InputError
-from tomocal.scans import limits
+from tomocal.scans import limits, units
+from tomocal.scans.angles.text_table import number
 from tomocal.scans.frames import Frames, Stored
 from tomocal.scans.raw import Angles, RawScan
 from tomocal.scans.readers import helsinki
@@ -58,8 +59,17 @@ def scan_from_catalogue(
                 )
             setattr(raw, role, field_frames(catalogue, matches[0], raw.frames))
     apply_field_keys(raw, catalogue, settings)
+    _read_element_size(raw, catalogue.attribute(name, "element_size_um") or "")
     helsinki.read_scanner(raw, catalogue, name)
     return raw
+
+
+def _read_element_size(raw: RawScan, text: str) -> None:
+    """Fiji's attribute, which our own files have too."""
+    sizes = [number(part) or 0.0 for part in text.split(":")]
+    if len(sizes) > 1 and all(0 < size < np.inf for size in sizes[-2:]):
+        raw.pixel_size, raw.length_unit = units.readable(sizes[-1], "um")
+        raw.pixel_aspect = sizes[-2] / sizes[-1]
 
 
 def apply_field_keys(raw: RawScan, catalogue: Catalogue, settings: ScanSettings) -> None:

@@ -59,7 +59,7 @@ def _find_images(location: Path) -> list[Path]:
     if not paths:
         raise InputError(
             f"There are no TIFF, PNG, JPEG or BMP files in {location}. "
-            "Name the scan's file or folder."
+            "Name the scan's file or folder, or add -m for a folder of scans."
         )
     if len(paths) > limits.MAX_VIEWS:
         raise InputError(f"{location} has more than the limit of {limits.MAX_VIEWS:,} views.")

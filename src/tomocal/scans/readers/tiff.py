@@ -25,7 +25,7 @@ def list_tiff(path: Path, channel: int | None, is_scan: bool) -> ImageFile:
     with _open(path) as file:
         pages = _list_pages(path, file)
         stacks, noun = split_pages(path, file, len(pages), not is_scan and channel is None)
-        colours, pixel_size = _colours(file.pages.first), _pixel_size(file)
+        colours, pixel = _colours(file.pages.first), _pixel(file)
     if len(stacks) > 1:
         if channel is None:
             raise InputError(
@@ -33,11 +33,11 @@ def list_tiff(path: Path, channel: int | None, is_scan: bool) -> ImageFile:
                 f"Pick one with channel=N, from 0 to {len(stacks) - 1}."
             )
         check_channel(path, channel, len(stacks))
-        return ImageFile("TIFF", [pages[k] for k in stacks[channel]], len(stacks), pixel_size)
+        return ImageFile("TIFF", [pages[k] for k in stacks[channel]], len(stacks), *pixel)
     if colours > 1:
         check_channel(path, channel, colours)
         pages = [replace(page, colour=channel) for page in pages]
-    return ImageFile("TIFF", [pages[k] for k in stacks[0]], colours, pixel_size)
+    return ImageFile("TIFF", [pages[k] for k in stacks[0]], colours, *pixel)
 
 
 @contextmanager
@@ -116,13 +116,14 @@ def _greys(page: tifffile.TiffPage) -> NDArray[np.uint8] | None:
     return (palette[0] >> 8 if palette.max() > 255 else palette[0]).astype("u1")
 
 
-def _pixel_size(file: tifffile.TiffFile) -> tuple[float, str] | None:
-    """Only OME's and ImageJ's count: a plain resolution tag is usually a printer's 72 dpi."""
+def _pixel(file: tifffile.TiffFile) -> tuple[tuple[float, str] | None, float]:
+    """Its size and aspect, by OME or ImageJ: a plain resolution is usually a printer's 72 dpi."""
     if images := ome_pixels(file):
-        size = float(images[0].get("PhysicalSizeX", 0))
+        size, height = (float(images[0].get(f"PhysicalSize{axis}", 0)) for axis in "XY")
         unit = units.length_unit(images[0].get("PhysicalSizeXUnit", "um"))
     else:
-        per_unit = file.pages.first.resolution[0]
-        size = 1 / per_unit if per_unit else 0
+        size, height = (1 / per_unit if per_unit else 0 for per_unit in file.pages.first.resolution)
         unit = units.length_unit(str((file.imagej_metadata or {}).get("unit")))
-    return units.readable(size, unit) if unit and 0 < size < np.inf else None
+    if not (unit and 0 < size < np.inf):
+        return None, 1.0
+    return units.readable(size, unit), height / size or 1.0

@@ -3,6 +3,7 @@
 import os
 import threading
 import weakref
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -69,12 +70,19 @@ def read_txrm(path: Path) -> RawScan:
             raw.warnings.append(f"The scan was stopped after {len(names)} of {stated} views.")
         angles = _values(file, "ImageInfo/Angles", "<f4")[: len(names)].astype(np.float64)
         raw.angles, raw.axis = Angles(angles, str(path), "degrees"), "vertical"
-        if file.exists("ReferenceData/Image"):
-            flat = images(["ReferenceData/Image"], "ReferenceData/DataType")
-            raw.flat = Frames.of(f"the reference image of {path}", flat)
+        if references := _references(file):
+            flat = images(references, references[0].partition("/")[0] + "/DataType")
+            raw.flat = Frames.of(f"the reference images of {path}", flat)
         source, detector = (abs(first(f"ImageInfo/{end}toRADistance")) for end in "SD")
         _describe_beam(raw, first("ImageInfo/PixelSize"), source, detector)
     return raw
+
+
+def _references(file: Any) -> list[str]:
+    """One, or several that were taken along the scan."""
+    if file.exists("ReferenceData/Image"):
+        return ["ReferenceData/Image"]
+    return list(takewhile(file.exists, (f"MultiReferenceData/Image{k}" for k in count(1))))
 
 
 def _describe_beam(raw: RawScan, voxel_um: float, source_mm: float, detector_mm: float) -> None:
@@ -85,6 +93,8 @@ def _describe_beam(raw: RawScan, voxel_um: float, source_mm: float, detector_mm:
         raw.pixel_size, raw.length_unit = units.readable(voxel_um, "um")
         return
     raw.fan = ConeBeam(source_mm, source_mm + detector_mm)
+    # As the Core Imaging Library's reader has it. Parallel rays would only mirror the image.
+    raw.angles = raw.angles and raw.angles.counted_back()
     raw.pixel_size, raw.length_unit, raw.pixel_is_at_axis = voxel_um / 1000, "mm", True
 
 

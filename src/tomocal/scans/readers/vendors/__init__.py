@@ -1,10 +1,11 @@
 """Laboratory scanners' own settings files, with the images that lie beside them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from tomocal.errors import InputError
 from tomocal.scans.angles.names import natural_key
+from tomocal.scans.files import reading
 from tomocal.scans.readers.vendors import bruker, nikon, rx, tescan, waygate
 from tomocal.scans.readers.vendors.acquisition import Acquisition
 
@@ -14,20 +15,56 @@ _VENDORS: tuple[tuple[Callable[[Path], bool], Callable[[Path], Acquisition]], ..
 
 
 def is_settings(path: Path) -> bool:
-    return not path.name.startswith(".") and any(knows(path) for knows, _ in _VENDORS)
+    is_shown = not path.name.startswith(".")
+    return is_shown and any(knows(path) for knows, _ in _VENDORS) and path.is_file()
 
 
 def read_acquisition(path: Path) -> Acquisition:
     for knows, read in _VENDORS:
         if knows(path):
-            return read(path)
+            with reading(path):
+                return read(path)
     raise InputError(f"{path} is not a settings file of Nikon, Bruker, Waygate, Tescan or RX.")
 
 
+def scans_among(paths: Iterable[Path]) -> dict[Path, Acquisition | InputError]:
+    """One settings file for each scan, with what it says or why it cannot be read."""
+    scans: dict[Path, Acquisition | InputError] = {}
+    for path in sorted(filter(is_settings, paths), key=lambda one: (one.parent, natural_key(one))):
+        try:
+            scan = read_acquisition(path)
+        except InputError as error:
+            scans[path] = error
+            continue
+        if not any(isinstance(one, Acquisition) and _is_same(one, scan) for one in scans.values()):
+            scans[path] = scan
+    return scans
+
+
 def settings_in(folder: Path) -> Path | None:
-    """The settings file of the scan in `folder`. Several may describe one scan."""
-    paths = sorted((p for p in folder.iterdir() if p.is_file() and is_settings(p)), key=natural_key)
-    if len({read_acquisition(path).prefix for path in paths} - {""}) > 1:
-        names = ", ".join(path.name for path in paths)[:200]
-        raise InputError(f"{folder} holds the settings of several scans: {names}. Name one.")
-    return paths[0] if paths else None
+    """The settings file of the scan in `folder`, or of its first part."""
+    scans = scans_among(folder.iterdir())
+    wholes = set()
+    for path, scan in scans.items():
+        if isinstance(scan, InputError):
+            raise scan
+        wholes.add(scan.parts or path)
+    if len(wholes) > 1:
+        names = ", ".join(path.name for path in scans)[:200]
+        raise InputError(
+            f"{folder} holds the settings of several scans: {names}. Name one, or add -m for all."
+        )
+    return next(iter(scans), None)
+
+
+def others_beside(scan: Acquisition) -> list[Acquisition]:
+    """The other scans whose settings lie in the same folder."""
+    beside = scans_among(path for path in scan.path.parent.iterdir() if path != scan.path)
+    return [
+        one for one in beside.values() if isinstance(one, Acquisition) and not _is_same(one, scan)
+    ]
+
+
+def _is_same(one: Acquisition, other: Acquisition) -> bool:
+    places = {(scan.vendor, scan.path.parent, scan.subfolder) for scan in (one, other)}
+    return len(places) == 1 and len({one.prefix, other.prefix} - {""}) < 2

@@ -1,21 +1,23 @@
 """The .log of Bruker's SkyScan."""
 
+import re
+from contextlib import suppress
 from pathlib import Path
 
 from tomocal.errors import InputError
-from tomocal.scans.readers.vendors.acquisition import Acquisition
-from tomocal.scans.readers.vendors.entries import Entries, to_number
+from tomocal.scans.readers.vendors.acquisition import Acquisition, ImageNames
+from tomocal.scans.readers.vendors.entries import Entries
 
-_START_BYTES = 8192
+_START_BYTES, _MOST_PARTS = 8192, 100
 
 
 def is_settings(path: Path) -> bool:
     """Other programs write logs too."""
-    if path.suffix.lower() != ".log":
-        return False
-    with path.open("rb") as file:
-        start = file.read(_START_BYTES).replace(b"\0", b"").lower()
-    return b"[system]" in start and b"[acquisition]" in start
+    if path.suffix.lower() == ".log" and path.is_file():
+        with suppress(OSError), path.open("rb") as file:
+            start = file.read(_START_BYTES).replace(b"\0", b"").lower()
+            return b"[system]" in start and b"[acquisition]" in start
+    return False
 
 
 def read(path: Path) -> Acquisition:
@@ -24,9 +26,18 @@ def read(path: Path) -> Acquisition:
         raise InputError(f"{path} has the trajectory {trajectory!r}. Only a circle is supported.")
     if (entries.optional("Number Of Horizontal Offset Positions") or 1) > 1:
         raise InputError(f"{path} has views in several pieces, side by side. Stitch them first.")
+    if entries.is_on("Camera Offset"):
+        raise InputError(
+            f"{path} has Camera Offset=ON: its views are in two pieces, side by side. That is not "
+            "supported; stitch them first."
+        )
     origin, detector = (entries.positive(f"{end} to Source (mm)") for end in ("Object", "Camera"))
     camera = entries.optional("Camera Pixel Size (um)")
-    binning = to_number(entries.text("Camera binning").lower().partition("x")[0] or "1")
+    binning = re.match(r"[0-9]{1,2}", entries.text("Camera binning"))
+    prefix, digits = (
+        entries.text("Filename Prefix"),
+        entries.optional_count("Filename Index Length"),
+    )
     return Acquisition(
         vendor="Bruker",
         path=path,
@@ -34,10 +45,26 @@ def read(path: Path) -> Acquisition:
         source_detector=detector,
         # This one is calibrated, and the camera's is only its maker's figure.
         pixel_size=entries.positive("Image Pixel Size (um)") / 1000 * detector / origin,
-        other_pixel_size=camera and camera * binning / 1000,
+        other_pixel_size=camera and camera * int(binning[0] if binning else 1) / 1000,
+        pixel_aspect=_aspect(entries),
         views=entries.count("Number Of Files"),
         step_deg=entries.number("Rotation Step (deg)"),
         detector=entries.shape("Number Of Rows", "Number Of Columns"),
-        prefix=entries.text("Filename Prefix"),
+        images=ImageNames(
+            (prefix, path.stem), "", (digits,) if digits else (8, 4), 0, bool(prefix)
+        ),
         white=entries.optional("Reference Intensity"),
+        parts=_parts(entries, prefix or path.stem),
     )
+
+
+def _aspect(entries: Entries) -> float:
+    """The camera's ratio, unless the scanner has resampled the images."""
+    ratio = entries.optional("Camera X/Y Ratio") or entries.optional("CameraXYRatio")
+    return 1.0 if entries.is_on("Geometrical Correction") else ratio or 1.0
+
+
+def _parts(entries: Entries, prefix: str) -> tuple[str, ...]:
+    count = min(entries.optional_count("Number of connected scans") or 1, _MOST_PARTS)
+    whole = re.sub(r"~[0-9]+$", "", prefix)
+    return tuple(f"{whole}~{part:02}.log" for part in range(count)) if count > 1 else ()

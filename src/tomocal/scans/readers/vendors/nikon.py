@@ -1,25 +1,32 @@
-"""Nikon's .xtekct."""
+"""Nikon's .xtekct. Its signs are those of the Core Imaging Library's reader."""
 
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 from tomocal.errors import InputError
 from tomocal.scans import units
-from tomocal.scans.readers.vendors.acquisition import Acquisition
-from tomocal.scans.readers.vendors.entries import Entries, beside, logged_angles
+from tomocal.scans.readers.vendors.acquisition import Acquisition, ImageNames
+from tomocal.scans.readers.vendors.angle_log import logged_angles
+from tomocal.scans.readers.vendors.entries import Entries, beside
+
+_HELICAL = ".xtekhelixct"
 
 
 def is_settings(path: Path) -> bool:
-    return path.suffix.lower() == ".xtekct"
+    return path.suffix.lower() in (".xtekct", _HELICAL)
 
 
 def read(path: Path) -> Acquisition:
+    if path.suffix.lower() == _HELICAL:
+        raise InputError(f"{path} describes a helical scan. Only a circle is supported.")
     entries = Entries.read(path)
     if (unit := units.length_unit(entries.text("Units") or "mm")) is None:
         raise InputError(f"{path} has lengths in {entries.text('Units')!r}, an unknown unit.")
     mm = units.convert(1, unit, "mm")
     origin, detector = entries.positive("SrcToObject"), entries.positive("SrcToDetector")
     name, voxel = entries.text("InputName") or entries.text("Name"), entries.optional("VoxelSizeX")
-    log = beside(path, f"{path.stem}.ang", f"{name}.ang", "_ctdata.txt")
+    names, digits = (name, path.stem), entries.optional_count("InputDigits") or 4
+    logs = (one + ending for ending in (".ang", "_ctdata.txt") for one in names[::-1])
+    log = beside(path, *logs, "_ctdata.txt")
     return Acquisition(
         vendor="Nikon",
         path=path,
@@ -27,14 +34,16 @@ def read(path: Path) -> Acquisition:
         source_detector=detector * mm,
         pixel_size=entries.positive("DetectorPixelSizeX") * mm,
         other_pixel_size=voxel and voxel * mm * detector / origin,
+        pixel_aspect=entries.aspect("DetectorPixelSizeY", "DetectorPixelSizeX"),
         views=entries.count("Projections"),
         first_deg=entries.optional("InitialAngle") or 0.0,
         step_deg=entries.number("AngularStep"),
         logged_deg=logged_angles(log, "angle"),
         log=log,
-        lean_deg=entries.optional("ObjectTilt") or 0.0,
+        turns_back=True,
+        lean_deg=0.0 - (entries.optional("ObjectTilt") or 0.0),
         detector=entries.shape("DetectorPixelsY", "DetectorPixelsX"),
-        prefix=name + entries.text("InputSeparator"),
-        subfolder=PureWindowsPath(entries.text("InputFolderName")).name,
+        images=ImageNames(names, entries.text("InputSeparator"), (digits,), 1, bool(name)),
+        subfolder=entries.text("InputFolderName"),
         white=entries.optional("WhiteLevel"),
     )

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 from tomocal.errors import InputError
 from tomocal.scans.files import reading
-from tomocal.scans.readers.vendors.acquisition import Acquisition
+from tomocal.scans.readers.vendors.acquisition import Acquisition, ImageNames
 from tomocal.scans.readers.vendors.entries import Entries, settings_lines
 
 _ELEMENTS = "acquisitioninfo/geometry", "volume_acquisition/voxelSize", "profile"
@@ -32,8 +32,10 @@ def read(path: Path) -> Acquisition:
         source_detector=detector,
         pixel_size=entries.positive("X") * detector / origin,
         other_pixel_size=None,
+        pixel_aspect=entries.aspect("Y", "X"),
         views=views,
         step_deg=360 / views,
+        images=ImageNames(is_named=False),
         subfolder="Proj",
     )
 
@@ -46,4 +48,4 @@ def _attributes(path: Path) -> Entries:
     with reading(path):
         root = ElementTree.fromstring(text)
     found = (element for name in _ELEMENTS for element in root.iterfind(f"conebeam/{name}"))
-    return Entries(path, {("", key.lower()): text for one in found for key, text in one.items()})
+    return Entries(path, {("", key.lower()): [text] for one in found for key, text in one.items()})

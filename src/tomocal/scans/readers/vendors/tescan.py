@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from tomocal.scans.readers.vendors.acquisition import Acquisition
+from tomocal.errors import InputError
+from tomocal.scans.readers.vendors.acquisition import Acquisition, ImageNames
 from tomocal.scans.readers.vendors.entries import Entries
 
 _FULL, _SUMMARY = "acquisition settings xre.txt", "scan settings.txt"
@@ -15,6 +16,9 @@ def is_settings(path: Path) -> bool:
 def read(path: Path) -> Acquisition:
     is_full = path.name.lower() == _FULL
     entries = Entries.read(path, "=" if is_full else ":")
+    if "helic" in entries.text("Vertical mode").casefold():
+        raise InputError(f"{path} describes a helical scan. Only a circle is supported.")
+    name = entries.text("basename")
     origin, detector = entries.positive("SOD"), entries.positive("SDD")
     views = entries.count("number projections" if is_full else "# projections")
     first, voxel = entries.number("Start angle"), entries.optional("Voxel size")
@@ -29,7 +33,7 @@ def read(path: Path) -> Acquisition:
         first_deg=first,
         step_deg=(entries.number("Last angle") - first) / views,
         detector=entries.shape("Rows", "Columns"),
-        prefix=entries.text("basename"),
+        images=ImageNames((name or "scan_",), digits=(6,), is_named=bool(name)),
         flat_prefix="io",
         dark_prefix="di",
     )

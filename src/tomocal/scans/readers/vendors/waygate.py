@@ -3,8 +3,11 @@
 from pathlib import Path
 
 from tomocal.errors import InputError
-from tomocal.scans.readers.vendors.acquisition import Acquisition
-from tomocal.scans.readers.vendors.entries import Entries, beside, logged_angles
+from tomocal.scans.readers.vendors.acquisition import Acquisition, ImageNames
+from tomocal.scans.readers.vendors.angle_log import logged_angles
+from tomocal.scans.readers.vendors.entries import Entries, beside
+
+_MOST_PARTS = 100
 
 
 def is_settings(path: Path) -> bool:
@@ -25,11 +28,25 @@ def read(path: Path) -> Acquisition:
         # The voxel's size takes in every kind of binning.
         pixel_size=entries.positive("VoxelSizeX") * detector / origin,
         other_pixel_size=entries.optional("PixelsizeX"),
+        pixel_aspect=entries.aspect("PixelsizeY", "PixelsizeX"),
         views=views,
         step_deg=entries.number("RotationSector") / views,
         logged_deg=logged_angles(log, "rotpos"),
         log=log,
         detector=entries.shape("DimY", "DimX"),
-        prefix=path.stem,
+        images=ImageNames((path.stem,), digits=(5,), first=1),
         white=entries.optional("FreeRay"),
+        parts=_parts(entries),
     )
+
+
+def _parts(entries: Entries) -> tuple[str, ...]:
+    """The file does not name them, so those of a like name stand for them, if there are enough."""
+    if not entries.is_on("Active", "Multiscan"):
+        return ()
+    count, path = entries.optional_count("NrScans", "Multiscan") or 2, entries.path
+    near = (*path.parent.glob("*"), *path.parent.glob("*/*"))
+    alike = [one for one in near if is_settings(one) and one.stem.startswith(path.stem)]
+    names = sorted(str(one.relative_to(path.parent)) for one in alike if one != path)
+    numbered = [f"scan {part + 1}" for part in range(min(count, _MOST_PARTS))]
+    return tuple(names if len(names) == count else numbered) if count > 1 else ()
