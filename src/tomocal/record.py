@@ -27,7 +27,9 @@ class Record:
     The images are binned by `binning`, and the corrected projections are wider than the detector
     by `corrected_margin` at each end. `imaging` is None if a saved result does not state it.
     With a `depth`, the image holds only that many of the grid's middle rows. IMOD reads the rows
-    of a `y_inverted` scan in the opposite order.
+    of a `y_inverted` scan in the opposite order. `signal` is what the scan's values were, above
+    their `dark_level`, and `angles_negated` whether its maker counts angles the other way.
+    `fingerprint` is that of the scan's files, the settings for reading them, and the code.
     """
 
     geometry: ScanGeometry = field(repr=False)
@@ -54,6 +56,10 @@ class Record:
     plate: Plate | None = field(default=None, repr=False)
     y_inverted: bool = field(default=False, repr=False)
     known_hand: bool = field(default=False, repr=False)
+    signal: str | None = field(default=None, repr=False)
+    dark_level: float = field(default=0.0, repr=False)
+    angles_negated: bool = field(default=False, repr=False)
+    fingerprint: str | None = field(default=None, repr=False)
 
     @property
     def imod_frame(self) -> ImodFrame:

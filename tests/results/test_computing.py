@@ -88,6 +88,6 @@ def test_the_command_says_how_the_image_was_made(tmp_path):
 
 @pytest.mark.parametrize("library", [np, torch])
 def test_running_out_of_memory_is_said_plainly(library, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("tomocal.cli.calibrate.open_scan", lambda *_, **__: library.empty(2**56))
+    monkeypatch.setattr("tomocal.cli.calibrate.find_scan", lambda *_, **__: library.empty(2**56))
     assert run("calibrate", "scan=scan.h5", f"out={tmp_path}/out") == 1
     assert "Memory ran out" in capsys.readouterr().err

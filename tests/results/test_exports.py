@@ -31,7 +31,7 @@ def test_astra_reproduces_our_projections_from_the_saved_text(fan):
 
     geometry = replace(misaligned(40, 96), pixel_size=0.3, fan=fan)
     record = replace(record_of(geometry), grid=ImageGrid(80, 0.22))
-    (kind,) = astra_export.astra_kinds(record)
+    (kind,) = astra_export.astra_kinds(record.geometry)
     lines = astra_export.astra_text(record, kind).splitlines()
     names = {"astra": astra, "vectors": np.loadtxt(lines)}
     written = [eval(line.removeprefix("# "), names) for line in lines[:2]]

@@ -1,7 +1,10 @@
 """Saving that is cut short, or spread over workers."""
 
 import os
+import re
 import signal
+import sys
+import warnings
 from dataclasses import replace
 from unittest import mock
 
@@ -10,17 +13,18 @@ import pytest
 import torch
 from commands import run
 from known_results import misaligned
-from scan_phantoms import half_turn, project
+from scan_phantoms import half_turn, mentions, project
 
 import tomocal
 from tomocal.cli import progress
-from tomocal.errors import InputError
+from tomocal.errors import InputError, TomocalWarning
 from tomocal.results import Result, formats, load
 from tomocal.scans import open_scan
 from tomocal.workflow import apply_geometry, levelled_rows, slabs
 
 TRUE = replace(misaligned(40, 48, 24), shift_v_px=0, axis_tilt_deg=0)
 ANGLES = half_turn(40).angles_deg
+LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 
 
 @pytest.fixture(autouse=True)
@@ -74,8 +78,8 @@ def test_only_unfinished_slabs_are_made_again(file, tmp_path, made, format):
     assert_saved(tmp_path / "out", result_of(file))
 
 
-@pytest.mark.parametrize("change", ["file", "setting", "flat", "geometry"])
-def test_slabs_of_another_run_are_not_taken_over(file, tmp_path, made, change):
+@pytest.mark.parametrize("change", ["file", "setting", "flat", "geometry", "code"])
+def test_slabs_of_another_run_are_not_taken_over(file, tmp_path, made, change, monkeypatch):
     def opened(level=1.0, geometry=TRUE, **settings):
         scan = open_scan(file, ANGLES, flat=np.full((24, 48), level), **settings)
         return Result.from_fit(scan, apply_geometry(scan, geometry))
@@ -84,6 +88,8 @@ def test_slabs_of_another_run_are_not_taken_over(file, tmp_path, made, change):
     cut_short(opened(), tmp_path / "out")
     if change == "file":
         np.save(file, np.exp(-project(TRUE) / 20))
+    if change == "code":
+        monkeypatch.setattr("tomocal.fingerprints.code_version", lambda: f"{tomocal.__version__}+1")
     others = {
         "setting": {"zingers": False},
         "flat": {"level": 1.01},
@@ -112,10 +118,21 @@ def test_a_slab_that_never_reached_the_disk_is_made_again(file, tmp_path, made, 
     assert_saved(tmp_path / "out", result_of(file))
 
 
-def test_a_run_whose_slabs_are_taken_over_stops(file, tmp_path):
+@pytest.mark.parametrize("centre", [26, 25.5])
+def test_a_second_run_into_one_folder_is_refused_and_the_first_goes_on(file, tmp_path, centre):
+    def second_run(fraction):
+        with pytest.raises(InputError, match="two runs cannot share"):
+            other.save(tmp_path / "out", overwrite=True)
+
+    other = result_of(file, replace(TRUE, centre_px=centre))
+    assert_saved(result_of(file).save(tmp_path / "out", progress=second_run), result_of(file))
+
+
+def test_without_locks_the_run_whose_slabs_are_taken_over_stops(file, tmp_path, monkeypatch):
     def second_run(fraction):
         cut_short(result_of(file), tmp_path / "out")
 
+    monkeypatch.setattr("tomocal.results.unfinished.FileLock", mock.Mock(side_effect=OSError))
     with pytest.raises(InputError, match="two runs cannot share"):
         result_of(file).save(tmp_path / "out", progress=second_run)
     assert_saved(result_of(file).save(tmp_path / "out"), result_of(file))
@@ -142,22 +159,10 @@ def test_the_command_keeps_its_fit_too(file, tmp_path, made, capsys):
     assert_saved(tmp_path / "out", load(tmp_path / "whole"))
 
 
-def test_a_zarr_is_replaced_only_when_asked_and_never_if_it_holds_the_input(file, tmp_path):
-    out = result_of(file).save(tmp_path / "out", format="zarr")
-    with pytest.raises(InputError, match="earlier result"):
-        result_of(file).save(out, format="zarr")
-    inside = file.rename(out / "corrected.zarr/scan.npy")
-    with pytest.raises(InputError, match="would replace the input"):
-        result_of(inside).save(out, overwrite=True)
-    result_of(inside.rename(file)).save(out, format="zarr", corrected=False, overwrite=True)
-    assert [path.name for path in out.glob("*.zarr")] == ["reconstruction.zarr"]
-
-
 def test_two_workers_give_the_same_volume_when_one_is_killed(file, tmp_path):
     from distributed import Client, LocalCluster
 
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=2, **LOCAL) as cluster, Client(cluster) as client:
         victims = list(client.run(os.getpid).values())[:1]
 
         def kill_one(fraction):
@@ -175,6 +180,45 @@ def test_the_command_starts_a_local_cluster(file, tmp_path):
     options = ("signal=line_integrals", "format=zarr", "cluster=local", "threads=1")
     assert run("apply", f"scan={file}", f"geometry={saved}", f"out={tmp_path}/out", *options) == 0
     assert_saved(tmp_path / "out", load(saved))
+
+
+def test_waiting_for_the_first_worker_is_announced(file, tmp_path):
+    from distributed import LocalCluster
+
+    with (
+        LocalCluster(n_workers=0, processes=False, protocol="tcp://", **LOCAL) as cluster,
+        warnings.catch_warnings(),
+    ):
+        said = []
+        warnings.simplefilter("always", TomocalWarning)
+        warnings.showwarning = lambda text, *_: (said.append(str(text)), cluster.scale(1))
+        result_of(file).save(tmp_path / "out", format="zarr", cluster=cluster)
+    assert mentions(said, "no workers yet")
+    assert_saved(tmp_path / "out", result_of(file))
+
+
+def test_a_scheduler_or_worker_without_this_code_is_named(file, tmp_path):
+    from distributed import Client, LocalCluster
+
+    def pretend(change):
+        import sys
+        import types
+
+        sys.modules["tomocal"] = change and types.SimpleNamespace(__version__=change)
+        sys.modules["tomocal.fingerprints"] = None
+
+    def refusal(client):
+        with pytest.raises(InputError) as raised:
+            result_of(file).save(tmp_path / "out", format="zarr", cluster=client)
+        return str(raised.value)
+
+    with LocalCluster(n_workers=1, **LOCAL) as cluster, Client(cluster) as client:
+        client.run(pretend, "0.1.0")
+        assert re.search("worker at .* has tomocal 0.1.0, and this", refusal(client))
+        # This scheduler shares our process.
+        with mock.patch.dict(sys.modules, {"tomocal": None}):
+            assert "scheduler has no tomocal" in refusal(client)
+    assert not (tmp_path / "out").exists()
 
 
 @pytest.mark.parametrize(

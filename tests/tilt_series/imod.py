@@ -1,5 +1,7 @@
 """IMOD's formulas, for images as IMOD sees them: (view, y, x)."""
 
+import shlex
+
 import numpy as np
 from scipy import ndimage
 
@@ -28,10 +30,10 @@ def landmark_error(xf, tilts_deg, landmarks, shape):
     return float(np.sqrt(np.square(raw).sum(axis=-1).mean()))
 
 
-def newstack(views, xf, size):
-    """`size` is (x, y), as for -size."""
+def newstack(views, xf, size, offset=(0, 0)):
+    """`size` is (x, y), as for -size. `offset` is the middle of what is taken, once transformed."""
     y, x = np.indices(size[::-1])
-    places = np.stack([x, y], -1) - (np.array(size) - 1) / 2
+    places = np.stack([x, y], -1) - (np.array(size) - 1) / 2 + offset
     middle = (np.array(views.shape[:0:-1]) - 1) / 2
     aligned = []
     for view, matrix, row in zip(views, matrices(xf), xf, strict=True):
@@ -55,6 +57,21 @@ def tomogram(aligned, tilts_deg, thickness):
             volume + view[:, at.astype(int)] * (1 - at % 1) + view[:, at.astype(int) + 1] * (at % 1)
         )
     return volume.transpose(1, 0, 2)
+
+
+def run_script(folder, views):
+    """The tomogram of the unbinned `imod.sh` in `folder`."""
+    words = shlex.split((folder / "imod.sh").read_text(), comments=True)
+
+    def option(name, usual=None):
+        return np.array(words[words.index(name) + 1].split(","), float) if name in words else usual
+
+    xf, size = np.loadtxt(folder / "alignment.xf"), option("-size").astype(int)
+    aligned = newstack(views, xf, tuple(size), option("-offset", (0, 0)))
+    aligned = aligned if option("-LOG") is None else np.log(aligned + option("-LOG"))
+    volume = tomogram(aligned, np.loadtxt(folder / "angles.tlt"), int(option("-THICKNESS")[0]))
+    added, factor = option("-SCALE", (0, 1))
+    return (volume + added) * factor
 
 
 def handedness(volume):

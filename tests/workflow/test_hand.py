@@ -1,5 +1,3 @@
-import shlex
-
 import alnfile
 import mrcfile
 import numpy as np
@@ -40,16 +38,8 @@ def saved(path, out, fitted=True, **settings):
     return tomocal.load(tomocal.Result.from_fit(scan, fit).save(out, format="mrc"))
 
 
-def by_imod(out, views):
-    words = shlex.split((out / "imod.sh").read_text(), comments=True)
-    size = tuple(map(int, words[words.index("-size") + 1].split(",")))
-    aligned = imod.newstack(views, np.loadtxt(out / "alignment.xf"), size)
-    thickness = int(words[words.index("-THICKNESS") + 1])
-    return imod.tomogram(aligned, np.loadtxt(out / "angles.tlt"), thickness)
-
-
 def assert_right_handed(result, out, views, axis_deg):
-    tomogram, theirs = mrcfile.read(out / "reconstruction.mrc"), by_imod(out, views)
+    tomogram, theirs = mrcfile.read(out / "reconstruction.mrc"), imod.run_script(out, views)
     assert imod.apart_deg(imod.axis_angle_deg(result.imod_transforms()), axis_deg) < 0.5
     assert result.known_hand and imod.apart_deg(result.axis_angle_deg, axis_deg) < 0.5
     assert [imod.handedness(one) for one in (result.image, tomogram, theirs)] == [1, 1, 1]
@@ -84,7 +74,9 @@ def test_without_a_stated_angle_the_axis_is_found_and_imod_agrees(tmp_path, kind
     tomogram = mrcfile.read(tmp_path / "out/reconstruction.mrc")
     assert imod.apart_deg(result.axis_angle_deg, axis_deg, 180) < 0.5
     assert not result.known_hand and UNKNOWN_HAND in result.warnings
-    assert np.corrcoef(tomogram.ravel(), by_imod(tmp_path / "out", views).ravel())[0, 1] > 0.97
+    assert (
+        np.corrcoef(tomogram.ravel(), imod.run_script(tmp_path / "out", views).ravel())[0, 1] > 0.97
+    )
 
 
 @pytest.mark.parametrize("turn", [25, 60, 160])

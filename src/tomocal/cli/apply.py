@@ -6,7 +6,9 @@ from tomocal.cli import scan_command
 from tomocal.cli.app import plain
 from tomocal.results import Result, load
 from tomocal.results.computing import Computing
-from tomocal.results.transfer import open_like, reuse
+from tomocal.results.loading import result_folder
+from tomocal.results.record import GEOMETRY, SUMMARY
+from tomocal.results.transfer import find_like, reuse, with_hand_of
 
 
 def main() -> None:
@@ -17,10 +19,14 @@ def apply(config: DictConfig) -> None:
     values = plain(config)
     arguments = scan_command.scan_arguments(values)
     saved = load(str(values["geometry"]))
-    scan_command.check_output(config)
+    records = [result_folder(str(values["geometry"])) / name for name in (SUMMARY, GEOMETRY)]
+    found = find_like(saved, str(values["scan"]), **arguments).depending_on(files=records)
+    if scan_command.is_done(config, found):
+        return
+    scan_command.check_output(config, inputs := [*records, *found.raw.inputs])
     computing = Computing.among(values)
-    scan = computing.placed(open_like(saved, str(values["scan"]), **arguments))
-    scan_command.check_output(config, scan)
+    scan = computing.placed(with_hand_of(saved, found.prepared()))
+    scan_command.check_output(config, inputs, scan)
     scan_command.print_understanding(scan, config)
     shown = scan.warnings
     fit = reuse(saved, scan, computing.threads, computing.reconstruction, computing.thickness)

@@ -1,5 +1,8 @@
 """`tomocal calibrate`: calibrate and reconstruct the user's own scan."""
 
+import os
+from pathlib import Path
+
 from omegaconf import DictConfig
 
 from tomocal.calibration.unknowns import check_unknowns
@@ -9,7 +12,7 @@ from tomocal.cli.progress import progress_bar
 from tomocal.errors import InputError
 from tomocal.results import Result
 from tomocal.results.computing import Computing
-from tomocal.scans import open_scan
+from tomocal.scans.opening import find_scan
 
 
 def main() -> None:
@@ -24,10 +27,13 @@ def calibrate(config: DictConfig) -> None:
         if not isinstance(estimate, str | list):
             raise InputError(f"estimate must be a list such as [centre,angles], not {estimate!r}.")
         estimate = check_unknowns(estimate)
-    scan_command.check_output(config)
+    found = find_scan(str(values["scan"]), **arguments).depending_on(files=_named_weights())
+    if scan_command.is_done(config, found):
+        return
+    scan_command.check_output(config, found.raw.inputs)
     computing = Computing.among(values)
-    scan = computing.placed(open_scan(str(values["scan"]), **arguments))
-    scan_command.check_output(config, scan)
+    scan = computing.placed(found.prepared())
+    scan_command.check_output(config, scan.inputs, scan)
     scan_command.print_understanding(scan, config)
     shown = scan.warnings
 
@@ -43,3 +49,9 @@ def calibrate(config: DictConfig) -> None:
                 )
             result = Result.from_fit(scan, fit, values)
     scan_command.save_and_summarise(result, config, shown)
+
+
+def _named_weights() -> list[Path]:
+    """Any of them may make the image."""
+    folders = filter(None, os.environ.get("TOMOCAL_WEIGHTS", "").split(os.pathsep))
+    return [path for name in folders for path in Path(name).expanduser().rglob("*.safetensors")]

@@ -1,6 +1,7 @@
 """The command line of `tomocal calibrate` and `tomocal apply`, put into Hydra's grammar."""
 
 import os
+import re
 from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -20,18 +21,19 @@ def for_hydra(argument: str, sweeping: bool) -> str:
     if not equals or key not in (*_PATH_KEYS, *_NAME_KEYS):
         return argument
     if sweeping and key == "scan" and value and (scans := scans_in(Path(value).expanduser())):
-        return f"scan={','.join(_quoted(_literal(str(path))) for path in scans)}"
+        return f"scan={','.join(literal(str(path)) for path in scans)}"
     is_level = key in ("flat", "dark") and value.replace(".", "", 1).isdecimal()
     is_hydras = value in ("", "null") or value[0] in "'\"["
     if key in _PATH_KEYS and os.path.lexists(os.path.expanduser(value)):  # noqa: PTH111
-        value = _literal(value)
-    elif is_level or is_hydras or (sweeping and key != "out"):
+        return f"{key}={literal(value)}"
+    if is_level or is_hydras or (sweeping and key != "out"):
         return argument
     return f"{key}={_quoted(value)}"
 
 
-def _literal(path: str) -> str:
-    return path.replace("${", r"\${")
+def literal(path: str) -> str:
+    """A value in which neither Hydra nor OmegaConf finds any grammar."""
+    return _quoted(re.sub(r"(\\*)\$\{", r"\1\1\\${", path))
 
 
 def _quoted(value: str) -> str:

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -17,14 +17,17 @@ from tomocal.errors import InputError
 from tomocal.geometry import checks
 from tomocal.reporting.scan.words import decisions, findings, verdict_words
 from tomocal.results import Result
-from tomocal.results.batch import FAILURE, note_failure
+from tomocal.results.batch import forget_failure, note_failure
 from tomocal.results.cluster import check_cluster
 from tomocal.results.computing import Computing
+from tomocal.results.exports import REPORT, exports
 from tomocal.results.folder import check_destination
 from tomocal.results.formats import suffix_of
 from tomocal.results.loading import is_finished, resume
 from tomocal.results.record import SUMMARY
+from tomocal.results.unfinished import check_alone, discard, scratches_in
 from tomocal.scans import PreparedScan, ScanSettings
+from tomocal.scans.opening import FoundScan
 
 _SIMULATED = "_target_", "size", "views", "slices", "backend"
 _LARGE_BYTES = 1e9
@@ -55,18 +58,16 @@ def _within_memory(task: Callable[[DictConfig], None], config: DictConfig) -> No
 
 
 def _job(task: Callable[[DictConfig], None], config: DictConfig) -> None:
-    """In a sweep, a finished scan is skipped, and a failure is kept for `tomocal report`."""
+    """In a sweep, a failure is kept for `tomocal report`."""
     if not in_sweep():
         return _within_memory(task, config)
-    folder, scan = _folder(config), str(config.get("scan"))
-    if config.overwrite is False and is_finished(folder, plain(config)):
-        return _say(f"{scan} is done already, in {folder}")
+    folder, scan = _folder(config), str(Path(str(config.get("scan"))).expanduser().absolute())
     try:
         _within_memory(task, config)
     except Exception as error:
         note_failure(folder, scan, str(error) or type(error).__name__)
         raise
-    (folder / FAILURE).unlink(missing_ok=True)
+    forget_failure(folder)
 
 
 def scan_arguments(values: dict[str, Any]) -> dict[str, Any]:
@@ -93,16 +94,42 @@ def _beam(operator: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in operator.items() if name not in _SIMULATED}
 
 
-def check_output(config: DictConfig, scan: PreparedScan | None = None) -> None:
+def is_done(config: DictConfig, found: FoundScan) -> bool:
+    """Whether an earlier start of this job has left nothing to do, which is then said."""
+    folder = _folder(config)
+    if config.overwrite or not (folder / SUMMARY).exists() or not _goes_on(folder):
+        return False
+    if is_finished(folder, found.identity, plain(config)):
+        discard(check_alone(folder))
+        _say(f"{config.scan} is done already, in {folder}")
+        return True
+    if in_sweep():
+        _say(f"{config.scan} is done again: an input, its result or tomocal has changed since.")
+    return False
+
+
+def _goes_on(folder: Path) -> bool:
+    """A lone run does too, if it was killed after its last rename."""
+    return in_sweep() or bool(scratches_in(folder))
+
+
+def check_output(
+    config: DictConfig, inputs: Collection[Path], scan: PreparedScan | None = None
+) -> None:
     """Refuse now what saving would refuse after the fit."""
-    inputs: tuple[Path, ...] = ()
-    if "geometry" in config:
-        inputs = (Path(str(config.geometry)).expanduser() / SUMMARY,)
-    inputs += scan.inputs if scan else ()
+    suffix = suffix_of(config.format)
+    names = [REPORT, f"reconstruction{suffix}", *[f"corrected{suffix}"] * config.corrected]
+    if scan:
+        names += exports(scan.geometry, scan.geometry, scan.name, scan.length_unit)
     size_bytes = _size_bytes(config, scan) if scan else 0
     if scan and config.thickness is None:
         _warn(_absurd_cube(scan))
-    check_destination(_folder(config), config.overwrite, inputs, size_bytes)
+    check_destination(_folder(config), _replaces(config), inputs, size_bytes, names)
+
+
+def _replaces(config: DictConfig) -> bool:
+    """A job's folder is its own, and what is stale in it must go."""
+    return bool(config.overwrite) or in_sweep()
 
 
 def _absurd_cube(scan: PreparedScan) -> tuple[str, ...]:
@@ -154,11 +181,11 @@ def save_and_summarise(result: Result, config: DictConfig, already_shown: tuple[
             _folder(config),
             format=config.format,
             corrected=config.corrected,
-            overwrite=config.overwrite,
+            overwrite=_replaces(config),
             progress=advance,
             cluster=config.get("cluster"),
         )
-    _say(f"Saved in {folder}. Start with {folder / 'report.html'}")
+    _say(f"Saved in {folder}. Start with {folder / REPORT}")
 
 
 def _folder(config: DictConfig) -> Path:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tomocal.record import Record
-from tomocal.results.imod import imod_transforms
+from tomocal.results.imod import placements, raw_size
 
 _HEADING = (
     "# SEC     ROT         GMAG       TX          TY      SMEAN     SFIT    SCALE     BASE     TILT"
@@ -12,12 +12,8 @@ _HEADING = (
 
 def aln_text(record: Record) -> str:
     """The views by ascending tilt, with sections counted from 0. It has no room for scales."""
-    transforms, tilts = imod_transforms(record), record.geometry.angles_deg
-    matrices = transforms[:, :4].reshape(-1, 2, 2)
-    turns = np.unwrap(-np.rad2deg(np.arctan2(matrices[:, 1, 0], matrices[:, 0, 0])), period=360)
-    shifts = -np.linalg.solve(matrices, transforms[:, 4:, None])[..., 0]
-    size = record.geometry.columns, record.input_rows
-    width, height = size[::-1] if record.axis == "horizontal" else size
+    (turns, shifts), tilts = placements(record), record.geometry.angles_deg
+    width, height = raw_size(record)
     order = np.argsort(tilts, kind="stable")
     lines = [
         "# AreTomo Alignment / Priims bprmMn",

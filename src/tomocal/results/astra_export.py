@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.errors import InputError
+from tomocal.geometry import ScanGeometry
 from tomocal.geometry.astra_import import imported_astra
 from tomocal.geometry.binning import binned_rows
 from tomocal.geometry.vectors import plane_vectors, slice_heights, space_rays
@@ -15,9 +16,8 @@ from tomocal.record import Record
 _IN_SPACE = "parallel3d_vec", "cone_vec"
 
 
-def astra_kinds(record: Record) -> list[str]:
+def astra_kinds(geometry: ScanGeometry) -> list[str]:
     """The ASTRA geometries that describe the scan exactly, the fullest first."""
-    geometry = record.geometry
     kinds = ["parallel3d_vec"] if geometry.rows is not None and geometry.fan is None else []
     kinds += ["cone_vec"] * geometry.is_cone
     if not (geometry.mixes_rows or geometry.crosses_slices):
@@ -66,7 +66,7 @@ def astra_text(record: Record, kind: str) -> str:
 
 
 def _checked(record: Record, kind: str | None) -> str:
-    kinds = astra_kinds(record)
+    kinds = astra_kinds(record.geometry)
     if not kinds:
         raise InputError(
             "No ASTRA geometry describes unevenly spaced columns, or a fan beam with shifts "

@@ -2,13 +2,14 @@
 
 import logging
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from importlib.util import find_spec
 from typing import Any
 
-from tomocal import __version__
-from tomocal.errors import InputError, TomocalError
+from tomocal.errors import InputError, TomocalError, TomocalWarning
+from tomocal.fingerprints import code_version
 from tomocal.results.formats import SUFFIXES, suffix_of
 from tomocal.results.writing import Done, Job, Piece, Workers
 
@@ -27,7 +28,7 @@ def check_cluster(cluster: Any, format: str) -> None:
         raise InputError("cluster= needs Dask. Install tomocal with its extra: '.[cluster]'.")
     if cluster != "local":
         with ExitStack() as opened:
-            _client(cluster, opened)
+            _check_code(_client(cluster, opened))
 
 
 @contextmanager
@@ -57,6 +58,34 @@ def _client(cluster: Any, opened: ExitStack) -> Any:
         ) from error
 
 
+def _check_code(client: Any) -> None:
+    """The scheduler unpickles the tasks too."""
+
+    # Nested, so that it is sent whole and runs where there is no tomocal.
+    def version() -> str:
+        try:
+            import tomocal
+        except ImportError:
+            return "no tomocal"
+        try:
+            from tomocal.fingerprints import code_version
+        except ImportError:
+            return f"tomocal {getattr(tomocal, '__version__', 'in part')}"
+        return f"tomocal {code_version()}"
+
+    _check_same("The Dask scheduler", client.run_on_scheduler(version))
+    for address, theirs in client.run(version).items():
+        _check_same(f"The Dask worker at {address}", theirs)
+
+
+def _check_same(who: str, theirs: str) -> None:
+    if theirs != f"tomocal {code_version()}":
+        raise InputError(
+            f"{who} has {theirs}, and this process has tomocal {code_version()}. Install the same "
+            "code there, and start it again."
+        )
+
+
 def _local_cluster() -> Any:
     import torch
     from distributed import LocalCluster
@@ -78,8 +107,13 @@ def _local_cluster() -> Any:
 def _spread(client: Any, job: Job, pieces: Sequence[Piece]) -> Any:
     from distributed import KilledWorker, as_completed
 
+    if not client.nthreads():
+        message = "The Dask cluster has no workers yet. Saving waits until one joins."
+        warnings.warn(message, TomocalWarning, stacklevel=2)
+        client.wait_for_workers(1)
+        _check_code(client)
     # A task, unlike scattered data, is made again if its worker is lost.
-    shared = client.submit(_received, __version__, job, pure=False)
+    shared = client.submit(_received, code_version(), job, pure=False)
     futures = client.map(_write, [shared] * len(pieces), pieces, pure=False)
     try:
         for future in as_completed(futures, loop=client.loop):
@@ -89,13 +123,16 @@ def _spread(client: Any, job: Job, pieces: Sequence[Piece]) -> Any:
             "Workers died again and again on one slab, probably for want of memory. Give them "
             "more, and run the same command again."
         ) from error
+    except Exception:
+        _check_code(client)  # A worker that joined later may be the cause.
+        raise
     finally:
         client.cancel([shared, *futures])
 
 
 def _received(version: str, job: Job) -> Job:
-    if version != __version__:
-        raise InputError(f"A worker has tomocal {__version__}, and this process has {version}.")
+    if version != code_version():
+        raise InputError(f"A worker has tomocal {code_version()}, and this process has {version}.")
     return job
 
 

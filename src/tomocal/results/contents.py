@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
+from tomocal.ownership import files_named
 from tomocal.record import Record
 from tomocal.results.formats import SUFFIXES, stored_stack
 from tomocal.results.stacks import Slab, Stack, StackLayout
@@ -122,7 +123,7 @@ class Saved:
 
     @property
     def inputs(self) -> tuple[Path, ...]:
-        return (self.reconstruction_file,)
+        return tuple(files_named(self.report_file.parent, [self.reconstruction_file.name]))
 
     def working(self, record: Record) -> AbstractContextManager[None]:
         return nullcontext()

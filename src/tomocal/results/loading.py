@@ -5,29 +5,24 @@ from pathlib import Path
 from typing import Any
 
 from tomocal.errors import InputError
+from tomocal.ownership import files_named
+from tomocal.record import Record
 from tomocal.results.contents import Computed, Saved
+from tomocal.results.exports import REPORT
+from tomocal.results.listing import listed_names
 from tomocal.results.record import SUMMARY, read_record
 from tomocal.results.result import Result
 from tomocal.results.unfinished import unfinished_records
 from tomocal.scans import PreparedScan
 from tomocal.scans.files import PathLike, reading
 
-_OF_THE_SAVING = (
-    "out",
-    "format",
-    "corrected",
-    "overwrite",
-    "progress",
-    "cluster",
-    "threads",
-    "device",
-)
+_OF_THE_RUNNING = "out", "overwrite", "progress", "cluster", "threads", "device"
+_OF_THE_SAVING = (*_OF_THE_RUNNING, "format", "corrected")
 
 
 def load(folder: PathLike) -> Result:
     """The result that was saved in `folder`. Its images are read when first used."""
-    path = Path(folder).expanduser().absolute()
-    path = path.parent if path.is_file() else path
+    path = result_folder(folder)
     if not (path / SUMMARY).is_file():
         raise InputError(
             f"{path} holds no result: it has no {SUMMARY}. "
@@ -35,14 +30,20 @@ def load(folder: PathLike) -> Result:
         )
     record, files = read_record(path)
     with reading(f"the result in {path}"):
-        contents = Saved(files["reconstruction"], files.get("corrected"), path / "report.html")
+        contents = Saved(files["reconstruction"], files.get("corrected"), path / REPORT)
     return Result(**vars(record), _contents=contents)
+
+
+def result_folder(name: PathLike) -> Path:
+    """Any file of a result stands for its folder."""
+    path = Path(name).expanduser().absolute()
+    return path.parent if path.is_file() else path
 
 
 def resume(folder: Path, scan: PreparedScan, settings: dict[str, Any]) -> Result | None:
     """The fit of a run with these settings that was cut short while saving in `folder`."""
     for record in unfinished_records(folder, scan.identity):
-        if _of_the_fit(record.settings) == _of_the_fit(settings):
+        if _is_of_job(record, scan.identity, settings, _OF_THE_SAVING):
             from tomocal.workflow.scan_fit import restored_fit
 
             thickness = record.depth and record.depth * record.binning
@@ -52,16 +53,19 @@ def resume(folder: Path, scan: PreparedScan, settings: dict[str, Any]) -> Result
     return None
 
 
-def is_finished(folder: Path, settings: dict[str, Any]) -> bool:
-    """Whether `folder` holds the result of these settings, and the scan is no newer."""
+def is_finished(folder: Path, identity: str | None, settings: dict[str, Any]) -> bool:
+    """Whether `folder` holds all that these settings give for the scan of this `identity`."""
     try:
-        saved, scan = read_record(folder)[0].settings, Path(str(settings["scan"])).expanduser()
-        is_fresh = scan.stat().st_mtime <= (folder / SUMMARY).stat().st_mtime
-    except (InputError, OSError):
+        record = read_record(folder)[0]
+    except InputError:
         return False
-    names = (saved.keys() | settings.keys()) - {"out", "overwrite", "progress", "threads"}
-    return is_fresh and all(saved.get(name) == settings.get(name) for name in names)
+    is_whole = all(files_named(folder, [name]) for name in listed_names(folder / SUMMARY) or ())
+    return is_whole and _is_of_job(record, identity, settings, _OF_THE_RUNNING)
 
 
-def _of_the_fit(settings: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in settings.items() if name not in _OF_THE_SAVING}
+def _is_of_job(
+    record: Record, identity: str | None, settings: dict[str, Any], ignored: tuple[str, ...]
+) -> bool:
+    names = (record.settings.keys() | settings.keys()) - set(ignored)
+    is_alike = all(record.settings.get(name) == settings.get(name) for name in names)
+    return is_alike and record.fingerprint == identity

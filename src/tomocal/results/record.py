@@ -2,6 +2,8 @@
 
 import json
 import math
+import re
+from collections.abc import Sequence
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -43,7 +45,13 @@ def read_record(folder: Path) -> tuple[Record, dict[str, Path]]:
         return record_from_json(summary, parts), files
 
 
-def summary_json(record: Record, files: dict[str, str]) -> str:
+def read_geometry(folder: Path) -> ScanGeometry:
+    with reading(folder / GEOMETRY):
+        return ScanGeometry.from_dict(_read(folder / GEOMETRY)["geometry"])
+
+
+def summary_json(record: Record, files: dict[str, str], written: Sequence[str] = ()) -> str:
+    """`files` are the stacks by their role, and `written` are all the files beside this one."""
     geometry = record.geometry
     summary = {
         "format_version": _version(record),
@@ -67,6 +75,9 @@ def summary_json(record: Record, files: dict[str, str]) -> str:
         "y_inverted": record.y_inverted,
         "specimen": "plate" if record.plate else "compact",
         **{one.name: getattr(record.plate, one.name, None) for one in fields(Plate)},
+        "signal": record.signal,
+        "dark_level": record.dark_level,
+        "angles_negated": record.angles_negated,
         "views": geometry.views,
         "views_used": int(record.used.sum()),
         "first_row": record.first_row,
@@ -81,6 +92,8 @@ def summary_json(record: Record, files: dict[str, str]) -> str:
         "warnings": record.warnings,
         "notes": record.notes,
         "files": files,
+        "written": written,
+        "fingerprint": record.fingerprint,
         "settings": record.settings,
     }
     return json.dumps(_plain(summary), indent=2) + "\n"
@@ -122,6 +135,10 @@ def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
         plate=_plate(summary),
         y_inverted=bool(summary.get("y_inverted")),
         known_hand=bool(summary.get("known_hand")),
+        signal=summary.get("signal") or _noted_signal(summary["notes"]),
+        dark_level=float(summary.get("dark_level") or 0),
+        angles_negated=bool(summary.get("angles_negated")),
+        fingerprint=summary.get("fingerprint"),
         first_row=int(summary["first_row"]),
         input_rows=int(summary["input_rows"]),
         **{key: summary[key] for key in ("verdict", "settings", "scan", "length_unit", "axis")},
@@ -134,6 +151,12 @@ def _version(record: Record) -> int:
     if record.geometry.crosses_slices or sd.nod_sd_deg.any() or sd.lean_sd_deg:
         return 3
     return 2 if record.geometry.is_posed or record.depth or record.plate else 1
+
+
+def _noted_signal(notes: list[str]) -> str | None:
+    """Release 0.1 states it only in words."""
+    found = re.search(r"^Signal: ([a-z ]+?)(,| \()", "\n".join(notes), re.M)
+    return found[1].replace(" ", "_") if found else None
 
 
 def _plate(summary: dict[str, Any]) -> Plate | None:

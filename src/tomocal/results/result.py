@@ -12,17 +12,17 @@ from numpy.typing import NDArray
 from tomocal.calibration.unbinning import unbinned
 from tomocal.errors import InputError
 from tomocal.record import Record
-from tomocal.results import aretomo, astra_export, imod, odl_export, transfer
+from tomocal.results import astra_export, imod, odl_export, transfer
 from tomocal.results.cluster import check_cluster, workers_of
 from tomocal.results.computing import Computing
 from tomocal.results.contents import Computed, Contents, file_layout
+from tomocal.results.exports import REPORT, exports
 from tomocal.results.folder import check_destination, publish
 from tomocal.results.formats import suffix_of
-from tomocal.results.record import record_texts
+from tomocal.results.record import SUMMARY, summary_json
 from tomocal.results.stacks import Stack
-from tomocal.results.table import geometry_csv
 from tomocal.results.unfinished import scratch_in
-from tomocal.results.writing import Cuts, write_stacks
+from tomocal.results.writing import write_stacks
 from tomocal.scans import PreparedScan
 from tomocal.scans.files import PathLike
 
@@ -81,6 +81,10 @@ class Result(Record):
             plate=calibration.plate,
             y_inverted=scan.frame.y_inverted,
             known_hand=scan.frame.known_hand,
+            signal=scan.signal,
+            dark_level=scan.dark_level,
+            angles_negated=scan.angles_negated,
+            fingerprint=scan.identity,
             _contents=Computed(scan, fit),
         )
 
@@ -135,18 +139,24 @@ class Result(Record):
         if corrected and (stack := self._contents.corrected(self)) is not None:
             stacks["corrected"] = stack
         total = sum(stack.layout.size_bytes for stack in stacks.values())
-        check_destination(folder, overwrite, self._contents.inputs, total)
         files = {role: role + suffix for role in stacks}
+        makers = exports(self.geometry, self.nominal, self.scan, self.length_unit)
+        names = [*files.values(), *makers, REPORT]
+        check_destination(folder, overwrite, self._contents.inputs, total, names)
         # An image that has been handed out may have been edited.
         identity = None if "image" in vars(self) else self._contents.identity
         with self._contents.working(self), scratch_in(folder, self, identity) as scratch:
             with workers_of(cluster) as workers:
                 named = {files[role]: stack for role, stack in stacks.items()}
                 cuts = write_stacks(named, scratch.files, scratch.receipts, workers, progress)
-            texts = self._texts(files, cuts)
+            texts = {name: make(self) for name, make in makers.items()}
+            if (page := self._contents.report(self, cuts)) is not None:
+                texts[REPORT] = page
+            texts[SUMMARY] = summary_json(self, files, [*named, *texts])
             for name, text in texts.items():
+                (scratch.files / name).parent.mkdir(parents=True, exist_ok=True)
                 (scratch.files / name).write_text(text, "utf-8", errors="replace", newline="\n")
-            publish([scratch.files / name for name in (*named, *texts)], folder, overwrite)
+            publish(scratch, overwrite)
         return folder
 
     def apply(
@@ -191,17 +201,3 @@ class Result(Record):
         if "image" in vars(self):
             return replace(stack, make=partial(stack.layout.get, self.image))
         return stack
-
-    def _texts(self, files: dict[str, str], cuts: Cuts | None) -> dict[str, str]:
-        texts = record_texts(self, files) | {
-            "geometry.csv": geometry_csv(self),
-            "angles.tlt": imod.tlt_text(self),
-            "alignment.xf": imod.xf_text(self),
-        }
-        if self.geometry.rows is not None and not (self.geometry.fan or self.geometry.lean_deg):
-            texts |= {"alignment.aln": aretomo.aln_text(self), "imod.sh": imod.commands_text(self)}
-        for kind in astra_export.astra_kinds(self):
-            texts[f"astra_{kind}.txt"] = astra_export.astra_text(self, kind)
-        if (page := self._contents.report(self, cuts)) is not None:
-            texts["report.html"] = page
-        return texts
