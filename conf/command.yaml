@@ -10,6 +10,9 @@ hydra:
   sweep:
     dir: ${out}
     subdir: ${job_folder:${hydra.overrides.task},${hydra.job.config.override_dirname.exclude_keys},${hydra.sweep.dir}}
+  callbacks:
+    files:
+      _target_: tomocal.cli.sweep_folder.KeepOthersFiles
   job:
     chdir: false
   help:

@@ -4,7 +4,7 @@ defaults:
 
 dir: ???  # a run or a sweep
 out: null  # DIR/report
-overwrite: false  # also replace files that an earlier report did not write
+overwrite: false  # has no effect: an earlier report is always replaced, and no other file ever
 
 hydra:
   sweep:

@@ -1,15 +1,18 @@
 """The folder of a training or evaluation run, which remembers the settings it was started with."""
 
 import json
+import os
 import re
 import shlex
-import shutil
+import warnings
 from collections.abc import Collection, Mapping
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
-from tomocal import __version__
-from tomocal.errors import InputError
+from tomocal import __version__, ownership
+from tomocal.errors import InputError, TomocalWarning
+from tomocal.fingerprints import code_version
 
 FORMAT_VERSION = 1
 SETTINGS_NAME = "run.json"
@@ -36,27 +39,61 @@ def claim_folder(
 ) -> None:
     """Make `folder` this run's, keeping what an earlier start with the same settings finished.
 
-    `outputs` names the files and folders that the run writes. Those of a run with other settings
+    `outputs` are patterns of the files that the run writes. Those of a run with other settings
     are deleted if `overwrite` is set, and refused otherwise.
     """
     wanted = {key: value for key, value in flatten(settings).items() if not is_incidental(key)}
-    present = [folder / name for name in outputs if (folder / name).exists()]
-    is_ours = (folder / SETTINGS_NAME).exists()
-    if present and not is_ours:
-        raise InputError(f"{present[0]} is in the way, and tomocal did not write it. Change out=.")
+    earlier: dict[str, Any] = {}
+    if _is_run(record := folder / SETTINGS_NAME):
+        with suppress(InputError) if overwrite else nullcontext():
+            earlier = read_record(record)
+        # The records of release 0.1 list nothing.
+        listed = list(map(str, earlier.get("outputs", outputs)))
+    elif os.path.lexists(record):
+        raise ownership.not_ours(record)
+    else:
+        listed = []
+    for pattern in outputs:
+        for path in folder.glob(pattern.partition("/")[0]) if pattern not in listed else ():
+            raise ownership.not_ours(path)
+    names = (str(path.relative_to(folder)) for one in outputs for path in folder.glob(one))
+    present, code = ownership.files_named(folder, names), code_version()
     if overwrite:
-        for path in present:
-            (shutil.rmtree if path.is_dir() else Path.unlink)(path)
-    elif any(path.is_file() or any(path.iterdir()) for path in present):
-        earlier = read_record(folder / SETTINGS_NAME).get("settings", {})
-        for key in sorted(earlier.keys() | wanted.keys()):
-            if json.dumps(earlier.get(key)) != json.dumps(wanted.get(key)):
-                raise InputError(
-                    f"{shlex.quote(str(folder))} holds a run with {key}={earlier.get(key)}, not "
-                    f"{wanted.get(key)}. Change out=, or add overwrite=true to replace it."
-                )
+        ownership.remove(folder, present)
+    elif present:
+        _check_settings(folder, earlier.get("settings", {}), wanted)
+        code = str(earlier.get("code_version", earlier.get("tomocal_version")))
+    if code != code_version():
+        warnings.warn(
+            f"{folder} was started by tomocal {code}, and this is {code_version()}. What it has "
+            "finished is kept; add overwrite=true to do it all with this code.",
+            TomocalWarning,
+            stacklevel=2,
+        )
     folder.mkdir(parents=True, exist_ok=True)
-    write_record(folder / SETTINGS_NAME, {"tomocal_version": __version__, "settings": wanted})
+    versions = {"tomocal_version": __version__, "code_version": code}
+    write_record(record, versions | {"outputs": sorted({*listed, *outputs}), "settings": wanted})
+
+
+def runs_under(root: Path) -> list[Path]:
+    """The record of each."""
+    return sorted(filter(_is_run, root.rglob(SETTINGS_NAME)))
+
+
+def _is_run(path: Path) -> bool:
+    """By its start, so that a damaged record counts too."""
+    with suppress(OSError), path.open("rb") as file:
+        return b'"tomocal_version"' in file.read(200)
+    return False
+
+
+def _check_settings(folder: Path, earlier: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
+    for key in sorted(earlier.keys() | wanted.keys()):
+        if json.dumps(earlier.get(key)) != json.dumps(wanted.get(key)):
+            raise InputError(
+                f"{shlex.quote(str(folder))} holds a run with {key}={earlier.get(key)}, not "
+                f"{wanted.get(key)}. Change out=, or add overwrite=true to replace it."
+            )
 
 
 def write_atomically(path: Path, content: bytes) -> None:

@@ -1,15 +1,27 @@
 import csv
+from dataclasses import replace
+from pathlib import Path
 
+import closed_forms
 import mrcfile
 import numpy as np
 import pytest
 import tifffile
 from commands import run
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from omegaconf import OmegaConf
+from scan_phantoms import counts
+from scanner_folders import FOLDERS, write_folder
 from tilt_series import microscope, small
 
+from tomocal.cli.command_line import literal
+from tomocal.geometry import ConeBeam, ScanGeometry
+from tomocal.results import load
 from tomocal.scans.collection import scans_in
 
-ODD = "=1+1 <b>,${x}.mrc"
+ODD = r"=1+1 <b>,${x}\${y}.mrc"
 
 
 def test_a_night_of_series_becomes_one_page_and_one_table(tmp_path, capsys):
@@ -52,6 +64,35 @@ def test_a_folder_of_series_is_told_from_a_folder_of_views(tmp_path, names, expe
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
     assert scans_in(tmp_path) == [tmp_path / name for name in expected.split()]
+
+
+def test_three_makers_scans_become_one_page(tmp_path, capsys):
+    true = ScanGeometry(np.arange(24) * 15.0, 24, 10, pixel_size=0.2, centre_px=12.5)
+    for name, sense in (("cube.xtekct", -1), ("bone_.log", 1), ("part7.pca", 1)):
+        text, pattern, first = FOLDERS[name]
+        text = text.replace("12", "24").replace("30.0", "15.0")
+        folder = write_folder(tmp_path / "lab" / name[:4], name, text, views=[]).parent
+        scan = replace(true, angles_deg=sense * true.angles_deg, fan=ConeBeam(250.5, 1002))
+        for view, image in enumerate(closed_forms.noisy(closed_forms.project(scan, 0.4))):
+            tifffile.imwrite(folder / pattern.format(first + view), counts(image, 60000, 0))
+    out, quick = tmp_path / "out", ("estimate=[centre]", "reconstruction=fbp")
+    assert run("calibrate", "-m", f"scan={tmp_path / 'lab'}", f"out={out}", *quick) == 0
+    assert run("report", out) == 0
+    with (out / "report/scans.csv").open(encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    names = [Path(row["name"]).as_posix() for row in rows]
+    assert names == ["bone/bone_.log", "cube/cube.xtekct", "part/part7.pca"]
+    for row in rows:
+        assert load(out / row["folder"]).geometry.centre_px == pytest.approx(12.5, abs=0.1)
+    page = (out / "report/report.html").read_text("utf-8")
+    assert "3 improved" in page and page.count("<img") == page.count("<a href") == 3
+
+
+@given(st.text("ab\\${}'\",= ", min_size=1, max_size=8))
+@settings(max_examples=200)
+def test_any_name_passes_through_hydra_as_it_is(name):
+    value = OverridesParser.create().parse_override(f"scan={literal(name)}").value()
+    assert OmegaConf.create({"scan": value}).scan == name
 
 
 def test_an_absurd_cube_is_named_before_the_fit(tmp_path, capsys, monkeypatch):

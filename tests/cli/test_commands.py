@@ -2,12 +2,17 @@ import json
 import re
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
+import h5py
 import pandas as pd
 import pytest
 from commands import TOY_SCANNER, run
 from PIL import Image
 from toy_data import write_lodopab
+
+from tomocal.fingerprints import code_version
 
 
 @pytest.fixture
@@ -71,6 +76,24 @@ def test_seeds_repeat_a_run_and_results_are_not_overwritten_unasked(evaluate, tm
     assert not scores("a").equals(scores("b"))
     (tmp_path / "scans").mkdir()
     assert run(*command, "out=.", "overwrite=true") == 1
+
+
+def test_a_run_notices_other_code_and_other_images(evaluate, tmp_path, capsys, monkeypatch):
+    def score(*more):
+        assert run(*evaluate, "out=a", *more) == 0
+        return json.loads((tmp_path / "a/metrics.json").read_text())["snr_db"]
+
+    first = score()
+    monkeypatch.setattr("tomocal.runs.code_version", lambda: "9.0.0+0")
+    assert score() == first and f"started by tomocal {code_version()}" in capsys.readouterr().err
+    with h5py.File(next(tmp_path.rglob("*test*.hdf5")), "r+") as file:
+        file["data"][0] = file["data"][0][::-1]
+    assert first != score() == score("overwrite=true")
+
+
+def test_the_package_and_its_metadata_have_one_version():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    assert code_version().partition("+")[0] == project["version"] != "0.1.0"
 
 
 def test_report_shows_a_sweep_as_it_was_measured(evaluate, tmp_path, capsys):

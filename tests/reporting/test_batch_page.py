@@ -21,7 +21,7 @@ def test_a_click_sorts_the_table_and_rows_without_a_value_stay_last(tmp_path):
     for name, count in (("TS_10", 2), ("TS_2", 11)):
         record = known_result(misaligned(40, 48, 30), exclude_views=list(range(count)))
         entries.append(Entry(tmp_path / name, name, record))
-    page = write_batch_report(entries, tmp_path, tmp_path / "report", False)
+    page = write_batch_report(entries, tmp_path, tmp_path / "report")
     assert browser.probed(page, PROBE, tmp_path) == [
         ["TS_9", "TS_10", "TS_2"],
         ["TS_2", "TS_9", "TS_10"],
@@ -32,6 +32,6 @@ def test_a_click_sorts_the_table_and_rows_without_a_value_stay_last(tmp_path):
 
 def test_scans_of_one_name_are_told_apart_by_their_folders(tmp_path):
     entries = [Entry(tmp_path / n, f"/data/{n}/stack.mrc", problem="Cut short.") for n in "ab"]
-    write_batch_report(entries, tmp_path, tmp_path / "report", False)
+    write_batch_report(entries, tmp_path, tmp_path / "report")
     with (tmp_path / "report/scans.csv").open(encoding="utf-8") as file:
         assert [row["name"] for row in csv.DictReader(file)] == ["a/stack.mrc", "b/stack.mrc"]

@@ -1,7 +1,10 @@
+import shutil
+
 import pandas as pd
 import pytest
 import torch
 from commands import TOY_SCANNER, finish, kill_when, run, start
+from other_files import assert_kept, put
 from safetensors.torch import load_file
 from toy_data import write_brats, write_lodopab
 
@@ -54,6 +57,26 @@ def test_a_finished_run_is_kept_unless_overwritten(train, tmp_path, capsys):
     assert weights.read_bytes() == first
     assert run(*command, "seed=1", "overwrite=true") == 0
     assert weights.read_bytes() != first
+
+
+def test_overwriting_after_a_requeue_under_slurm_starts_afresh(train, tmp_path, monkeypatch):
+    command = (*train, "recipe.epochs=1", f"out={tmp_path / 'run'}")
+    assert run(*command, "seed=1") == 0
+    fresh = load_file(tmp_path / "run/unet.safetensors")
+    assert run(*command, "overwrite=true") == 0
+    shutil.copy(tmp_path / "run/last.ckpt", tmp_path / "run/hpc_ckpt_1.ckpt")
+    theirs = put(tmp_path / "run", ["history/notes.txt", "history/version_0/plot.png"])
+    for name, value in {
+        "NTASKS": 1,
+        "JOB_NAME": "unet",
+        "PROCID": 0,
+        "LOCALID": 0,
+        "NODEID": 0,
+    }.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    assert run(*command, "seed=1", "overwrite=true") == 0
+    torch.testing.assert_close(load_file(tmp_path / "run/unet.safetensors"), fresh)
+    assert_kept(theirs)
 
 
 def test_unusable_checkpoints_are_refused(train, tmp_path, capsys):

@@ -25,11 +25,13 @@ def demo(config: DictConfig) -> None:
     from tomocal.datasets.folders import StackImages
     from tomocal.datasets.images import ResizedImages
     from tomocal.datasets.stacks import dicom_stacks
-    from tomocal.reporting.sweep.page import write_demo
+    from tomocal.reporting.pages import check_room
+    from tomocal.reporting.sweep.page import DEMO, write_demo
 
     path = Path(str(files("pydicom") / "data" / "test_files" / "CT_small.dcm"))
     source = StackImages(dicom_stacks([path], path.parent), dimensions=2)
     out = output_dir(config)
+    check_room(out, [DEMO])
     common = plain(config)
     for name, method in common.pop("methods").items():
         job = OmegaConf.create(common | {"method": method})

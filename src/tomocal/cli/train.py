@@ -17,6 +17,8 @@ from tomocal.runs import claim_folder
 if TYPE_CHECKING:
     from tomocal.reconstructors.unet import Unet
 
+_HISTORY = "history/version_[0-9]*/metrics.csv", "history/version_[0-9]*/hparams.yaml"
+
 
 def main() -> None:
     run_command("train", train)
@@ -36,8 +38,9 @@ def train(config: DictConfig) -> None:
 
     from tomocal.cli.devices import announce
     from tomocal.tracking.lightning import TrackerLogger, ValidationImages
-    from tomocal.training.fit import CHECKPOINT_NAME, WEIGHTS_NAME, fit_unet
+    from tomocal.training.fit import CHECKPOINTS, WEIGHTS_NAME, fit_unet
     from tomocal.training.module import UnetModule
+    from tomocal.training.processes import wait_until_gone
 
     module = UnetModule(unet, operator, recipe, settings["noise"]["measurement_snr"], config.seed)
     data = build(
@@ -53,7 +56,9 @@ def train(config: DictConfig) -> None:
     if is_leader:
         # A run may resume on other hardware.
         fixed = {key: value for key, value in settings.items() if key != "trainer"}
-        claim_folder(out, fixed, (WEIGHTS_NAME, CHECKPOINT_NAME, "history"), config.overwrite)
+        claim_folder(out, fixed, (WEIGHTS_NAME, *CHECKPOINTS, *_HISTORY), config.overwrite)
+    elif config.overwrite:
+        wait_until_gone(out, CHECKPOINTS)
     if weights.exists() and (is_leader or not config.overwrite):
         print(f"Already trained: {weights}")
         return

@@ -1,6 +1,7 @@
 """A trial over a collection of images, which continues where an earlier start stopped."""
 
 import warnings
+import zlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -33,23 +34,23 @@ def evaluate(
 ) -> dict[str, Any]:
     """Score `dataset` in groups of `shared` scans with one geometry; returns the mean scores.
 
-    Fits already recorded in `out` are not repeated. `watch` gives each fit an observer.
+    Fits already recorded in `out` are not repeated, unless their images have changed.
+    `watch` gives each fit an observer.
     """
     tracker = tracker or Tracker(mode="disabled")
     (out / "scans").mkdir(parents=True, exist_ok=True)
     rows: list[records.Row] = []
     for first in range(0, len(dataset), checks.count("shared", shared)):
         path = records.fit_path(out, first)
-        if not path.exists():
-            indices = range(first, min(first + shared, len(dataset)))
-            images = {
-                i: x.to(device) for i in indices if not _is_blank(x := dataset[i], dataset, i)
-            }
-            if not images:
-                continue
+        indices = range(first, min(first + shared, len(dataset)))
+        images = {i: x for i in indices if not _is_blank(x := dataset[i], dataset, i)}
+        if not images:
+            continue
+        sums = [zlib.crc32(image.numpy().tobytes()) for image in images.values()]
+        if not path.exists() or read_record(path).get("checksums", sums) != sums:
             with watch(f"Scan {first + 1} of {len(dataset)}") as observer:
                 outcome = trial.run(
-                    images,
+                    {index: image.to(device) for index, image in images.items()},
                     observer,
                     on_point=lambda point: tracker.log(point, section="fit"),
                     trace_snr=tracker.enabled and not rows,
@@ -58,7 +59,7 @@ def evaluate(
                 pictures = {kind: batch[0].cpu().numpy() for kind, batch in outcome.images.items()}
                 records.save_images(out, pictures)
             named = [{"name": dataset.name(row["index"])} | row for row in outcome.rows]
-            write_record(path, {"rows": named, "curve": outcome.curve})
+            write_record(path, {"rows": named, "curve": outcome.curve, "checksums": sums})
         for row in read_record(path)["rows"]:
             rows.append(row)
             tracker.log(row, section="scan")

@@ -15,7 +15,8 @@ from tomocal.errors import InputError
 from tomocal.runs import read_record, write_atomically, write_record
 
 METRICS_NAME = "metrics.json"
-OUTPUTS = ("scans", "scans.csv", METRICS_NAME, "images.npz")
+_FITS = tuple(f"scans/{'[0-9]' * digits}.json" for digits in (5, 6))
+OUTPUTS = (*_FITS, "scans.csv", METRICS_NAME, "images.npz")
 
 Row = dict[str, Any]
 
@@ -27,7 +28,7 @@ def fit_path(folder: Path, first_index: int) -> Path:
 
 def first_fit(folder: Path) -> dict[str, Any]:
     """The `rows` and the error `curve` of a run's first fit."""
-    paths = sorted((folder / "scans").glob("[0-9]*.json"))
+    paths = sorted(folder.glob(_FITS[0]))
     if not paths:
         raise InputError(f"{folder / 'scans'} is empty or gone. Run its job again.")
     return read_record(paths[0])
@@ -53,7 +54,7 @@ def load_images(folder: Path) -> dict[str, NDArray[np.float32]]:
 def write_summary(folder: Path, rows: Sequence[Row]) -> dict[str, Any]:
     """Write scans.csv and, last because it marks the run as finished, metrics.json."""
     table = pd.DataFrame(rows)
-    write_csv(folder / "scans.csv", table)
+    write_atomically(folder / "scans.csv", as_csv(table))
     means = table.drop(columns="index").select_dtypes("number").mean()
     metrics = {
         "images": len(rows),
@@ -64,9 +65,9 @@ def write_summary(folder: Path, rows: Sequence[Row]) -> dict[str, Any]:
     return metrics
 
 
-def write_csv(path: Path, table: pd.DataFrame) -> None:
+def as_csv(table: pd.DataFrame) -> bytes:
     text = table.map(_inert).rename(columns=_inert).to_csv(index=False)
-    write_atomically(path, text.encode(errors="replace"))
+    return text.encode(errors="replace")
 
 
 def _inert(value: Any) -> Any:

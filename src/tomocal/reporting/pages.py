@@ -1,29 +1,57 @@
-"""What the pages of `tomocal report` share."""
+"""What the pages of `tomocal report` and `tomocal demo` share."""
 
-from collections.abc import Iterable
+import html
+import json
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
-from tomocal import __version__
-from tomocal.errors import InputError
+from tomocal import __version__, ownership
 from tomocal.runs import write_atomically
 
 PAGE = "report.html"
 _SIGNATURE = b'<meta name="generator" content="tomocal report'
+_LIST = re.compile(rb'<meta name="files" content="([^"]*)">')
+# The pages of release 0.1 list nothing.
+_UNLISTED = {
+    b"The same is in scans.csv": ("scans.csv", "thumbnails/[0-9][0-9][0-9][0-9].png"),
+    b"<title>tomocal: demo<": ("demo.png",),
+    b"": ("runs.csv", *(f"[0-9][0-9]_*_{kind}.png" for kind in ("gain", "images", "*error*"))),
+}
 
 
-def check_room(out: Path, patterns: Iterable[str], overwrite: bool) -> None:
-    """An earlier report is brought up to date; other files are kept unless `overwrite`."""
-    in_the_way = [path for pattern in (PAGE, *patterns) for path in out.glob(pattern)]
-    is_ours = (out / PAGE).is_file() and _SIGNATURE in (out / PAGE).read_bytes()[:500]
-    if in_the_way and not (overwrite or is_ours):
-        raise InputError(f"{in_the_way[0]} is in the way. Change out=, or add overwrite=true.")
+def check_room(out: Path, names: Iterable[str]) -> None:
+    """For a page and its files."""
+    ownership.check_room(out, [PAGE, *names], _files_of_page(out))
 
 
-def write_page(path: Path, templates: Path, **values: Any) -> None:
+def write_page(out: Path, templates: Path, files: Mapping[str, bytes], **values: Any) -> Path:
+    """Write the page and the `files` that it lists, in the place of an earlier page's."""
     loader = jinja2.FileSystemLoader(templates)
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    html = environment.get_template("page.html.jinja").render(version=__version__, **values)
-    write_atomically(path, html.encode(errors="replace"))
+    page = environment.get_template("page.html.jinja").render(
+        version=__version__, files=json.dumps(list(files)), **values
+    )
+    check_room(out, files)
+    # The page lists each file for as long as it exists, should this be cut short.
+    ownership.remove(out, set(_files_of_page(out)) - {out / PAGE})
+    for name, content in {PAGE: page.encode(errors="replace"), **files}.items():
+        (out / name).parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(out / name, content)
+    return out / PAGE
+
+
+def _files_of_page(out: Path) -> list[Path]:
+    with suppress(OSError, ValueError, TypeError):
+        if _SIGNATURE in (page := (out / PAGE).read_bytes())[:500]:
+            if listed := _LIST.search(page):
+                names = json.loads(html.unescape(listed[1].decode()))
+            else:
+                patterns = next(_UNLISTED[mark] for mark in _UNLISTED if mark in page)
+                names = [str(path.relative_to(out)) for one in patterns for path in out.glob(one)]
+            return ownership.files_named(out, [PAGE, *names])
+    return []

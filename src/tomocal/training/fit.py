@@ -17,6 +17,8 @@ from tomocal.training.processes import check_tasks, leaving_no_process_group
 
 WEIGHTS_NAME = "unet.safetensors"
 CHECKPOINT_NAME = "last.ckpt"
+# Under SLURM, Lightning writes the latter before a requeue, and resumes from them unasked.
+CHECKPOINTS = CHECKPOINT_NAME, "hpc_ckpt_[0-9]*.ckpt"
 
 
 def fit_unet(

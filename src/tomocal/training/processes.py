@@ -1,8 +1,10 @@
 """The processes of a training run on several devices."""
 
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import torch
 from pytorch_lightning import Trainer
@@ -10,6 +12,8 @@ from pytorch_lightning.plugins.environments import SLURMEnvironment
 from torch import distributed
 
 from tomocal.errors import InputError
+
+_LEADER_SECONDS = 600
 
 
 def check_tasks(trainer: Trainer) -> None:
@@ -23,6 +27,15 @@ def check_tasks(trainer: Trainer) -> None:
             f"--ntasks-per-node={devices}` and start tomocal with `srun`. In a sweep, add "
             f"hydra.launcher.nodes={nodes} hydra.launcher.tasks_per_node={devices}."
         )
+
+
+def wait_until_gone(folder: Path, patterns: Collection[str]) -> None:
+    """SLURM starts all processes at once, and none may resume from what the first will delete."""
+    deadline = time.monotonic() + _LEADER_SECONDS
+    while left := [path for pattern in patterns for path in folder.glob(pattern)]:
+        if time.monotonic() > deadline:
+            raise InputError(f"The first process has not deleted {left[0]}. See its messages.")
+        time.sleep(0.2)
 
 
 @contextmanager

@@ -11,11 +11,10 @@ from urllib.parse import quote
 import numpy as np
 import pandas as pd
 
-from tomocal.experiments.records import write_csv
+from tomocal.experiments.records import as_csv
 from tomocal.record import Record
-from tomocal.reporting.pages import PAGE, check_room, write_page
+from tomocal.reporting.pages import PAGE, write_page
 from tomocal.reporting.scan.figures import Values, png_uri, thumbnail_png
-from tomocal.runs import write_atomically
 
 _TABLE, _THUMBNAILS = "scans.csv", "thumbnails"
 # Those that need a look come first.
@@ -42,15 +41,14 @@ class Entry:
     problem: str = ""
 
 
-def write_batch_report(entries: Sequence[Entry], root: Path, out: Path, overwrite: bool) -> Path:
-    check_room(out, (_TABLE, _THUMBNAILS), overwrite)
-    (out / _THUMBNAILS).mkdir(parents=True, exist_ok=True)
+def write_batch_report(entries: Sequence[Entry], root: Path, out: Path) -> Path:
+    files = {}
     rows, shown, names = [], [], _telling_names({entry.scan for entry in entries})
     for number, entry in enumerate(sorted(entries, key=lambda entry: entry.scan), start=1):
         png = None if entry.picture is None else thumbnail_png(entry.picture)
         thumbnail = f"{_THUMBNAILS}/{number:04d}.png" if png else None
         if png and thumbnail:
-            write_atomically(out / thumbnail, png)
+            files[thumbnail] = png
         rows.append(row := _row(entry, root) | {"name": names[entry.scan], "thumbnail": thumbnail})
         page = os.path.relpath(entry.folder / PAGE, out).replace(os.sep, "/")
         link = (
@@ -62,26 +60,24 @@ def write_batch_report(entries: Sequence[Entry], root: Path, out: Path, overwrit
         rows,
         columns=["name", "verdict", "cause", *_NUMBERS, "message", "thumbnail", "folder", "scan"],
     )
-    write_csv(
-        out / _TABLE,
-        table.astype({"views_left_out": "Int64"}).astype(object).where(table.notna(), ""),
-    )
+    table = table.astype({"views_left_out": "Int64"}).astype(object).where(table.notna(), "")
+    files[_TABLE] = as_csv(table)
     counts = Counter(row["verdict"] for row in rows)
-    write_page(
-        out / PAGE,
+    return write_page(
+        out,
         Path(__file__).parent,
+        files,
         name=root.resolve().name,
         counts=[(verdict, counts[verdict]) for verdict in _VERDICTS if counts[verdict]],
         rows=sorted(shown, key=lambda row: row["rank"]),
         numbers=_NUMBERS,
     )
-    return out / PAGE
 
 
 def _telling_names(scans: set[str]) -> dict[str, str]:
-    """With as many of their folders as it takes to tell them apart."""
+    """With the folders that tell them apart, and with one if they lie in different ones."""
     parts = {scan: Path(scan).parts for scan in scans}
-    depth = 1
+    depth = 1 + (len({one[:-1] for one in parts.values()}) > 1)
     while len({one[-depth:] for one in parts.values()}) < len(set(parts.values())):
         depth += 1
     return {scan: str(Path(*one[-depth:])) for scan, one in parts.items()}

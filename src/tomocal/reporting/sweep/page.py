@@ -11,8 +11,8 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from tomocal.experiments.records import write_csv
-from tomocal.reporting.pages import PAGE, check_room, write_page
+from tomocal.experiments.records import as_csv
+from tomocal.reporting.pages import write_page
 from tomocal.reporting.sweep import figures
 from tomocal.reporting.sweep.runs import (
     MEASUREMENT_SNR,
@@ -25,7 +25,8 @@ from tomocal.reporting.sweep.runs import (
     varying_keys,
 )
 from tomocal.reporting.sweep.tables import Table, tables
-from tomocal.runs import write_atomically
+
+DEMO = "demo.png"
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,12 @@ class Section:
     settings: dict[str, str]
 
 
-def write_report(root: Path, out: Path, overwrite: bool = False) -> Path:
+def write_report(root: Path, out: Path) -> Path:
     """Report the evaluations under `root` in `out`, a section for each experiment.
 
-    An earlier report there is brought up to date; other files are kept unless `overwrite`.
+    An earlier report there is brought up to date.
     """
     runs, unfinished = find_runs(root)
-    page = out / PAGE
-    check_room(out, ("runs.csv", "*.png"), overwrite)
     sections = []
     files: dict[str, bytes] = {}
     with matplotlib.rc_context(figures.STYLE):
@@ -54,11 +53,7 @@ def write_report(root: Path, out: Path, overwrite: bool = False) -> Path:
                 png = files[f"{len(files) + 1:02d}_{stem}_{kind}.png"] = _png(figure)
                 pictures.append((text, _base64(png)))
             sections.append(_section(name, members, pictures))
-    out.mkdir(parents=True, exist_ok=True)
     notes = [f"Unfinished, and left out: {path.relative_to(root)}" for path in unfinished]
-    _write_page(page, root.resolve().name, sections, notes)
-    for file_name, png in files.items():
-        write_atomically(out / file_name, png)
     keys = varying_keys(runs)
     rows = [
         {"folder": str(run.folder.relative_to(root)), "method": run.method}
@@ -66,8 +61,8 @@ def write_report(root: Path, out: Path, overwrite: bool = False) -> Path:
         | {key: value for key, value in run.metrics.items() if key != "format_version"}
         for run in runs
     ]
-    write_csv(out / "runs.csv", pd.DataFrame(rows))
-    return page
+    files["runs.csv"] = as_csv(pd.DataFrame(rows))
+    return _write_page(out, files, root.resolve().name, sections, notes)
 
 
 def write_demo(folder: Path, credit: str) -> tuple[Path, Path]:
@@ -75,11 +70,9 @@ def write_demo(folder: Path, credit: str) -> tuple[Path, Path]:
     runs, _ = find_runs(folder)
     with matplotlib.rc_context(figures.STYLE):
         png = _png(figures.demo_figure(runs))
-    write_atomically(folder / "demo.png", png)
     pictures = [(f"Reconstructions, and the error over the steps. {credit}", _base64(png))]
     section = _section("A miscalibrated scan, recovered", runs, pictures)
-    _write_page(folder / "report.html", "demo", [section], [])
-    return folder / "demo.png", folder / "report.html"
+    return folder / DEMO, _write_page(folder, {DEMO: png}, "demo", [section], [])
 
 
 def _figures(runs: Sequence[Run]) -> Iterator[tuple[str, str, Figure]]:
@@ -112,8 +105,10 @@ def _section(name: str, runs: Sequence[Run], pictures: list[tuple[str, str]]) ->
     return Section(name, pictures, tables(runs, varying_keys(runs)[::-1]), common)
 
 
-def _write_page(path: Path, name: str, sections: list[Section], notes: list[str]) -> None:
-    write_page(path, Path(__file__).parent, name=name, sections=sections, notes=notes)
+def _write_page(
+    out: Path, files: dict[str, bytes], name: str, sections: list[Section], notes: list[str]
+) -> Path:
+    return write_page(out, Path(__file__).parent, files, name=name, sections=sections, notes=notes)
 
 
 def _png(figure: Figure) -> bytes:

@@ -9,7 +9,7 @@ from typing import Any
 
 from tomocal.errors import InputError
 from tomocal.experiments.records import METRICS_NAME
-from tomocal.runs import SETTINGS_NAME, read_record
+from tomocal.runs import read_record, runs_under
 
 MEASUREMENT_SNR = "noise.measurement_snr"
 # In the order in which a varying setting is chosen as a plot's x axis.
@@ -54,7 +54,7 @@ class Run:
 def find_runs(root: Path) -> tuple[list[Run], list[Path]]:
     """The finished evaluations under `root`, and the folders of unfinished ones."""
     runs, unfinished = [], []
-    for path in sorted(root.rglob(SETTINGS_NAME)):
+    for path in runs_under(root):
         settings = read_record(path).get("settings", {})
         if "method._target_" not in settings:
             continue
