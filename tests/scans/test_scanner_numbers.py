@@ -83,6 +83,7 @@ def test_a_log_with_other_steps_than_the_scan_gets_a_warning(tmp_path):
         ("=1002.0", "=1,002.0"),
         ("\n", ",\n"),
         ("\n", ";;\n"),
+        ("\n", "  # checked\n"),
     ],
 )
 def test_the_other_numbers_of_a_settings_file_say_what_a_comma_means(tmp_path, old, new):

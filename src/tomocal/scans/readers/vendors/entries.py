@@ -1,6 +1,7 @@
 """Settings files as Windows programs write them: any code page, and any locale's numbers."""
 
 import math
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +11,8 @@ from tomocal.scans.angles.text import read_lines
 from tomocal.scans.angles.text_table import decimal_marks, number, ungrouped
 
 _QUOTES_AND_DELIMITERS = '",; \t'
+# After one space, it may be part of a specimen's name.
+_COMMENT = re.compile(r"(\t|  )[#;] .*")
 
 
 def settings_lines(path: Path) -> list[str]:
@@ -27,7 +30,8 @@ class Entries:
     def read(cls, path: Path, separator: str = "=") -> "Entries":
         section, values = "", dict[tuple[str, str], list[str]]()
         for line in settings_lines(path):
-            key, found, value = (line := line.strip(_QUOTES_AND_DELIMITERS)).partition(separator)
+            line = _COMMENT.sub("", line).strip(_QUOTES_AND_DELIMITERS)
+            key, found, value = line.partition(separator)
             if line.startswith("[") and line.endswith("]"):
                 section = _plain(line[1:-1])
             elif found:
