@@ -51,9 +51,10 @@ def write_scan(settings, sense, lean):
     views = closed_forms.noisy(closed_forms.project(true, radius, oversampling=2), 0.01) / radius
     folder, white = settings.parent / scan.subfolder, scan.white or 50000
     folder.mkdir(exist_ok=True)
-    for number, view in enumerate(views):
+    prefix, digits = scan.prefix or "img", (*scan.images.digits, 5)[0]
+    for number, view in enumerate(views, scan.images.first):
         counts = (white * np.exp(-view / 2)).clip(0, 65535).astype("u2")
-        tifffile.imwrite(folder / f"{scan.prefix}{number:05}.tif", counts)
+        tifffile.imwrite(folder / f"{prefix}{number:0{digits}}.tif", counts)
     return true
 
 

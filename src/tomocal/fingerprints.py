@@ -9,7 +9,7 @@ import numpy as np
 
 from tomocal import __version__
 
-_READ_WHOLE_BYTES = 2**20
+_READ_WHOLE_BYTES = 2**18
 _CODE_SUFFIXES = ".py", ".jinja", ".safetensors"
 
 

@@ -57,7 +57,7 @@ def prune(folder: Path, gone: Path) -> None:
 def _in_the_way(folder: Path, name: str) -> Iterator[Path]:
     path = folder / name
     above = (folder / parent for parent in PurePath(name).parents[:-1])
-    yield from (parent for parent in above if _is_file(parent) and not parent.is_dir())
+    yield from filter(_is_file, above)
     yield from [path] if path.is_dir() and path.suffix != ".zarr" else _files_of(path)
 
 

@@ -140,7 +140,7 @@ def test_the_manuals_snippet_puts_the_alignment_into_a_relion_project(tmp_path, 
     )
 
 
-@pytest.mark.parametrize("axis_deg", [5, -100])
+@pytest.mark.parametrize("axis_deg", [5, -100, 175])
 @pytest.mark.parametrize(
     ("signal", "rows"),
     [("counts", None), ("counts", [6, 26]), ("inverted", [15, 38]), ("emission", None)],

@@ -54,7 +54,10 @@ def test_a_compressed_zarr_array_opens(tmp_path, version):
     zarr.create_array(tmp_path / "scan.zarr", data=views, chunks=(4, 4, 32), zarr_format=version)
     scan = open_scan(tmp_path / "scan.zarr", angle_range=[0, 171], **AS_STORED)
     np.testing.assert_array_equal(scan.read()[0], views)
-    assert scans_in(tmp_path) == [tmp_path / "scan.zarr"]
+    assert scans_in(tmp_path) == [tmp_path / "scan.zarr"] and not mentions(scan.warnings, "absent")
+    next(path for path in scan.inputs if path.name.endswith("0")).unlink()
+    scan = open_scan(tmp_path / "scan.zarr", angle_range=[0, 171])
+    assert mentions(scan.warnings, "1 of the 10 chunks")
 
 
 def test_a_zarr_that_would_run_code_is_refused(tmp_path):

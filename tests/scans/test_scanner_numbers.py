@@ -84,6 +84,7 @@ def test_a_log_with_other_steps_than_the_scan_gets_a_warning(tmp_path):
         ("\n", ",\n"),
         ("\n", ";;\n"),
         ("\n", "  # checked\n"),
+        ("White", ";WhiteLevel=100\nWhite"),
     ],
 )
 def test_the_other_numbers_of_a_settings_file_say_what_a_comma_means(tmp_path, old, new):

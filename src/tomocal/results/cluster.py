@@ -64,13 +64,13 @@ def _check_code(client: Any) -> None:
     # Nested, so that it is sent whole and runs where there is no tomocal.
     def version() -> str:
         try:
-            import tomocal
+            from tomocal import __version__
         except ImportError:
             return "no tomocal"
         try:
             from tomocal.fingerprints import code_version
         except ImportError:
-            return f"tomocal {getattr(tomocal, '__version__', 'in part')}"
+            return f"tomocal {__version__}"
         return f"tomocal {code_version()}"
 
     _check_same("The Dask scheduler", client.run_on_scheduler(version))

@@ -22,7 +22,7 @@ def imod_transforms(record: Record) -> NDArray[np.float64]:
     geometry, frame = record.geometry, record.imod_frame
     upright, signs = geometry.upright_matrices(), frame.aligned_signs
     off_centre = geometry.centre_px - (geometry.columns - 1) / 2
-    picked_middle = record.first_row + ((geometry.rows or 1) - record.input_rows) / 2
+    picked_middle = _picked_middle(record)
     displaced = np.stack([off_centre + geometry.shift_u_px, picked_middle + geometry.shift_v_px], 1)
     shifts = [0, picked_middle] - np.einsum("vij,vj->vi", upright, displaced)
     matrices = signs[:, None] * upright @ frame.from_raw
@@ -63,9 +63,12 @@ def commands_text(record: Record) -> str:
     stack = shlex.quote(record.scan) if readable else "views.mrc"
     geometry, factor = record.geometry, record.binning
     size = geometry.columns, geometry.rows or 1
+    # The row that binning leaves over moves the middle, as far as the axis climbs in it.
     covered = binned_rows(size[1], factor)[0]
-    middle = record.first_row + (covered.start + covered.stop - record.input_rows) / 2
-    offset = record.imod_frame.aligned_signs[1] * middle + 0.0
+    moved = (
+        (covered.start + covered.stop - size[1]) / 2 / np.cos(np.deg2rad(geometry.axis_tilt_deg))
+    )
+    offset = record.imod_frame.aligned_signs[1] * (_picked_middle(record) + moved) + 0.0
     thickness = (record.depth or record.grid.size) * factor
     left_out = ",".join(map(str, np.flatnonzero(~record.used) + 1))
     lines = [
@@ -82,6 +85,11 @@ def commands_text(record: Record) -> str:
         "trimvol -rx slices.mrc tomogram.mrc",
     ]
     return "\n".join(lines) + "\n"
+
+
+def _picked_middle(record: Record) -> float:
+    """From the middle of the input's rows."""
+    return record.first_row + ((record.geometry.rows or 1) - record.input_rows) / 2
 
 
 def _contrast(record: Record) -> str:

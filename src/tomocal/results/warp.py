@@ -26,5 +26,9 @@ def cut_views_text(record: Record) -> str:
 
 
 def _is_cut(record: Record) -> NDArray[np.bool_]:
+    """In Warp's own precision, since it counts the rows."""
     angles = record.nominal.angles_deg.round(2).astype(np.float32)
-    return (np.abs(angles[:, None] - angles[~record.used]).astype(float) < _SAME_ANGLE_DEG).any(1)
+    is_cut = np.zeros(angles.size, bool)
+    for listed in angles[~record.used]:
+        is_cut |= np.abs(angles - listed).astype(float) < _SAME_ANGLE_DEG
+    return is_cut

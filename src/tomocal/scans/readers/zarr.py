@@ -34,9 +34,13 @@ def read_zarr(path: Path, settings: ScanSettings) -> RawScan:
     if unsafe := sorted(set(_names(codecs)) - _SAFE_CODECS):
         raise InputError(f"{path} needs the codec {unsafe[0]!r}. Save it with Blosc or Zstandard.")
     raw = RawScan(Frames.of(str(path), node, settings.layout), "Zarr")
-    raw.inputs += sorted(
-        one for one in (*path.glob(".z*"), *(path / level).rglob("*")) if one.is_file()
-    )
+    files = (*path.glob(".z*"), path / "zarr.json", *(path / level).rglob("*"))
+    raw.inputs += sorted(filter(Path.is_file, files))
+    if absent := node.nchunks - node.nchunks_initialized:
+        raw.warnings.append(
+            f"{absent} of the {node.nchunks} chunks of {path} are absent, and count as "
+            f"{node.fill_value}. Unless they are blank, copy it again."
+        )
     if image and (unit := units.length_unit(image["axes"][-1].get("unit"))):
         height, width = image["datasets"][0]["coordinateTransformations"][0]["scale"][-2:]
         raw.pixel_size, raw.length_unit = units.readable(width, unit)

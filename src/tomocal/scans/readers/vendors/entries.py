@@ -10,7 +10,6 @@ from tomocal.errors import InputError
 from tomocal.scans.angles.text import read_lines
 from tomocal.scans.angles.text_table import decimal_marks, number, ungrouped
 
-_QUOTES_AND_DELIMITERS = '",; \t'
 # After one space, it may be part of a specimen's name.
 _COMMENT = re.compile(r"(\t|  )[#;] .*")
 
@@ -30,7 +29,8 @@ class Entries:
     def read(cls, path: Path, separator: str = "=") -> "Entries":
         section, values = "", dict[tuple[str, str], list[str]]()
         for line in settings_lines(path):
-            line = _COMMENT.sub("", line).strip(_QUOTES_AND_DELIMITERS)
+            # A spreadsheet may have added quotes and empty cells.
+            line = _COMMENT.sub("", line).lstrip('" \t').rstrip('",; \t')
             key, found, value = line.partition(separator)
             if line.startswith("[") and line.endswith("]"):
                 section = _plain(line[1:-1])
