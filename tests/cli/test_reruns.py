@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -177,6 +178,17 @@ def test_no_command_changes_another_file(name, capsys):
         theirs |= put(folder, other_files.NAMES)
     assert run(*command) == 0 and len(theirs) > 20
     assert_kept(theirs)
+
+
+@pytest.mark.parametrize("command", ["calibrate", "evaluate"])
+def test_a_page_that_lists_no_files_is_brought_up_to_date(command):
+    write_lodopab(Path("data"))
+    assert run(*COMMANDS[command], "out=a") == run("report", "a", "out=out") == 0
+    page, ours = Path("out/report.html"), contents(Path("out"))
+    page.write_bytes(re.sub(rb'<meta name="files".*', b"", page.read_bytes()))
+    theirs = put(Path("out"), ["thumbnails/me.png", "01.png"])
+    assert run("report", "a", "out=out") == 0
+    assert contents(Path("out")) == ours | theirs
 
 
 def test_the_demo_leaves_a_page_that_it_did_not_write(capsys):

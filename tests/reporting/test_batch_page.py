@@ -30,6 +30,11 @@ def test_a_click_sorts_the_table_and_rows_without_a_value_stay_last(tmp_path):
     ]
 
 
+def test_a_name_in_an_unknown_code_page_does_not_cost_the_page(tmp_path):
+    write_batch_report([Entry(tmp_path, "caf\udce9.mrc", problem="Cut short.")], tmp_path, tmp_path)
+    assert (tmp_path / "scans.csv").read_text().splitlines()[1].startswith("caf?.mrc,failed,")
+
+
 def test_scans_of_one_name_are_told_apart_by_their_folders(tmp_path):
     entries = [Entry(tmp_path / n, f"/data/{n}/stack.mrc", problem="Cut short.") for n in "ab"]
     write_batch_report(entries, tmp_path, tmp_path / "report")

@@ -1,5 +1,6 @@
 """The files of an evaluation: one record for each finished fit, and their summary."""
 
+import csv
 import io
 import zipfile
 from collections import Counter
@@ -53,8 +54,8 @@ def load_images(folder: Path) -> dict[str, NDArray[np.float32]]:
 
 def write_summary(folder: Path, rows: Sequence[Row]) -> dict[str, Any]:
     """Write scans.csv and, last because it marks the run as finished, metrics.json."""
-    table = pd.DataFrame(rows)
-    write_atomically(folder / "scans.csv", as_csv(table))
+    write_atomically(folder / "scans.csv", as_csv(rows))
+    table = pd.DataFrame([{key: row[key] for key in row if key != "name"} for row in rows])
     means = table.drop(columns="index").select_dtypes("number").mean()
     metrics = {
         "images": len(rows),
@@ -65,12 +66,18 @@ def write_summary(folder: Path, rows: Sequence[Row]) -> dict[str, Any]:
     return metrics
 
 
-def as_csv(table: pd.DataFrame) -> bytes:
-    text = table.map(_inert).rename(columns=_inert).to_csv(index=False)
-    return text.encode(errors="replace")
+def as_csv(rows: Sequence[Row], columns: Sequence[str] = ()) -> bytes:
+    """Without pandas, whose Arrow strings refuse a file's name that is not Unicode."""
+    columns = columns or list(dict.fromkeys(key for row in rows for key in row))
+    text = io.StringIO()
+    lines = [columns, *([row.get(key) for key in columns] for row in rows)]
+    csv.writer(text, lineterminator="\n").writerows(map(_inert, line) for line in lines)
+    return text.getvalue().encode(errors="replace")
 
 
 def _inert(value: Any) -> Any:
-    """Text that a spreadsheet will not run as a formula."""
+    """Text that a spreadsheet will not run as a formula. An unknown number is an empty cell."""
+    if isinstance(value, float) and np.isnan(value):
+        return None
     is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{value}" if is_formula else value

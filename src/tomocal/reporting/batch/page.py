@@ -9,7 +9,6 @@ from typing import Any
 from urllib.parse import quote
 
 import numpy as np
-import pandas as pd
 
 from tomocal.experiments.records import as_csv
 from tomocal.record import Record
@@ -56,12 +55,8 @@ def write_batch_report(entries: Sequence[Entry], root: Path, out: Path) -> Path:
         )
         rank = _VERDICTS.index(row["verdict"])
         shown.append(row | {"picture": png and png_uri(png), "link": link, "rank": rank})
-    table = pd.DataFrame(
-        rows,
-        columns=["name", "verdict", "cause", *_NUMBERS, "message", "thumbnail", "folder", "scan"],
-    )
-    table = table.astype({"views_left_out": "Int64"}).astype(object).where(table.notna(), "")
-    files[_TABLE] = as_csv(table)
+    columns = ["name", "verdict", "cause", *_NUMBERS, "message", "thumbnail", "folder", "scan"]
+    files[_TABLE] = as_csv(rows, columns)
     counts = Counter(row["verdict"] for row in rows)
     return write_page(
         out,

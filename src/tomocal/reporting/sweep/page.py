@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import matplotlib
-import pandas as pd
 from matplotlib.figure import Figure
 
 from tomocal.experiments.records import as_csv
@@ -61,7 +60,7 @@ def write_report(root: Path, out: Path) -> Path:
         | {key: value for key, value in run.metrics.items() if key != "format_version"}
         for run in runs
     ]
-    files["runs.csv"] = as_csv(pd.DataFrame(rows))
+    files["runs.csv"] = as_csv(rows)
     return _write_page(out, files, root.resolve().name, sections, notes)
 
 
