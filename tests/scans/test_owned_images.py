@@ -62,7 +62,7 @@ def test_absent_images_are_not_made_up_for_by_another_scans(tmp_path, other):
 def test_a_renamed_series_is_taken_with_a_warning_and_a_renamed_scan_without(tmp_path):
     (tmp_path / "cube.xtekct").write_text(NIKON)
     write_images(tmp_path, "view{}.tif", 0)
-    assert mentions(open_scan(tmp_path).warnings, "No image is named Würfel 2_*", "view0.tif")
+    assert mentions(open_scan(tmp_path).warnings, "view0.tif was taken as view 0")
     write_images(tmp_path, "cube_{:04}.tif", 1)
     scan = open_scan(tmp_path)
     assert images_of(scan)[0] == "cube_0001.tif" and not scan.warnings
@@ -78,7 +78,7 @@ def test_a_number_that_stands_twice_is_refused(tmp_path, twin):
         open_scan(tmp_path)
 
 
-@pytest.mark.parametrize("name", list(FOLDERS)[:4])
+@pytest.mark.parametrize("name", FOLDERS)
 @pytest.mark.parametrize("views", [range(1, 12), range(2, 13)])
 def test_views_keep_their_angles_when_the_first_image_is_missing(tmp_path, name, views):
     whole = open_scan(write_folder(tmp_path / "whole", name)).geometry.angles_deg
@@ -87,9 +87,24 @@ def test_views_keep_their_angles_when_the_first_image_is_missing(tmp_path, name,
     assert views_shown(scan) == ALL_VIEWS[views[0] :] and mentions(scan.warnings, "missing: view")
 
 
-def test_a_counter_of_unknown_start_must_show_that_its_first_image_is_there(tmp_path):
-    with pytest.raises(InputError, match=r"start with img00001.tif, so earlier ones may be"):
-        open_scan(write_folder(tmp_path, "unireconstruction.xml", views=range(1, 12)))
+def test_a_renamed_series_must_show_that_its_first_image_is_there(tmp_path):
+    (tmp_path / "cube.xtekct").write_text(NIKON)
+    write_images(tmp_path, "view{}.tif", 0, range(1, 12))
+    with pytest.raises(InputError, match=r"start with view1.tif, so earlier ones may be"):
+        open_scan(tmp_path)
+
+
+def test_a_files_own_name_does_not_claim_what_another_file_names(tmp_path):
+    write_folder(tmp_path, "cube.xtekct")
+    (tmp_path / "Würfel 2.xtekct").write_text(NIKON.replace("Würfel 2", "ball"))
+    assert views_shown(open_scan(tmp_path / "cube.xtekct")) == ALL_VIEWS
+    with pytest.raises(InputError, match="another scan's"):
+        open_scan(tmp_path / "Würfel 2.xtekct")
+
+
+def test_images_outside_the_folder_that_a_scanner_uses_get_a_warning(tmp_path):
+    write_images(write_folder(tmp_path, "unireconstruction.xml", views=[]).parent, "a{:05}.tif", 0)
+    assert mentions(open_scan(tmp_path).warnings, "a00000.tif was taken as view 0")
 
 
 @pytest.mark.parametrize(

@@ -23,24 +23,28 @@ def image_files(scan: Acquisition) -> list[Path]:
 def owned_images(
     scan: Acquisition, files: list[Path], others: Sequence[Acquisition]
 ) -> tuple[dict[int, Path], bool]:
-    """The images by their view, and whether they go by another name than the scan's.
+    """The images by their view, and whether they are not where or as the settings say.
 
     A scan owns the images that its scanner would have named so. Failing those, it takes a series
     that somebody has renamed, but none that a scanner could have written for another scan.
     """
-    if counters := _as_written(scan, files):
-        numbered = _numbered(scan, counters)
-        return _from(min(scan.images.first, *numbered), numbered), False
-    taken = {path for other in others for _, path in _as_written(other, files)}
+    if counters := _as_written(scan, files, [scan.prefix] * bool(scan.prefix)):
+        return _counted(scan, counters), False
+    taken = {path for one in others for _, path in _as_written(one, files, one.images.prefixes)}
     free = [path for path in files if path not in taken]
-    if scan.prefix:
-        renamed = [path for path in free if not _is_written(scan, path)]
-        # A counter of another width could hide the end of another name, unless a mark parts them.
-        if counters := after(scan.prefix, renamed if scan.prefix[-1].isalnum() else free):
-            return _renumbered(scan, counters), False
-        free = [] if others else renamed
-    if counters := _longest_series(scan, free):
-        return _renumbered(scan, counters), bool(scan.prefix)
+    if counters := _as_written(scan, free, scan.images.prefixes):
+        return _counted(scan, counters), False
+    if not scan.prefix:
+        if counters := _longest_series(scan, free):
+            is_elsewhere = bool(scan.subfolder) and _folder(scan) == scan.path.parent
+            return _counted(scan, counters), is_elsewhere or bool(scan.images.prefixes)
+        raise InputError(_absent(scan, files))
+    renamed = [path for path in free if not _is_written(scan, path)]
+    # A counter of another width could hide the end of another name, unless a mark parts them.
+    if counters := after(scan.prefix, renamed if scan.prefix[-1].isalnum() else free):
+        return _counted(scan, counters), False
+    if not others and (counters := _longest_series(scan, renamed)):
+        return _renumbered(scan, _numbered(scan, counters)), True
     raise InputError(_absent(scan, files))
 
 
@@ -64,9 +68,9 @@ def _folder(scan: Acquisition) -> Path:
     return scan.path.parent
 
 
-def _as_written(scan: Acquisition, files: list[Path]) -> Counters:
+def _as_written(scan: Acquisition, files: list[Path], prefixes: list[str]) -> Counters:
     most = scan.views + 1
-    for prefix in scan.images.prefixes:
+    for prefix in prefixes:
         for width in scan.images.digits:
             counters = [
                 (digits, path)
@@ -116,9 +120,16 @@ def _numbered(scan: Acquisition, counters: Counters) -> dict[int, Path]:
     return numbered
 
 
-def _renumbered(scan: Acquisition, counters: Counters) -> dict[int, Path]:
-    """The counter may start anywhere, so the series must show that its first image is there."""
+def _counted(scan: Acquisition, counters: Counters) -> dict[int, Path]:
+    """From the scanner's first number, unless these cannot be the scanner's."""
     numbered = _numbered(scan, counters)
+    first = min(scan.images.first, *numbered)
+    is_scanners = min(numbered) - first < scan.views
+    return _from(first, numbered) if is_scanners else _renumbered(scan, numbered)
+
+
+def _renumbered(scan: Acquisition, numbered: dict[int, Path]) -> dict[int, Path]:
+    """The counter may start anywhere, so the series must show that its first image is there."""
     first, last = min(numbered), max(numbered)
     spare = last - first + 1 - scan.views
     if first > 0 and (spare < 0 or (spare == 0 and 1 < first <= scan.views)):

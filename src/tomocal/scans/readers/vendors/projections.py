@@ -22,7 +22,7 @@ _SAME_STEP = 0.1
 
 def read_projections(scan: Acquisition, settings: ScanSettings) -> RawScan:
     files = image_files(scan)
-    views, is_renamed = owned_images(scan, files, others_beside(scan))
+    views, is_doubtful = owned_images(scan, files, others_beside(scan))
     counted = [view for view in views if view < scan.views]
     paths = [views[view] for view in counted]
     raw = read_images(str(scan.path), paths, settings, is_scan=True)
@@ -49,10 +49,10 @@ def read_projections(scan: Acquisition, settings: ScanSettings) -> RawScan:
     raw.fan, raw.lean_deg = ConeBeam(scan.source_origin, scan.source_detector), scan.lean_deg
     raw.pixel_size, raw.length_unit, raw.axis = _pixel_size(scan, raw), "mm", "vertical"
     raw.pixel_aspect = scan.pixel_aspect
-    if is_renamed:
+    if is_doubtful:
         raw.warnings.append(
-            f"No image is named {scan.prefix}*, as {scan.path.name} says, so those from "
-            f"{paths[0].name} on were taken. Check that they are this scan's."
+            f"No image has the name or the place that {scan.path.name} gives it, so "
+            f"{paths[0].name} was taken as view {counted[0]}. Check that its series is this scan's."
         )
     raw.inputs += [*paths, *filter(None, [scan.log])]
     _add_fields(raw, scan, files, settings)
