@@ -16,7 +16,7 @@ from tomocal.calibration.result import (
     Verdict,
 )
 from tomocal.geometry import ImageGrid, ScanGeometry
-from tomocal.geometry.binning import bin_geometry
+from tomocal.geometry.binning import bin_geometry, binned_rows
 from tomocal.geometry.imod_frame import ImodFrame
 
 
@@ -74,6 +74,14 @@ class Record:
     def binned_geometry(self) -> ScanGeometry:
         """That of the projections from which the images are made."""
         return self.geometry if self.binning == 1 else bin_geometry(self.geometry, self.binning)
+
+    @property
+    def binned_middle_px(self) -> float:
+        """How far along the axis the slices' middle moves, if binning leaves an odd row over."""
+        rows = self.geometry.rows or 1
+        covered = binned_rows(rows, self.binning)[0]
+        moved = (covered.start + covered.stop - rows) / 2
+        return moved / float(np.cos(np.deg2rad(self.geometry.axis_tilt_deg)))
 
     @property
     def kept(self) -> tuple[str, ...]:

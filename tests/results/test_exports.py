@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from tomocal.errors import InputError
 from tomocal.geometry import FanBeam, ImageGrid
+from tomocal.geometry.landmarks import pixels_of
 from tomocal.operators import NativeOperator
 from tomocal.results import astra_export, imod, odl_export
 
@@ -86,6 +87,16 @@ def test_odl_reproduces_the_corrected_projections(fan):
     assert (
         relative_error(sinogram.asarray(), native_projections(geometry, record.grid)[views]) < 0.01
     )
+
+
+@pytest.mark.parametrize("tilt", [0, 30, 170])
+def test_astras_volume_lies_where_the_binned_one_does(tilt):
+    record = replace(record_of(half_turn(3, 32, 21, axis_tilt_deg=tilt)), binning=2)
+    call = astra_export.astra_text(record, "parallel3d_vec").splitlines()[1]
+    low, high = map(float, call.rstrip(")").split(",")[-2:])
+    theirs = pixels_of(record.geometry, np.array([[0], [0], [(low + high) / 2]]))
+    ours = 2 * pixels_of(record.binned_geometry, np.zeros((3, 1))) + 0.5
+    assert high - low == pytest.approx(20) and theirs == pytest.approx(ours)
 
 
 def aligned_by_imod(image, row):

@@ -86,8 +86,9 @@ def _arguments(record: Record, kind: str) -> tuple[tuple[int, ...], tuple[float,
         return (geometry.columns,), (depth, size, -half, half, -far, -near)
     rows = geometry.rows or 1
     detector = (geometry.columns, rows) if record.axis == "horizontal" else (rows, geometry.columns)
-    covered, height = binned_rows(rows, record.binning)
-    low, high = ((row - rows / 2) * geometry.pixel_size for row in (covered.start, covered.stop))
+    height = binned_rows(rows, record.binning)[1]
+    reach = rows // height * height / 2
+    low, high = ((record.binned_middle_px + end) * geometry.pixel_size for end in (-reach, reach))
     if geometry.crosses_slices:
         heights = slice_heights(record.binned_geometry)[[0, -1]]
         low, high = (heights + np.array([-0.5, 0.5]) * record.grid.pixel_size).tolist()

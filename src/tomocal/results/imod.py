@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.geometry.binning import binned_rows
 from tomocal.record import Record
 
 _READ_BY_IMOD = (".mrc", ".mrcs", ".st", ".ali", ".preali", ".tif", ".tiff")
@@ -63,12 +62,8 @@ def commands_text(record: Record) -> str:
     stack = shlex.quote(record.scan) if readable else "views.mrc"
     geometry, factor = record.geometry, record.binning
     size = geometry.columns, geometry.rows or 1
-    # The row that binning leaves over moves the middle, as far as the axis climbs in it.
-    covered = binned_rows(size[1], factor)[0]
-    moved = (
-        (covered.start + covered.stop - size[1]) / 2 / np.cos(np.deg2rad(geometry.axis_tilt_deg))
-    )
-    offset = record.imod_frame.aligned_signs[1] * (_picked_middle(record) + moved) + 0.0
+    middle = _picked_middle(record) + record.binned_middle_px
+    offset = record.imod_frame.aligned_signs[1] * middle + 0.0
     thickness = (record.depth or record.grid.size) * factor
     left_out = ",".join(map(str, np.flatnonzero(~record.used) + 1))
     lines = [
