@@ -218,7 +218,10 @@ main()
 def test_the_command_finishes_after_a_real_kill(results, file, tmp_path, name):
     saved, out = results["stack"].save(tmp_path / "saved"), tmp_path / "out"
     command = "apply", f"scan={file}", f"geometry={saved}", f"out={out}", "reconstruction=fbp"
-    done = subprocess.run([sys.executable, "-c", KILLED_AT_A_RENAME, *command, str(out / name)])
+    # As in any process that is started after ODL has been imported.
+    inherited = os.environ | {"SCIPY_ARRAY_API": "1"}
+    script = [sys.executable, "-c", KILLED_AT_A_RENAME, *command, str(out / name)]
+    done = subprocess.run(script, env=inherited)
     assert done.returncode == -signal.SIGKILL and (out / name).exists()
     assert run(*command) == 0
     np.testing.assert_array_equal(load(out).corrected, load(saved).corrected)

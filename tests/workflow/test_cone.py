@@ -26,7 +26,7 @@ SrcToObject=120
 SrcToDetector=240
 DetectorPixelSizeX=2
 Projections=45
-AngularStep=8
+AngularStep=-8
 WhiteLevel=60000
 """
 

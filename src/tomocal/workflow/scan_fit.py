@@ -81,7 +81,8 @@ class ScanFit:
         contrast = np.square(image - np.median(image))
         everywhere = self.calibration.plate is not None or not contrast.any()
         y, x = center_of_mass(np.ones_like(contrast) if everywhere else contrast)
-        return round(y), round(x)
+        # These are arrays under SCIPY_ARRAY_API, which importing ODL sets.
+        return round(float(y)), round(float(x))
 
     @property
     def residual_before(self) -> NDArray[np.float32]:
