@@ -77,7 +77,9 @@ def test_a_users_file_of_one_of_our_names_is_refused_even_with_overwrite(results
     assert contents(tmp_path) == theirs
 
 
-@pytest.mark.parametrize(("first", "then"), itertools.permutations(["stack", "cone", "slice"], 2))
+@pytest.mark.parametrize(
+    ("first", "then"), list(itertools.permutations(["stack", "cone", "slice"], 2))
+)
 def test_nothing_of_an_earlier_result_survives(results, tmp_path, first, then):
     results[first].save(tmp_path / "out", format="zarr")
     results[then].save(tmp_path / "out", overwrite=True)
