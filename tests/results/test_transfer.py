@@ -131,7 +131,7 @@ def test_a_plates_fit_of_some_binned_rows_serves_the_others():
         )
         for one in (fitted, applied)
     )
-    assert after == pytest.approx(before, abs=1e-3) and before < 0.3
+    assert after == pytest.approx(before, abs=1e-3) and before < 0.1
 
 
 def test_a_detector_of_another_height_is_refused_where_the_row_matters():
