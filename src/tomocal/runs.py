@@ -53,9 +53,9 @@ def claim_folder(
         raise ownership.not_ours(record)
     else:
         listed = []
-    for pattern in outputs:
-        for path in folder.glob(pattern.partition("/")[0]) if pattern not in listed else ():
-            raise ownership.not_ours(path)
+    unlisted = (pattern.partition("/")[0] for pattern in outputs if pattern not in listed)
+    if in_the_way := [path for top in unlisted for path in folder.glob(top)]:
+        raise ownership.not_ours(in_the_way[0])
     names = (str(path.relative_to(folder)) for one in outputs for path in folder.glob(one))
     present, code = ownership.files_named(folder, names), code_version()
     if overwrite:
@@ -78,6 +78,12 @@ def claim_folder(
 def runs_under(root: Path) -> list[Path]:
     """The record of each."""
     return sorted(filter(_is_run, root.rglob(SETTINGS_NAME)))
+
+
+def named_weight_folders() -> list[Path]:
+    """Those in TOMOCAL_WEIGHTS."""
+    names = os.environ.get("TOMOCAL_WEIGHTS", "").split(os.pathsep)
+    return [Path(name).expanduser() for name in names if name]
 
 
 def _is_run(path: Path) -> bool:

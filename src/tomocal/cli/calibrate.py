@@ -1,8 +1,5 @@
 """`tomocal calibrate`: calibrate and reconstruct the user's own scan."""
 
-import os
-from pathlib import Path
-
 from omegaconf import DictConfig
 
 from tomocal.calibration.unknowns import check_unknowns
@@ -12,6 +9,7 @@ from tomocal.cli.progress import progress_bar
 from tomocal.errors import InputError
 from tomocal.results import Result
 from tomocal.results.computing import Computing
+from tomocal.runs import named_weight_folders
 from tomocal.scans.opening import find_scan
 
 
@@ -27,7 +25,9 @@ def calibrate(config: DictConfig) -> None:
         if not isinstance(estimate, str | list):
             raise InputError(f"estimate must be a list such as [centre,angles], not {estimate!r}.")
         estimate = check_unknowns(estimate)
-    found = find_scan(str(values["scan"]), **arguments).depending_on(files=_named_weights())
+    # Any of these may make the image.
+    weights = [path for folder in named_weight_folders() for path in folder.rglob("*.safetensors")]
+    found = find_scan(str(values["scan"]), **arguments).depending_on(files=weights)
     if scan_command.is_done(config, found):
         return
     scan_command.check_output(config, found.raw.inputs)
@@ -49,9 +49,3 @@ def calibrate(config: DictConfig) -> None:
                 )
             result = Result.from_fit(scan, fit, values)
     scan_command.save_and_summarise(result, config, shown)
-
-
-def _named_weights() -> list[Path]:
-    """Any of them may make the image."""
-    folders = filter(None, os.environ.get("TOMOCAL_WEIGHTS", "").split(os.pathsep))
-    return [path for name in folders for path in Path(name).expanduser().rglob("*.safetensors")]

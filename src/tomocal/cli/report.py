@@ -29,7 +29,7 @@ def report(config: DictConfig) -> None:
             "`tomocal calibrate -m` wrote."
         )
     out = folder / "report" if settings["out"] is None else Path(str(settings["out"]))
-    if not any(runs_under(folder)) and (jobs := job_folders(folder)):
+    if not runs_under(folder) and (jobs := job_folders(folder)):
         from tomocal.reporting.batch.page import write_batch_report
 
         page = write_batch_report([*map(entry_of, jobs)], folder, out)

@@ -1,6 +1,5 @@
 """`tomocal train`."""
 
-import json
 import sys
 from dataclasses import asdict
 from pathlib import Path
@@ -10,6 +9,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from tomocal.cli.app import build, output_dir, run_command
+from tomocal.cli.command_line import literal
 from tomocal.cli.jobs import checked_settings, quieten_lightning, tracked
 from tomocal.errors import InputError
 from tomocal.runs import claim_folder
@@ -112,4 +112,4 @@ def _initial_unet(settings: dict[str, Any], dimensions: int) -> tuple["Unet", st
 def _point_child_processes_at(out: Path) -> None:
     """DDP starts its other processes from sys.argv, which must name this one job."""
     overrides = [item for item in HydraConfig.get().overrides.task if not item.startswith("out=")]
-    sys.argv = [sys.argv[0], "train", *overrides, f"out={json.dumps(str(out), ensure_ascii=False)}"]
+    sys.argv = [sys.argv[0], "train", *overrides, f"out={literal(str(out))}"]

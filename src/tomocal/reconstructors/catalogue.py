@@ -1,6 +1,5 @@
 """Picking Unet weights by geometry and noise level."""
 
-import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,6 +8,7 @@ from tomocal.errors import InputError, TomocalWarning
 from tomocal.operators import Operator
 from tomocal.reconstructors.scope import Scope
 from tomocal.reconstructors.storage import read_info
+from tomocal.runs import named_weight_folders
 
 SHIPPED = Path(__file__).parent / "weights"
 Folders = Iterable[str | Path] | str | Path
@@ -23,9 +23,8 @@ def find_weights(
     it the narrowest noise range wins (the widest, if the SNR is unknown), then the newest file.
     """
     given = [folders] if isinstance(folders, str | Path) else list(folders)
-    named = [name for name in os.environ.get("TOMOCAL_WEIGHTS", "").split(os.pathsep) if name]
     preference = -1 if measurement_snr is None else 1
-    for folder in (*given, *named, SHIPPED):
+    for folder in (*given, *named_weight_folders(), SHIPPED):
         fits = [
             (preference * (scope.highest_snr - scope.lowest_snr), -path.stat().st_mtime, path)
             for path, scope in _scopes_in(Path(folder).expanduser())

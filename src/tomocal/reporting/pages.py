@@ -24,9 +24,11 @@ _UNLISTED = {
 }
 
 
-def check_room(out: Path, names: Iterable[str]) -> None:
-    """For a page and its files."""
-    ownership.check_room(out, [PAGE, *names], _files_of_page(out))
+def check_room(out: Path, names: Iterable[str]) -> list[Path]:
+    """For a page and its files. Returns those of the earlier page."""
+    ours = _files_of_page(out)
+    ownership.check_room(out, [PAGE, *names], ours)
+    return ours
 
 
 def write_page(out: Path, templates: Path, files: Mapping[str, bytes], **values: Any) -> Path:
@@ -36,9 +38,9 @@ def write_page(out: Path, templates: Path, files: Mapping[str, bytes], **values:
     page = environment.get_template("page.html.jinja").render(
         version=__version__, files=json.dumps(list(files)), **values
     )
-    check_room(out, files)
+    ours = check_room(out, files)
     # The page lists each file for as long as it exists, should this be cut short.
-    ownership.remove(out, set(_files_of_page(out)) - {out / PAGE})
+    ownership.remove(out, set(ours) - {out / PAGE})
     for name, content in {PAGE: page.encode(errors="replace"), **files}.items():
         (out / name).parent.mkdir(parents=True, exist_ok=True)
         write_atomically(out / name, content)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from tomocal.errors import InputError
 from tomocal.scans.limits import MAX_VIEWS
 
+MOST_PARTS = 100
 # In mm. Both lie far beyond any laboratory scanner.
 _SMALLEST_VOXEL, _LONGEST_BEAM = 1e-7, 1e6
 

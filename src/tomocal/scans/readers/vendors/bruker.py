@@ -5,10 +5,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from tomocal.errors import InputError
-from tomocal.scans.readers.vendors.acquisition import Acquisition, ImageNames
+from tomocal.scans.readers.vendors.acquisition import MOST_PARTS, Acquisition, ImageNames
 from tomocal.scans.readers.vendors.entries import Entries
 
-_START_BYTES, _MOST_PARTS = 8192, 100
+_START_BYTES = 8192
 
 
 def is_settings(path: Path) -> bool:
@@ -65,6 +65,6 @@ def _aspect(entries: Entries) -> float:
 
 
 def _parts(entries: Entries, prefix: str) -> tuple[str, ...]:
-    count = min(entries.optional_count("Number of connected scans") or 1, _MOST_PARTS)
+    count = min(entries.optional_count("Number of connected scans") or 1, MOST_PARTS)
     whole = re.sub(r"~[0-9]+$", "", prefix)
     return tuple(f"{whole}~{part:02}.log" for part in range(count)) if count > 1 else ()

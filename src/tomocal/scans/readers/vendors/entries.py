@@ -35,9 +35,8 @@ class Entries:
             if line.startswith("[") and line.endswith("]"):
                 section = _plain(line[1:-1])
             elif found:
-                (stated := values.setdefault((section, _plain(key)), [])).append(
-                    value.strip('" \t')
-                )
+                stated = values.setdefault((section, _plain(key)), [])
+                stated.append(value.strip('" \t'))
                 values.setdefault(("", _plain(key)), stated)
         return cls(path, values)
 

@@ -3,11 +3,12 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path, PureWindowsPath
 
 from tomocal.errors import InputError
 from tomocal.scans.readers.series_roles import is_tiff
+from tomocal.scans.readers.vendors import others_beside
 from tomocal.scans.readers.vendors.acquisition import Acquisition
 from tomocal.scans.readers.vendors.entries import beside
 
@@ -20,9 +21,7 @@ def image_files(scan: Acquisition) -> list[Path]:
     return sorted(one for one in files if is_tiff(one) and not one.name.startswith("."))
 
 
-def owned_images(
-    scan: Acquisition, files: list[Path], others: Sequence[Acquisition]
-) -> tuple[dict[int, Path], bool]:
+def owned_images(scan: Acquisition, files: list[Path]) -> tuple[dict[int, Path], bool]:
     """The images by their view, and whether they are not where or as the settings say.
 
     A scan owns the images that its scanner would have named so. Failing those, it takes a series
@@ -30,6 +29,7 @@ def owned_images(
     """
     if counters := _as_written(scan, files, [scan.prefix] * bool(scan.prefix)):
         return _counted(scan, counters), False
+    others = others_beside(scan)
     taken = {path for one in others for _, path in _as_written(one, files, one.images.prefixes)}
     free = [path for path in files if path not in taken]
     if counters := _as_written(scan, free, scan.images.prefixes):

@@ -10,7 +10,6 @@ from tomocal.scans.frames import Frames
 from tomocal.scans.raw import Angles, RawScan
 from tomocal.scans.readers.image_files import read_images
 from tomocal.scans.readers.series import field_of
-from tomocal.scans.readers.vendors import others_beside
 from tomocal.scans.readers.vendors.acquisition import Acquisition
 from tomocal.scans.readers.vendors.owned_images import after, image_files, owned_images
 from tomocal.scans.settings import ScanSettings
@@ -22,7 +21,7 @@ _SAME_STEP = 0.1
 
 def read_projections(scan: Acquisition, settings: ScanSettings) -> RawScan:
     files = image_files(scan)
-    views, is_doubtful = owned_images(scan, files, others_beside(scan))
+    views, is_doubtful = owned_images(scan, files)
     counted = [view for view in views if view < scan.views]
     paths = [views[view] for view in counted]
     raw = read_images(str(scan.path), paths, settings, is_scan=True)

@@ -3,11 +3,9 @@
 from pathlib import Path
 
 from tomocal.errors import InputError
-from tomocal.scans.readers.vendors.acquisition import Acquisition, ImageNames
+from tomocal.scans.readers.vendors.acquisition import MOST_PARTS, Acquisition, ImageNames
 from tomocal.scans.readers.vendors.angle_log import logged_angles
 from tomocal.scans.readers.vendors.entries import Entries, beside
-
-_MOST_PARTS = 100
 
 
 def is_settings(path: Path) -> bool:
@@ -48,5 +46,5 @@ def _parts(entries: Entries) -> tuple[str, ...]:
     near = (*path.parent.glob("*"), *path.parent.glob("*/*"))
     alike = [one for one in near if is_settings(one) and one.stem.startswith(path.stem)]
     names = sorted(str(one.relative_to(path.parent)) for one in alike if one != path)
-    numbered = [f"scan {part + 1}" for part in range(min(count, _MOST_PARTS))]
+    numbered = [f"scan {part + 1}" for part in range(min(count, MOST_PARTS))]
     return tuple(names if len(names) == count else numbered) if count > 1 else ()
