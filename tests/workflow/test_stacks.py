@@ -6,7 +6,7 @@ import pytest
 from closed_forms import beyond_translation, noisy, relative
 
 from tomocal.calibration.direct import Holdout, compare, read_binned, stages
-from tomocal.calibration.direct.model import source
+from tomocal.calibration.direct.data import source
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.scans import scan_from_arrays

@@ -2,11 +2,11 @@
 
 from omegaconf import DictConfig
 
-from tomocal.calibration.unknowns import check_unknowns
 from tomocal.cli import scan_command
 from tomocal.cli.app import build, plain
 from tomocal.cli.progress import progress_bar
 from tomocal.errors import InputError
+from tomocal.model.registry import check_unknowns
 from tomocal.results import Result
 from tomocal.results.computing import Computing
 from tomocal.runs import named_weight_folders

@@ -41,6 +41,7 @@ class ConeBeam(FanBeam):
 
 
 PER_VIEW = "angles_deg", "shift_u_px", "shift_v_px", "roll_deg", "scale", "nod_deg"
+_SQUARE = np.eye(3)[None, :, :2]
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -57,7 +58,9 @@ class ScanGeometry:
     pixels across (u) and along (v) the rotation axis. In parallel beam it integrates slice v
     along the line x·cos θ + y·sin θ = u·pixel_size. `rows` is None for a single sinogram.
     The source and the detector turn together about u by lean_deg + nod_deg[j], which lifts the
-    rays toward higher slices. Change a field with `dataclasses.replace`.
+    rays toward higher slices. A detector that is not square to the central ray has
+    `detector_axes`, (1 or view, 3, 2): the directions of u and v as (across, along, ahead).
+    Change a field with `dataclasses.replace`.
 
     >>> ScanGeometry([0, 60, 120], columns=5).centre_px
     2.0
@@ -77,6 +80,7 @@ class ScanGeometry:
     scale: NDArray[np.float64]
     lean_deg: float
     nod_deg: NDArray[np.float64]
+    detector_axes: NDArray[np.float64] | None
 
     def __init__(
         self,
@@ -95,6 +99,7 @@ class ScanGeometry:
         scale: ArrayLike = 1.0,
         lean_deg: float = 0.0,
         nod_deg: ArrayLike = 0.0,
+        detector_axes: ArrayLike | None = None,
     ) -> None:
         angles = checks.frozen_vector("angles_deg", angles_deg)
         columns = checks.count("columns", columns)
@@ -114,6 +119,7 @@ class ScanGeometry:
             scale=checks.frozen_vector("scale", _each(scale, 1.0), angles.size),
             lean_deg=checks.finite("lean_deg", lean_deg),
             nod_deg=checks.frozen_vector("nod_deg", _each(nod_deg, 0.0), angles.size),
+            detector_axes=_checked_axes(detector_axes, angles.size),
         )
         checks.positive("scale", self.scale.min())
         if rows is None and self.mixes_rows:
@@ -159,7 +165,7 @@ class ScanGeometry:
     @property
     def mixes_rows(self) -> bool:
         """Whether a slice of the object falls on more than one detector row."""
-        return bool(self.axis_tilt_deg or self.shift_v_px.any() or self.is_posed)
+        return bool(self.axis_tilt_deg or self.shift_v_px.any() or self.is_posed or self.is_slanted)
 
     @property
     def is_cone(self) -> bool:
@@ -168,7 +174,15 @@ class ScanGeometry:
     @property
     def crosses_slices(self) -> bool:
         """Whether rays pass from slice to slice, which no resampling of the views undoes."""
-        return bool(self.is_cone or self.lean_deg or self.nod_deg.any())
+        return bool(self.is_cone or self.lean_deg or self.nod_deg.any() or self.is_slanted)
+
+    @property
+    def is_slanted(self) -> bool:
+        return self.detector_axes is not None
+
+    def axes(self) -> NDArray[np.float64]:
+        """`detector_axes`, also for a detector that is square to the central ray."""
+        return _SQUARE if self.detector_axes is None else self.detector_axes
 
     @property
     def is_posed(self) -> bool:
@@ -189,7 +203,8 @@ class ScanGeometry:
     def select_views(self, views: ArrayLike | slice) -> "ScanGeometry":
         """The geometry of `projections[views]`."""
         index = views if isinstance(views, slice) else np.asarray(views)
-        return ScanGeometry(**vars(self) | {name: getattr(self, name)[index] for name in PER_VIEW})
+        names = PER_VIEW + ("detector_axes",) * (len(self.axes()) > 1)
+        return ScanGeometry(**vars(self) | {name: getattr(self, name)[index] for name in names})
 
     def turning_like(self, other: "ScanGeometry") -> "ScanGeometry":
         """With the angles negated if those of `other` run the other way, and likewise the lean."""
@@ -202,6 +217,7 @@ class ScanGeometry:
         """Plain values, for JSON. The fields of a pose or a 3D beam are there only if needed."""
         unused = ["roll_deg", "scale"] * (not self.is_posed)
         unused += ["lean_deg", "nod_deg"] * (not self.crosses_slices)
+        unused += ["detector_axes"] * (not self.is_slanted)
         values = {
             name: value.tolist() if isinstance(value, np.ndarray) else value
             for name, value in asdict(self).items()
@@ -215,6 +231,19 @@ class ScanGeometry:
         beam = ConeBeam if fields.pop("cone", False) else FanBeam
         fields["fan"] = beam(**values["fan"]) if values.get("fan") else None
         return cls(**fields)
+
+
+def _checked_axes(axes: ArrayLike | None, views: int) -> NDArray[np.float64] | None:
+    if axes is None:
+        return None
+    if np.shape(axes) not in ((3, 2), (1, 3, 2), (views, 3, 2)):
+        raise InputError(
+            f"detector_axes must have shape (3, 2) or ({views}, 3, 2), not {np.shape(axes)}."
+        )
+    checked = checks.frozen_vector("detector_axes", np.ravel(axes)).reshape(-1, 3, 2)
+    if np.linalg.det(checked[:, :2]).min() <= 0:
+        raise InputError("detector_axes turn the detector edge-on to the rays, or over.")
+    return None if (checked == _SQUARE).all() else checked
 
 
 def _each(values: ArrayLike, usual: float) -> ArrayLike:

@@ -27,7 +27,8 @@ def space_rays(geometry: ScanGeometry) -> NDArray[np.float64]:
     turn, lean = np.deg2rad([geometry.angles_deg, geometry.lean_deg + geometry.nod_deg])
     across = np.stack([np.cos(turn), np.sin(turn), 0 * turn], axis=1)
     ahead = np.stack([-np.sin(turn) * np.cos(lean), np.cos(turn) * np.cos(lean), np.sin(lean)], 1)
-    steps = np.stack([across, np.cross(across, ahead)], axis=2) @ geometry.upright_matrices()
+    frames = np.stack([across, np.cross(across, ahead), ahead], axis=2)
+    steps = frames @ geometry.axes() @ geometry.upright_matrices()
     middle_row = ((geometry.rows or 1) - 1) / 2
     axes = np.stack([geometry.centre_px + geometry.shift_u_px, middle_row + geometry.shift_v_px], 1)
     pixels = geometry.pixel_size * np.concatenate([steps, -steps @ axes[..., None]], axis=2)

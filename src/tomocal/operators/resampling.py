@@ -15,7 +15,7 @@ from tomocal.operators import transfers
 _KERNEL_WINS = 1 << 18
 # Two passes along the axes are faster than one in the plane, but beyond this they lose detail.
 _GENTLE_DEG = 12.0
-_LEVEL: dict[str, Any] = {"shift_v_px": 0.0, "roll_deg": 0.0, "scale": 1.0}
+_LEVEL: dict[str, Any] = {"shift_v_px": 0.0, "roll_deg": 0.0, "scale": 1.0, "detector_axes": None}
 
 
 def sample_axis(values: Tensor, positions: NDArray[np.float64], dim: int) -> Tensor:
@@ -101,28 +101,30 @@ def on_detector(geometry: ScanGeometry, rows: slice, like: Tensor) -> Tensor:
 
 
 def _is_gentle(geometry: ScanGeometry) -> bool:
-    return abs(geometry.axis_tilt_deg) <= _GENTLE_DEG and not geometry.is_posed
+    is_plain = not (geometry.is_posed or geometry.is_slanted)
+    return is_plain and abs(geometry.axis_tilt_deg) <= _GENTLE_DEG
 
 
-def _planes(geometry: ScanGeometry) -> NDArray[np.float64]:
-    """(view, [row, column] on the detector, [row, column, 1] once levelled)."""
-    level, middle = levelled(geometry, geometry.rows), ((geometry.rows or 1) - 1) / 2
-    matrices = np.linalg.inv(geometry.upright_matrices())[:, ::-1, ::-1]
-    origins = [
-        np.stack([middle + one.shift_v_px, one.centre_px + one.shift_u_px], axis=1)[..., None]
-        for one in (geometry, level)
-    ]
-    return np.concatenate([matrices, origins[0] - matrices @ origins[1]], axis=2)
+def _homographies(geometry: ScanGeometry) -> NDArray[np.float64]:
+    """(view, 3, 3): from (column, row, 1) once levelled to (column·w, row·w, w) on the detector."""
+
+    def onto_square_detector(one: ScanGeometry) -> NDArray[np.float64]:
+        axes = np.stack([one.centre_px + one.shift_u_px, (rows - 1) / 2 + one.shift_v_px], axis=1)
+        steps = one.axes() @ one.upright_matrices() * [[1], [1], [nearness]]
+        return np.concatenate([steps, [[0], [0], [1]] - steps @ axes[..., None]], axis=2)
+
+    rows, beam = geometry.rows or 1, geometry.fan
+    nearness = geometry.pixel_size / beam.source_detector if beam else 0.0
+    real, level = map(onto_square_detector, (geometry, levelled(geometry, rows)))
+    return np.linalg.inv(real) @ level
 
 
 def _places(geometry: ScanGeometry, rows: NDArray[np.int64], like: Tensor) -> tuple[Tensor, Tensor]:
     """The detector's row and column for each pixel of the levelled `rows`."""
-    planes = like.new_tensor(_planes(geometry))[..., None, None]
-    columns = like.new_tensor(np.arange(geometry.columns))
-    places = (planes[:, :, 0] * like.new_tensor(rows)[:, None] + planes[:, :, 2]) + planes[
-        :, :, 1
-    ] * columns
-    return places[:, 0], places[:, 1]
+    by_column, by_row, first = like.new_tensor(_homographies(geometry).T)[..., None, None]
+    columns, lines = (like.new_tensor(one) for one in (np.arange(geometry.columns), rows[:, None]))
+    column, row, divisor = (by_row * lines + first) + by_column * columns
+    return row / divisor, column / divisor
 
 
 def sample_planes(values: Tensor, row: Tensor, column: Tensor) -> Tensor:
@@ -148,10 +150,7 @@ def source_rows(geometry: ScanGeometry, rows: slice) -> slice:
 def row_positions(geometry: ScanGeometry, rows: NDArray[np.int64]) -> NDArray[np.float64]:
     """The detector row at which each levelled row crosses each column; (view, row, column or 1)."""
     if not _is_gentle(geometry):
-        planes = _planes(geometry)[:, 0, :, None, None]
-        return (
-            planes[:, 0] * rows[:, None] + planes[:, 2] + planes[:, 1] * np.arange(geometry.columns)
-        )
+        return _places(geometry, rows, torch.zeros(0, dtype=torch.float64))[0].numpy()
     tilt, middle = np.deg2rad(geometry.axis_tilt_deg), ((geometry.rows or 1) - 1) / 2
     positions = (
         middle + geometry.shift_v_px[:, None, None] + (rows[:, None] - middle) / np.cos(tilt)

@@ -6,27 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from tomocal.calibration.direct import FEWEST_ROWS, DirectMethod, Task, fit_and_screen
+from tomocal.calibration.direct import DirectMethod, Task, fit_and_screen
 from tomocal.calibration.method import Observer
 from tomocal.calibration.plate import FINEST_SIZE, fit_plate
 from tomocal.calibration.result import Calibration
 from tomocal.calibration.unbinning import unbinned
 from tomocal.calibration.upright import Upright
 from tomocal.errors import InputError
+from tomocal.model.registry import usual_unknowns
 from tomocal.scans import PreparedScan
 from tomocal.scans.binned import binned_scan
 from tomocal.workflow.source import ScanSource
-
-
-def usual_unknowns(scan: PreparedScan) -> frozenset[str]:
-    geometry = scan.geometry
-    shown = {
-        "tilt": (geometry.rows or 1) >= FEWEST_ROWS,
-        "pose": geometry.crosses_slices,
-        "distance": geometry.is_cone,
-        "lean": geometry.lean_deg != 0,
-    }
-    return frozenset(("centre", "angles", "shifts", *(name for name in shown if shown[name])))
 
 
 def fit_specimen(
@@ -36,7 +26,7 @@ def fit_specimen(
     observer: Observer | None,
 ) -> Calibration:
     """Without an `estimate`, the unknowns are those that suit the specimen."""
-    asked = usual_unknowns(scan) if estimate is None else frozenset(estimate)
+    asked = usual_unknowns(scan.geometry) if estimate is None else frozenset(estimate)
     foreign = sorted(asked & {"detector", "distance", "lean"})
     if scan.specimen == "plate" and foreign and scan.specimen_is_set:
         raise InputError(f"A plate's fit has no `{foreign[0]}`. Leave it out of estimate.")

@@ -24,16 +24,16 @@ from tomocal.calibration.result import (
     Uncertainty,
     check_thickness,
 )
-from tomocal.calibration.unknowns import check_unknowns
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry, checks
 from tomocal.geometry.binning import bin_geometry
+from tomocal.model.registry import check_unknowns, usual_unknowns
 from tomocal.operators.cores import using_threads
 from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
 from tomocal.scans.binned import binned_scan
 from tomocal.workflow.coarse_volume import CoarseVolume
-from tomocal.workflow.fitting import fit_specimen, usual_unknowns
+from tomocal.workflow.fitting import fit_specimen
 from tomocal.workflow.imaging import choose_depth, choose_imaging
 from tomocal.workflow.learned import nominal_unet_image, with_unet
 from tomocal.workflow.other_methods import fit_scan_with
@@ -125,7 +125,7 @@ def calibrate_scan(
     """
     checks.choice("reconstruction", reconstruction, RECONSTRUCTIONS)
     check_thickness(thickness)
-    asked = usual_unknowns(scan) if estimate is None else check_unknowns(estimate)
+    asked = usual_unknowns(scan.geometry) if estimate is None else check_unknowns(estimate)
     method = method or DirectMethod()
     if not isinstance(method, DirectMethod):
         if scan.geometry.crosses_slices:

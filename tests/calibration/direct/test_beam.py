@@ -3,11 +3,10 @@ import numpy as np
 import pytest
 import torch
 
-from tomocal.calibration.direct.model.beam import for_this_beam
-from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.parameters import Parameters, free_unknowns
-from tomocal.calibration.direct.model.unknowns import INDEX
+from tomocal.calibration.direct.data.measurements import Measurements
+from tomocal.calibration.direct.start.beam import for_this_beam
 from tomocal.geometry import ScanGeometry
+from tomocal.model.model import Model
 
 GEOMETRY = ScanGeometry(np.arange(30) * 6.0, 48)
 
@@ -27,10 +26,10 @@ def test_the_background_bends_only_as_far_as_it_has_cause_to(
 ):
     values = torch.tensor(closed_forms.project(GEOMETRY, radius)).float()[None, :, None]
     data = Measurements(values, torch.ones_like(values))
-    parameters = Parameters(GEOMETRY, free_unknowns(["centre"], data, measured=True))
-    table = parameters.zeros()
-    table[:, INDEX["background_1"]] = np.linspace(-drift, drift, 30)
-    table[:, INDEX["profile_2"]] = 0.05
-    parameters, table = for_this_beam(parameters, table, data, transmission)
-    assert ("profile_2" in parameters.free) == table[:, INDEX["profile_2"]].any() == profile
-    assert ("background_4" in parameters.free) == finer
+    model = Model(GEOMETRY).only(["profile_2"])
+    table = model.zeros()
+    table[:, model.index["background_1"]] = np.linspace(-drift, drift, 30)
+    table[:, model.index["profile_2"]] = 0.05
+    model, table = for_this_beam(model, table, data, transmission)
+    assert ("profile_2" in model.free) == table[:, model.index["profile_2"]].any() == profile
+    assert ("background_4" in model.free) == finer

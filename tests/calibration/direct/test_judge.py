@@ -12,7 +12,7 @@ from tomocal.calibration.direct.judge.closure import fails_to_close
 from tomocal.calibration.direct.judge.holdout import gain
 from tomocal.calibration.direct.judge.ladder import Ladder, Rung
 from tomocal.calibration.direct.judge.shrinkage import modes, shrink
-from tomocal.calibration.direct.model.unknowns import INDEX, UNKNOWNS
+from tomocal.model.registry import BLOCKS
 
 VIEWS = 120
 PINNED = np.ones((1, VIEWS)) / VIEWS**0.5
@@ -49,17 +49,17 @@ def test_a_mode_that_does_not_replicate_is_shrunk_alone():
 
 
 @pytest.mark.parametrize(
-    ("name", "kept"), [("shift_v", True), ("shift_u", False), ("angle", False)]
+    ("name", "kept"), [("shifts_along", True), ("shifts_across", False), ("angles", False)]
 )
 def test_a_small_clear_gain_proves_a_drift_only_where_no_image_imitates_it(monkeypatch, name, kept):
     # A coarse level's blur leaves so much unexplained that a real drift removes only 3% of it.
     blur, missed = torch.from_numpy(np.random.default_rng(0).normal(size=(2, 100_000)))
     holdout = SimpleNamespace(errors=lambda table: blur + 0.17 * missed * (not table.any()))
     monkeypatch.setattr(Ladder, "_refitted", lambda self, solver, table, held: table)
-    solver = SimpleNamespace(table=np.zeros((VIEWS, len(INDEX))))
+    solver = SimpleNamespace(table=np.zeros((VIEWS, 1)), model=SimpleNamespace(index={name: 0}))
     rung, candidates = Rung(True, 0.5, 1.0, 1.0, solver.table), np.outer([1, 0], WHOLE)
     ladder = Ladder(solver, [], holdout, {})
-    assert ladder.prefers(solver, UNKNOWNS[name], rung, candidates, jitters=True) == kept
+    assert ladder.prefers(solver, BLOCKS[name], rung, candidates, jitters=True) == kept
 
 
 @given(st.integers(0, 1000))

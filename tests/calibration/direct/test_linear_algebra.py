@@ -6,10 +6,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tomocal.calibration.direct.model.image_prior import ImagePrior
-from tomocal.calibration.direct.model.noise import excess_variance, white_noise_level
-from tomocal.calibration.direct.model.weights import column_trust
+from tomocal.calibration.direct.data.noise import excess_variance, white_noise_level
 from tomocal.calibration.direct.solve.elimination import Elimination
+from tomocal.calibration.direct.solve.image_prior import ImagePrior
+from tomocal.calibration.direct.solve.weights import column_trust
 
 
 def random(generator, *shape):

@@ -9,16 +9,17 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 from tomocal.calibration.direct import Measurements
-from tomocal.calibration.direct.model.extent import covering_grid, meets_edge
-from tomocal.calibration.direct.model.forward import observed, slopes_of
-from tomocal.calibration.direct.model.fringes import is_signed
-from tomocal.calibration.direct.model.noise import NoiseLaw
-from tomocal.calibration.direct.model.parameters import Parameters
-from tomocal.calibration.direct.model.row_choice import detailed_bands
-from tomocal.calibration.direct.model.slopes import Projected, Slopes
-from tomocal.calibration.direct.model.unknowns import INDEX, MOVES, NUISANCES
-from tomocal.geometry import ConeBeam, ScanGeometry
+from tomocal.calibration.direct.data.extent import covering_grid, meets_edge
+from tomocal.calibration.direct.data.fringes import is_signed
+from tomocal.calibration.direct.data.noise import NoiseLaw
+from tomocal.calibration.direct.data.row_choice import detailed_bands
+from tomocal.calibration.direct.projection import SliceProjection, VolumeProjection, fits_slices
+from tomocal.geometry import ConeBeam, ImageGrid, ScanGeometry
 from tomocal.geometry.grid import VolumeGrid
+from tomocal.model.block import DetectorBlock
+from tomocal.model.integrals import Integrals
+from tomocal.model.model import Model
+from tomocal.model.registry import BLOCKS, ray_blocks
 
 GEOMETRY = ScanGeometry(np.arange(12) * 15.0, 48, 40, centre_px=25.0)
 
@@ -28,58 +29,60 @@ def measurements(values):
     return Measurements(values, torch.ones_like(values))
 
 
-def blobs(geometry):
-    """Projections of two Gaussians, by the formula in ScanGeometry's docstring."""
-    du = geometry.detector_coordinates()[:, None]
-    dv = (np.arange(40) - 19.5 - geometry.shift_v_px[:, None])[..., None]
-    tilt, turn = np.deg2rad(geometry.axis_tilt_deg), np.deg2rad(geometry.angles_deg)[:, None, None]
-    u, v = du * np.cos(tilt) - dv * np.sin(tilt), du * np.sin(tilt) + dv * np.cos(tilt)
-    return sum(
-        np.exp(-((u - x * np.cos(turn) - y * np.sin(turn)) ** 2 + (v - z) ** 2) / 72)
-        for x, y, z in ((7, 2, 5), (-3, -6, -4))
+def blobs():
+    z, y, x = torch.meshgrid(*[torch.arange(40.0) - 20] * 3, indexing="ij")
+    places = (7, 2, 5), (-3, -6, -4)
+    return sum(torch.exp(-((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2) / 50) for a, b, c in places)
+
+
+def central_difference(block, nominal, level, step):
+    grid = VolumeGrid(40, slices=40)
+    after, before = (
+        VolumeProjection(level, block.apply(nominal, sign * step), grid).operator(blobs())
+        for sign in (1, -1)
     )
+    return (after - before) / (2 * step)
 
 
 @pytest.mark.parametrize(
-    "move", [move for move in MOVES if move.derivative], ids=lambda move: move.name
+    "block",
+    [b for b in ray_blocks() if fits_slices(b, Model(GEOMETRY)) and not b.lacks(Model(GEOMETRY))],
+    ids=lambda b: b.name,
 )
-def test_a_moves_derivative_is_that_of_its_field(move):
-    parameters = Parameters(GEOMETRY, (move.name,))
-
-    def change(name):
-        table = parameters.zeros()
-        table[:, INDEX[name]] = 1e-3
-        after, before = (blobs(parameters.geometry(sign * table)) for sign in (1, -1))
-        return torch.from_numpy(after - before).float() / 2e-3
-
-    data = measurements(blobs(GEOMETRY))
-    slopes = Slopes(data.values[0], data, GEOMETRY, 1.0, change("angle"), change("centre"))
-    assert closed_forms.relative(move.derivative(slopes), change(move.name)) < 0.06
+def test_a_blocks_derivative_slice_by_slice_is_that_of_a_volume(block):
+    level = measurements(np.zeros(GEOMETRY.shape))
+    slope = SliceProjection(level, GEOMETRY, ImageGrid(40)).derivatives(blobs(), [block])[1]
+    assert closed_forms.relative(slope, central_difference(block, GEOMETRY, level, 0.5)) < 0.06
 
 
-@pytest.mark.parametrize("move", [m for m in MOVES if m.rung != "detector"], ids=lambda m: m.name)
-def test_a_moves_derivative_in_3d_is_in_the_tables_unit(move):
+@pytest.mark.parametrize(
+    "block", [b for b in ray_blocks() if b.group != "detector"], ids=lambda b: b.name
+)
+def test_a_blocks_derivative_in_a_binned_cone_is_in_its_own_unit(block):
     cone = replace(GEOMETRY, fan=ConeBeam(90, 90))
-    parameters, grid = Parameters(cone, (move.name,)), VolumeGrid(40, slices=40)
-    z, y, x = torch.meshgrid(*[torch.arange(40.0) - 20] * 3, indexing="ij")
-    volume = torch.exp(-((x - 7) ** 2 + (y + 3) ** 2 + (z - 5) ** 2) / 50)
-    level = measurements(blobs(GEOMETRY)).binned(2)
-    table = parameters.zeros()
-    table[:, INDEX[move.name]] = step = {"distance": 0.2, "scale": 0.02}.get(move.name, 1.0)
-    after, before, there = (
-        observed(level, parameters.geometry(s * table), grid)[2] for s in (1, -1, 0)
-    )
-    slope = slopes_of(volume, there, level, cone, parameters).by_field[move.field]
-    assert closed_forms.relative(slope, (after(volume) - before(volume)) / (2 * step)) < 0.15
+    level = measurements(np.zeros(cone.shape)).binned(2)
+    slope = VolumeProjection(level, cone, VolumeGrid(40, slices=40)).derivatives(blobs(), [block])[
+        1
+    ]
+    step = Model(cone).pixel(block, 20) / 2
+    assert closed_forms.relative(slope, central_difference(block, cone, level, step)) < 0.15
 
 
-@pytest.mark.parametrize("nuisance", NUISANCES, ids=lambda nuisance: nuisance.name)
-def test_a_nuisances_slope_is_the_derivative_of_its_effect(nuisance):
-    data = measurements(0.1 + blobs(GEOMETRY))
-    at = Projected(data.values[0].double(), data, GEOMETRY, 2.0)
-    more, less = (nuisance.effect(replace(at, values=at.values + step)) for step in (1e-4, -1e-4))
+@pytest.mark.parametrize(
+    ("name", "value"), [("centre", 1), ("angles", np.rad2deg(1 / 20)), ("scale", 1 / 20)]
+)
+def test_the_value_that_moves_the_edge_by_a_pixel(name, value):
+    assert Model(GEOMETRY).pixel(BLOCKS[name], 20) == pytest.approx(value, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "block", [b for b in BLOCKS.values() if isinstance(b, DetectorBlock)], ids=lambda b: b.name
+)
+def test_a_detector_blocks_slope_is_the_derivative_of_its_effect(block):
+    at = Integrals(0.1 + blobs().double(), 40, 1, 2.0)
+    more, less = (block.effect(replace(at, values=at.values + step)) for step in (1e-4, -1e-4))
     expected = (more - less) / 2e-4
-    torch.testing.assert_close(nuisance.slope(at) + 0 * expected, expected, atol=1e-5, rtol=0)
+    torch.testing.assert_close(block.slope(at) + 0 * expected, expected, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("factor", [1, 2, 3, 4])

@@ -7,10 +7,10 @@ import torch
 from closed_forms import beyond_translation, noisy
 
 from tomocal.calibration.direct import Measurements
-from tomocal.calibration.direct.model.parameters import Parameters
 from tomocal.calibration.direct.start.guesses import starting_tables
 from tomocal.calibration.direct.start.mirror import contradicts, opposites_apart
 from tomocal.geometry import ScanGeometry
+from tomocal.model.model import Model
 
 
 def measured(geometry, radius):
@@ -19,9 +19,9 @@ def measured(geometry, radius):
 
 
 def starts(true, radius):
-    parameters = Parameters(ScanGeometry(true.angles_deg, true.columns, 1), ("centre", "shift_u"))
-    tables = starting_tables(measured(true, radius), parameters)
-    return [parameters.geometry(table) for table in tables]
+    model = Model(ScanGeometry(true.angles_deg, true.columns, 1)).only(["centre", "shifts_across"])
+    tables = starting_tables(measured(true, radius), model)
+    return [model.geometry(table) for table in tables]
 
 
 @pytest.mark.parametrize("step", [3, 4])

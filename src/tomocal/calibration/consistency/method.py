@@ -14,9 +14,9 @@ from tomocal.calibration.consistency.presets import Preset
 from tomocal.calibration.consistency.settings import FitSettings
 from tomocal.calibration.method import Observer
 from tomocal.calibration.result import Calibration, Uncertainty
-from tomocal.calibration.unknowns import check_unknowns
 from tomocal.errors import DivergenceError, InputError
 from tomocal.geometry import ScanGeometry
+from tomocal.model.registry import check_unknowns
 from tomocal.operators.cores import using_threads
 from tomocal.reconstructors.base import Reconstructor
 from tomocal.representations.base import RepresentationFactory

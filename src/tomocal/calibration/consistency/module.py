@@ -16,9 +16,9 @@ from tomocal.calibration.consistency.lbfgs import GuardedLbfgs
 from tomocal.calibration.consistency.scaling import scaled_groups
 from tomocal.calibration.consistency.search import angle_jumps
 from tomocal.calibration.consistency.settings import FitSettings
-from tomocal.calibration.unknowns import check_unknowns
 from tomocal.errors import DivergenceError, InputError
 from tomocal.geometry import ScanGeometry
+from tomocal.model.registry import check_unknowns
 from tomocal.reconstructors.base import Reconstructor
 from tomocal.representations.base import RepresentationFactory, Samples
 from tomocal.representations.separable import Separable

@@ -1,26 +1,26 @@
 """Calibration by fitting the geometry and the image together."""
 
-from tomocal.calibration.direct.escalation import fit_and_screen
-from tomocal.calibration.direct.fit import Task
-from tomocal.calibration.direct.judge.comparison import compare, residual_sinogram
-from tomocal.calibration.direct.judge.holdout import Holdout
-from tomocal.calibration.direct.method import DirectMethod
-from tomocal.calibration.direct.model.extent import covering_grid, is_contained
-from tomocal.calibration.direct.model.fringes import is_signed
-from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.noise import noise_level
-from tomocal.calibration.direct.model.parameters import FEWEST_ROWS
-from tomocal.calibration.direct.model.row_choice import telling_rows
-from tomocal.calibration.direct.model.source import (
+from tomocal.calibration.direct.data.extent import covering_grid, is_contained
+from tomocal.calibration.direct.data.fringes import is_signed
+from tomocal.calibration.direct.data.measurements import Measurements
+from tomocal.calibration.direct.data.noise import noise_level
+from tomocal.calibration.direct.data.row_choice import telling_rows
+from tomocal.calibration.direct.data.source import (
     PIXELS_AT_ONCE,
     Source,
     read_bands,
     read_binned,
     read_levelled,
 )
+from tomocal.calibration.direct.escalation import fit_and_screen
+from tomocal.calibration.direct.fit import Task
+from tomocal.calibration.direct.judge.comparison import compare, residual_sinogram
+from tomocal.calibration.direct.judge.holdout import Holdout
+from tomocal.calibration.direct.method import DirectMethod
 from tomocal.calibration.direct.stages import fit_source
 from tomocal.calibration.direct.start.survey import Survey
 from tomocal.calibration.direct.volume_stage import overview_factor
+from tomocal.model.blocks.scanner import FEWEST_ROWS
 
 __all__ = [
     "FEWEST_ROWS",

@@ -3,13 +3,15 @@
 from collections.abc import Collection
 from dataclasses import replace
 
+from tomocal.calibration.direct.data.source import Source
 from tomocal.calibration.direct.fit import Task
-from tomocal.calibration.direct.model.parameters import FEWEST_ROWS, needs_3d
-from tomocal.calibration.direct.model.source import Source
+from tomocal.calibration.direct.projection import needs_volume
 from tomocal.calibration.direct.screening import screen
 from tomocal.calibration.direct.stages import fit_in_3d, fit_source
 from tomocal.calibration.direct.volume_stage import is_affordable
 from tomocal.calibration.result import Calibration, Decision
+from tomocal.model.blocks.scanner import FEWEST_ROWS
+from tomocal.model.model import Model
 
 _POSE = "roll", "nod", "scale"
 # No pose mends the other causes.
@@ -33,7 +35,7 @@ def fit_and_screen(
     source: Source, estimate: Collection[str], task: Task, tries_pose: bool
 ) -> Calibration:
     found, nominal = fit_source(source, estimate, task), source.geometry
-    is_sliced = not (nominal.fan or needs_3d(nominal, estimate))
+    is_sliced = not (nominal.fan or needs_volume(Model.asked_for(nominal, estimate)))
     if is_sliced and (nominal.rows or 1) >= FEWEST_ROWS and found.cause in _OPEN_CAUSES:
         signs = screen(source, found, task.settings, bool({"shifts", "tilt"} & set(estimate)))
         if signs.diverges:

@@ -8,34 +8,29 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from tomocal.calibration.direct.data.extent import covering_grid
+from tomocal.calibration.direct.data.fringes import is_signed, tamed
+from tomocal.calibration.direct.data.measurements import Measurements
+from tomocal.calibration.direct.data.noise import NoiseLaw, weighted_rms
 from tomocal.calibration.direct.judge.hearing import Case, hear
 from tomocal.calibration.direct.judge.holdout import Holdout, rms
 from tomocal.calibration.direct.judge.strays import stray_views, without_stray_pixels
 from tomocal.calibration.direct.judge.verdict import judge
-from tomocal.calibration.direct.model.beam import for_this_beam
-from tomocal.calibration.direct.model.extent import covering_grid
-from tomocal.calibration.direct.model.fringes import is_signed, tamed
-from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.noise import NoiseLaw, weighted_rms
-from tomocal.calibration.direct.model.parameters import (
-    Parameters,
-    Table,
-    fitted_curves,
-    free_unknowns,
-)
-from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.descent import Descent
 from tomocal.calibration.direct.solve.pyramid import Level, coarsest_judging, pyramid
 from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.calibration.direct.start.beam import FINER, for_this_beam
 from tomocal.calibration.direct.start.centre import best_start
-from tomocal.calibration.direct.start.guesses import starting_tables
-from tomocal.calibration.direct.start.trials import fresh_solver
+from tomocal.calibration.direct.start.guesses import starting_tables, table_of
 from tomocal.calibration.method import Observer, Progress
 from tomocal.calibration.result import Calibration
 from tomocal.errors import InputError, listed
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.grid import VolumeGrid
+from tomocal.model.block import DetectorBlock
+from tomocal.model.blocks.scanner import FEWEST_ROWS
+from tomocal.model.model import Model, Table
 
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 4, 12
 _MOST_RESTARTS, _LEAST_SHARE_KEPT = 5, 0.6
@@ -102,7 +97,8 @@ def fit_geometry(
     descent.wanted = descent.wanted.without(hearing.dropped)
     solver = descent.onwards(solver, case.levels[_ladder_depth(case) :])
     unseen = replace(solver)
-    solver.level, finest = case.holdout.data, case.levels[-1]
+    finest = case.levels[-1]
+    solver.level = replace(solver.level, data=case.holdout.data)
     if finest.samples <= _POLISHED_LEVEL_COST:
         descent.refine(solver, 2, finest.schedule(1.0)[1])
     found = judge(solver, unseen, case, hearing, wants_image=task.grid is not None)
@@ -193,33 +189,31 @@ def _begun(
     holdout = Holdout.draw(data, generator)
     law = NoiseLaw.measure(data.values, data.weights) if task.measured else NoiseLaw()
     peak = float(torch.quantile(data.values.amax((0, 2, 3)), 0.9)) or 1.0
-    parameters = Parameters(
-        nominal,
-        free_unknowns(estimate, data, task.measured, nominal.is_cone),
-        peak=peak,
-        curves=fitted_curves(task.measured, task.transmission),
-        measured=task.measured,
+    model = Model.asked_for(nominal, estimate)
+    model = replace(
+        model, peak=peak, measured=task.measured, angle_prior_deg=settings.angle_prior_deg
     )
+    if task.measured:
+        names = {block.name for block in model.blocks if isinstance(block, DetectorBlock)}
+        model = model.freeing(names - {*FINER, *["shading"] * task.transmission})
+    if data.values.shape[2] < FEWEST_ROWS or data.heights is not None:
+        model = model.without(["shifts_along"])
 
     def levels_for(table: Table) -> list[Level]:
-        grid = task.grid or task.covering(holdout.seen, parameters.geometry(table))
+        grid = task.grid or task.covering(holdout.seen, model.geometry(table))
         return pyramid(holdout.seen, grid, holdout.noise, law)
 
-    tables = (
-        [parameters.table_of(head.geometry)] if head else starting_tables(holdout.seen, parameters)
-    )
-    table, rival_px = best_start(tables, levels_for, parameters, settings)
+    tables = [table_of(model, head.geometry)] if head else starting_tables(holdout.seen, model)
+    table, rival_px = best_start(tables, levels_for, model, settings)
     levels = levels_for(table)
     watch.most_steps = (
         watch.steps + 4 + sum(one.schedule(settings.effort)[0] for one in [levels[0], *levels])
     )
-    solver = fresh_solver(levels[0], parameters, table, settings)
+    solver = Solver.fresh(levels[0], model, table, settings)
     for name, width in (head.widths if head else {}).items():
-        solver.widths[:, INDEX[name]] = width
-    descent = Descent(parameters, task.grid is not None, watch)
-    case = Case(
-        parameters, holdout, levels, scale, generator, () if head else (levels[0],), rival_px
-    )
+        solver.widths[:, solver.model.index[name]] = width
+    descent = Descent(model, task.grid is not None, watch)
+    case = Case(model, holdout, levels, scale, generator, () if head else (levels[0],), rival_px)
     solver = descent.begin(solver, levels[0])
     descent.wanted, solver.table = for_this_beam(
         descent.wanted, solver.table, levels[0].data, task.transmission
@@ -231,9 +225,11 @@ def _with_noise_bounded(solver: Solver, case: Case) -> tuple[Solver, Case]:
     """Sharp detail passes for noise in the data, but no fit predicts unseen pixels below noise."""
     share = min(1.0, rms(case.holdout.errors(solver)) / case.holdout.noise) or 1.0
     levels = [replace(level, white_noise=share * level.white_noise) for level in case.levels]
-    white = share * solver.white_noise
+    white = share * solver.level.white_noise
     noise = min(solver.noise, max(white, solver.misfit()))
-    return replace(solver, white_noise=white, noise=noise), replace(case, levels=levels)
+    return replace(solver, level=replace(solver.level, white_noise=white), noise=noise), replace(
+        case, levels=levels
+    )
 
 
 def _stray_notes(views: NDArray[np.intp]) -> list[str]:

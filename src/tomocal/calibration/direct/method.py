@@ -7,21 +7,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from tomocal.calibration.direct.data.source import InMemory
 from tomocal.calibration.direct.finishing import finish
 from tomocal.calibration.direct.fit import Task
 from tomocal.calibration.direct.judge.comparison import fit_image
-from tomocal.calibration.direct.model.parameters import needs_3d
-from tomocal.calibration.direct.model.source import InMemory
+from tomocal.calibration.direct.projection import needs_volume
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.stages import fit_source
 from tomocal.calibration.method import Observer, Progress
 from tomocal.calibration.projections import checked_scans
 from tomocal.calibration.result import Calibration
-from tomocal.calibration.unknowns import check_unknowns
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.grid import VolumeGrid
+from tomocal.model.model import Model
+from tomocal.model.registry import check_unknowns
 from tomocal.operators.cores import using_threads
 from tomocal.reconstructors import Reconstructor
 
@@ -49,7 +50,7 @@ class DirectMethod(DirectSettings):
         batch, projections = projections.shape[: -len(nominal.shape)], projections.float()
         values = scans.reshape(-1, nominal.views, nominal.rows or 1, nominal.columns)
         operator, asked = reconstructor.operator, check_unknowns(estimate)
-        grid = operator.volume if needs_3d(nominal, asked) else operator.grid
+        grid = operator.volume if needs_volume(Model.asked_for(nominal, asked)) else operator.grid
         if isinstance(grid, VolumeGrid) and len(values) > 1:
             raise InputError("A fit in 3D takes one scan at a time. Set shared=1.")
 

@@ -10,18 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tomocal.calibration.direct.data.measurements import Measurements
+from tomocal.calibration.direct.data.noise import mean_square, weighted_rms
+from tomocal.calibration.direct.data.row_choice import telling_rows
+from tomocal.calibration.direct.data.source import Source, read_binned, read_levelled
 from tomocal.calibration.direct.judge.comparison import fit_image
-from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.noise import mean_square, weighted_rms
-from tomocal.calibration.direct.model.parameters import Parameters, free_unknowns
-from tomocal.calibration.direct.model.row_choice import telling_rows
-from tomocal.calibration.direct.model.source import Source, read_binned, read_levelled
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.solver import Linearisation, Solver
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry
 from tomocal.geometry.sampling import spread_views
+from tomocal.model.blocks.scanner import FEWEST_ROWS
+from tomocal.model.model import Model
 from tomocal.operators.resampling import levelled
 
 _VIEWS, _COLUMNS, _FEWEST_COLUMNS, _MOST_PIXELS, _MOST_SAMPLES = 64, 40, 16, 4000, 1e7
@@ -73,8 +74,16 @@ def _refitted(data: Measurements, geometry: ScanGeometry, settings: DirectSettin
     """With all that a fit slice by slice could move."""
     data = replace(data, values=data.values / (weighted_rms(data.values, data.weights) or 1.0))
     solver = fit_image(data, geometry, settings, most_samples=_MOST_SAMPLES)
-    free = free_unknowns(("centre", "angles", "shifts"), data, measured=True)
-    solver.parameters = Parameters(geometry, free)
+    free = [
+        "centre",
+        "angles",
+        "shifts_across",
+        "gain",
+        *(f"{name}_{n}" for name in ("background", "profile") for n in range(3)),
+    ]
+    solver.model = Model(geometry).only(
+        free + ["shifts_along"] * (data.values.shape[2] >= FEWEST_ROWS)
+    )
     for _ in range(_STEPS):
         solver.step(_ITERATIONS)
     return solver
@@ -82,14 +91,14 @@ def _refitted(data: Measurements, geometry: ScanGeometry, settings: DirectSettin
 
 def _patterns(solver: Solver) -> tuple[dict[str, Tensor], float]:
     """How the views change with each departure, and the object's radius in pixels."""
-    operator, image = solver.levelled()[2], solver.image
+    operator, image = solver.projection.operator, solver.image
     flat, size = operator.geometry, solver.grid.size
     x = (torch.arange(size).to(image) - (size - 1) / 2) * solver.grid.pixel_size / flat.pixel_size
     turn = image.new_tensor(np.deg2rad(flat.angles_deg))[:, None, None]
     views, by_x, by_y = operator(torch.stack([image, image * x, image * -x[:, None]]))
     by_depth = by_y * turn.cos() - by_x * turn.sin()
     u = image.new_tensor(flat.detector_coordinates() / flat.pixel_size)[:, None]
-    v = image.new_tensor(solver.level.row_heights())[:, None]
+    v = image.new_tensor(solver.data.row_heights())[:, None]
     (along, across), (deep_along, deep_across) = _slopes(views), _slopes(by_depth)
     patterns = {
         "roll": v * across - u * along,

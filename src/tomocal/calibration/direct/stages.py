@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from tomocal.calibration.direct.data.measurements import Measurements
+from tomocal.calibration.direct.data.row_choice import detailed_bands, telling_rows
+from tomocal.calibration.direct.data.source import Source, read_bands, read_binned
 from tomocal.calibration.direct.fit import Head, Task, fit_geometry
-from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.parameters import FEWEST_ROWS, needs_3d
-from tomocal.calibration.direct.model.row_choice import detailed_bands, telling_rows
-from tomocal.calibration.direct.model.source import Source, read_bands, read_binned
+from tomocal.calibration.direct.projection import needs_volume
 from tomocal.calibration.direct.volume_stage import fit_volume, volume_factor
 from tomocal.calibration.result import Calibration
 from tomocal.calibration.unbinning import unbinned
@@ -19,6 +19,8 @@ from tomocal.geometry import FanBeam, ScanGeometry
 from tomocal.geometry.binning import bin_geometry
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.sampling import spread_views
+from tomocal.model.blocks.scanner import FEWEST_ROWS
+from tomocal.model.model import Model
 from tomocal.operators.resampling import levelled
 
 _OVERVIEW_PIXELS, _OVERVIEW_COLUMNS, _OVERVIEW_ROWS, _OVERVIEW_TALL = 1_500_000, 64, 8, 256
@@ -40,7 +42,7 @@ _FINE_ENOUGH = 2
 def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibration:
     """The image is the solver's, and empty unless that was fitted to all of the data."""
     nominal, asked = source.geometry, set(estimate)
-    if needs_3d(nominal, asked):
+    if needs_volume(Model.asked_for(nominal, asked)):
         return fit_in_3d(source, asked, task)
     rows, cost = nominal.rows or 1, nominal.views * nominal.columns**2
     count = next(count for most, count in _BANDS_BY_COST if cost <= most)

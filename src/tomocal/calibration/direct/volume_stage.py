@@ -4,16 +4,16 @@ import math
 from collections.abc import Collection
 from dataclasses import replace
 
+from tomocal.calibration.direct.data.extent import covering_volume
+from tomocal.calibration.direct.data.source import Source, read_binned
 from tomocal.calibration.direct.fit import Head, Task, fit_geometry
-from tomocal.calibration.direct.model.extent import covering_volume
-from tomocal.calibration.direct.model.parameters import FEWEST_ROWS
-from tomocal.calibration.direct.model.source import Source, read_binned
 from tomocal.calibration.direct.start.survey import Survey
 from tomocal.calibration.result import Calibration, Decision
 from tomocal.calibration.unbinning import unbinned
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry
+from tomocal.model.blocks.scanner import FEWEST_ROWS
 
 # A projection of this many samples takes about half a second.
 _MOST_SAMPLES, _FEWEST_COLUMNS = 1.5e9, 64
@@ -74,8 +74,6 @@ def _check(nominal: ScanGeometry, estimate: Collection[str]) -> None:
         )
     if nominal.fan and not nominal.is_cone:
         raise InputError("`pose`, `lean` and `distance` are not for a fan. Set operator=cone.")
-    if "distance" in estimate and not nominal.is_cone:
-        raise InputError("A parallel beam has no `distance`. Leave it out, or set operator=cone.")
     if "detector" in estimate:
         raise InputError("A fit in 3D has no `detector`. Leave it out of estimate.")
 

@@ -102,7 +102,7 @@ def _facets(
         # The sheet is as far from the source as the axis is, so its lattice is about a pixel's.
         ahead = middle[:, 2] * np.linalg.norm(origin - sources, axis=1)
         ahead /= np.linalg.norm(middle, axis=1)
-        _check_clearance(sources, sizes, ahead, (steepest / np.abs(outermost[:, 2])).max(1))
+        _check_clearance(sources, sizes)
         planes, growth = sources[:, 2] + ahead, 1 / ahead
         slopes, warps = -sources[:, :2] * growth[:, None], directions.copy()
         warps[:, :2] *= ahead[:, None, None]
@@ -115,9 +115,9 @@ def _facets(
     return Facets(axis, columns, spans, *map(np.ascontiguousarray, (warps, shears, shapes)))
 
 
-def _check_clearance(sources: Array, sizes: Integers, ahead: Array, slopes: Array) -> None:
-    gaps = np.maximum(-1 - sources, sources - sizes).max(1)
-    if (gaps <= LEAST_SCALE * np.abs(ahead) * np.maximum(slopes, 1)).any():
+def _check_clearance(sources: Array, sizes: Integers) -> None:
+    """A source may pass through the volume's corners, since no object that turns reaches them."""
+    if np.linalg.norm((2 * sources + 1) / sizes - 1, axis=1).min() <= 1:
         raise InputError(
             "The source lies inside the image, or nearly. Give the distances and the pixel size "
             "in one unit."

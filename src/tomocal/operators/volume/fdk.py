@@ -7,6 +7,7 @@ the orbit, and a column of voxels falls on one column of pixels.
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,7 +52,7 @@ class Feldkamp:
             shift_u_px=geometry.shift_u_px,
             fan=FanBeam(radius, radius) if radius else None,
         )
-        self._is_upright = not (lean.any() or geometry.axis_tilt_deg or geometry.is_posed)
+        self._is_upright = not (lean.any() or replace(geometry, shift_v_px=0 * lean).mixes_rows)
         self._across, self._ramp = flat.detector_coordinates(), RampFilter(flat, grid)
 
         turn, half = np.deg2rad(geometry.angles_deg)[:, None], (grid.size - 1) / 2

@@ -48,7 +48,7 @@ class VolumeOperator(Operator):
         self.slices = max(1, spanning) if slices is None else checks.count("slices", slices)
         self.middle = checks.finite("middle", middle)
         origin = (np.array(self.image_shape) - 1) / 2 - [self.middle / grid.pixel_size, 0, 0]
-        self._origin, self._rays = origin, self._in_voxels(geometry)
+        self._origin, self._rays = origin, self._in_voxels(space_rays(geometry))
         self._rays[:, 0, :, 2] += origin
         columns = np.arange(geometry.columns) + geometry.column_offsets_px
         self._facets: list[Facets] = cut_into_facets(
@@ -78,8 +78,12 @@ class VolumeOperator(Operator):
         changes = np.zeros((len(fields), *self._rays.shape))
         for change, field in zip(changes, fields, strict=True):
             low, high, step = nudged(self.geometry, field)
-            change[:] = (self._in_voxels(high) - self._in_voxels(low)) / step
-        found = []
+            change[:] = (space_rays(high) - space_rays(low)) / step
+        return self.along(image, changes)
+
+    def along(self, image: Tensor, changes: NDArray[np.float64]) -> tuple[Tensor, ...]:
+        """A x, and its derivative along each of the `changes` of the geometry's `space_rays`."""
+        found, changes = [], self._in_voxels(changes)
         for volume in self._flat_images(image.detach()):
             values, moment = self._sums(volume, _VALUE + _SLOPES), self._sums(volume, _SLOPES, True)
             slopes = along_changes(torch.cat([values, moment]), self._facets, self._rays, changes)
@@ -87,9 +91,9 @@ class VolumeOperator(Operator):
         stacks = (torch.stack(same) for same in zip(*found, strict=True))
         return tuple(self._as_projections(stack, image) for stack in stacks)
 
-    def _in_voxels(self, geometry: ScanGeometry) -> NDArray[np.float64]:
+    def _in_voxels(self, rays: NDArray[np.float64]) -> NDArray[np.float64]:
         """The rays in (slice, y's index, x's index), counted from the origin."""
-        return space_rays(geometry)[:, :, ::-1] * [[1], [-1], [1]] / self.grid.pixel_size
+        return rays[..., ::-1, :] * [[1], [-1], [1]] / self.grid.pixel_size
 
     def _flat_images(self, image: Tensor) -> Tensor:
         check_shape("image", image, self.image_shape)

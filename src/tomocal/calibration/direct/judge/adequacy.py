@@ -6,16 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 from torch import Tensor
 
+from tomocal.calibration.direct.data.extent import is_contained, misses_axis
 from tomocal.calibration.direct.judge.holdout import gain, rms
 from tomocal.calibration.direct.judge.ladder import Rung
-from tomocal.calibration.direct.model.extent import is_contained, misses_axis
-from tomocal.calibration.direct.model.parameters import Table
-from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.mirror import contradicts
 from tomocal.calibration.doubt import Doubt
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.sampling import views_by_angle
+from tomocal.model.model import Table
 
 _MOST_UNEXPLAINED = 0.04
 _MOST_PRIOR_WIDTHS = 5.0
@@ -60,11 +59,11 @@ def _without_spikes(errors: Tensor) -> float:
 
 def implausible(solver: Solver, drift_deg: float, angles: Rung | None) -> Iterator[Doubt]:
     """What a fit that explains the data had to assume for it."""
-    used = solver.level.used_views()
-    integrals = solver.predicted(solver.levelled()[2])[0].abs().mean((0, 1)).cpu().numpy()
+    used = solver.data.used_views()
+    integrals = solver.integrals().values.abs().mean((0, 1)).cpu().numpy()
     across = np.linspace(-1, 1, len(integrals))
     spread = math.sqrt(np.cov(across, aweights=integrals + 1e-30))
-    shading = 2 * spread * abs(solver.table[0, INDEX["shading"]])
+    shading = 2 * spread * abs(solver.table[0, solver.model.index["shading"]])
     opposed = covered_arc_deg(solver.geometry.angles_deg, 360.0)[1] == 360
     if shading > _MOST_SHADING[opposed]:
         yield Doubt(
@@ -73,13 +72,13 @@ def implausible(solver: Solver, drift_deg: float, angles: Rung | None) -> Iterat
             "other, so the values are not line integrals. The object probably absorbs its own "
             "emission. Correct the projections for that first.",
         )
-    gains = solver.table[used, INDEX["gain"]].std()
-    turned, unsteady = solver.table[:, INDEX["angle"]], gains > _STEADY_GAIN
+    gains = solver.table[used, solver.model.index["gain"]].std()
+    turned, unsteady = solver.table[:, solver.model.index["angles"]], gains > _STEADY_GAIN
     if angles and not angles.holds and angles.gain > _MOST_REFUSED_GAIN[bool(unsteady)]:
-        turned = angles.withheld[:, INDEX["angle"]]
+        turned = angles.withheld[:, solver.model.index["angles"]]
         drift_deg = float(turned[used].std())
     # Large jitter brings slow waves with it, most of all where the angles were sorted afterwards.
-    order = views_by_angle(solver.parameters.nominal.angles_deg, used)
+    order = views_by_angle(solver.model.nominal.angles_deg, used)
     drift_deg *= drift_deg > _DRIFT_OVER_JITTER * np.diff(turned[order]).std() / math.sqrt(2)
     if drift_deg > solver.settings.angle_prior_deg / 2 and unsteady:
         yield Doubt(
@@ -88,7 +87,7 @@ def implausible(solver: Solver, drift_deg: float, angles: Rung | None) -> Iterat
             f"the angles by {drift_deg:.1f}° to make up for it. The object probably absorbs its "
             "own emission, or changed during the scan. Correct the projections for that first.",
         )
-    turns = solver.table[used, INDEX["angle"]].std()
+    turns = solver.table[used, solver.model.index["angles"]].std()
     if max(turns / _MOST_PRIOR_WIDTHS, drift_deg) > solver.settings.angle_prior_deg:
         yield Doubt(
             "unexplained",
@@ -100,7 +99,7 @@ def implausible(solver: Solver, drift_deg: float, angles: Rung | None) -> Iterat
 
 def axis_in_open_air(solver: Solver) -> Doubt | None:
     """On the data as they came, since a fitted background can make an object of the air."""
-    if is_contained(solver.level) or not misses_axis(solver.level, solver.geometry):
+    if is_contained(solver.data) or not misses_axis(solver.data, solver.geometry):
         return None
     return Doubt(
         "axis_uncertain",
@@ -111,10 +110,13 @@ def axis_in_open_air(solver: Solver) -> Doubt | None:
 
 def axis_doubts(solver: Solver, variances: Table, rival_px: float | None) -> Iterator[Doubt]:
     """Reasons not to trust the centre. `rival_px` is another that fitted as well at the start."""
-    geometry, data = solver.geometry, solver.without_background(solver.level)
+    geometry, data = solver.geometry, solver.without_background(solver.data)
     found = f"The axis came out at column {geometry.centre_px:.1f}"
-    shifts = variances[data.used_views(), INDEX["shift_u"]].mean() * geometry.shift_u_px.any()
-    deviation = (variances[0, INDEX["centre"]] + shifts) ** 0.5
+    shifts = (
+        variances[data.used_views(), solver.model.index["shifts_across"]].mean()
+        * geometry.shift_u_px.any()
+    )
+    deviation = (variances[0, solver.model.index["centre"]] + shifts) ** 0.5
     if rival_px is not None:
         problem = f"column {rival_px:.0f} fits about as well"
     elif deviation > max(0.5, 0.003 * geometry.columns):

@@ -4,20 +4,19 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from tomocal.calibration.direct.data.extent import covering_grid
+from tomocal.calibration.direct.data.fringes import is_signed
+from tomocal.calibration.direct.data.measurements import Measurements
+from tomocal.calibration.direct.data.noise import NoiseLaw, noise_level
 from tomocal.calibration.direct.judge.adequacy import blankness, unexplained
 from tomocal.calibration.direct.judge.holdout import Holdout, gain, rms
-from tomocal.calibration.direct.model.extent import covering_grid
-from tomocal.calibration.direct.model.fringes import is_signed
-from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.noise import NoiseLaw, noise_level
-from tomocal.calibration.direct.model.parameters import Parameters
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.pyramid import pyramid
 from tomocal.calibration.direct.solve.solver import Solver
-from tomocal.calibration.direct.start.trials import fresh_solver
 from tomocal.calibration.doubt import Doubt
 from tomocal.calibration.result import Evidence
 from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.model.model import Model
 
 
 @dataclass(frozen=True)
@@ -38,11 +37,11 @@ def fit_image(
     noise = noise_level(data.values, data.weights)
     first, *finer = pyramid(data, grid or covering_grid(data, geometry), noise, NoiseLaw())
     settings = replace(settings, nonnegative=settings.nonnegative and not is_signed(data))
-    fixed = Parameters(geometry, ())
-    solver = fresh_solver(first, fixed, fixed.zeros(), settings)
+    fixed = Model(geometry)
+    solver = Solver.fresh(first, fixed, fixed.zeros(), settings)
     for level in finer:
         if level.samples <= most_samples:
-            solver = solver.on_level(level.data, level.grid, level.white_noise)
+            solver = solver.on_level(level)
             solver.settle_image(2, level.schedule(1.0)[1])
     return solver
 

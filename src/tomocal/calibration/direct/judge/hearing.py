@@ -9,9 +9,9 @@ from tomocal.calibration.direct.judge.holdout import Holdout
 from tomocal.calibration.direct.judge.ladder import Ladder, Rung
 from tomocal.calibration.direct.judge.lone_views import with_lone_views_tried
 from tomocal.calibration.direct.judge.scatter import Scatter
-from tomocal.calibration.direct.model.parameters import Parameters
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.model.model import Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Case:
     the start.
     """
 
-    wanted: Parameters
+    wanted: Model
     holdout: Holdout
     levels: list[Level]
     scale: float
@@ -53,13 +53,13 @@ class Hearing:
 
 def hear(solver: Solver, case: Case) -> tuple[Solver, Hearing]:
     """The fit without the per-view groups that fail on the ladder or do not replicate."""
-    levels = [level for level in case.levels if level.data.factor >= solver.level.factor]
+    levels = [level for level in case.levels if level.data.factor >= solver.data.factor]
     far_off = {}
-    if solver.parameters.measured and "angle" in solver.parameters.free:
-        solver, far_off["angle"] = with_lone_views_tried(solver, levels)
+    if solver.model.measured and "angles" in solver.model.free:
+        solver, far_off["angles"] = with_lone_views_tried(solver, levels)
     ladder = Ladder(replace(solver), levels, case.holdout, far_off)
     solver, rungs = ladder.climb_down()
-    moves = case.wanted.without([] if case.wanted.anchored else ["detector_1"]).moves
+    moves = case.wanted.without([] if case.wanted.anchored else ["detector_1"]).rays
     scatter = Scatter.measure(solver, moves, rungs, case.levels, case.generator) if moves else None
     hearing = Hearing(ladder, rungs, scatter)
     kept = hearing.weigh(solver).kept

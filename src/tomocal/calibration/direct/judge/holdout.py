@@ -7,13 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.noise import noise_level
+from tomocal.calibration.direct.data.measurements import Measurements
+from tomocal.calibration.direct.data.noise import noise_level
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.geometry import ImageGrid
 from tomocal.geometry.grid import VolumeGrid
-from tomocal.operators import fastest_operator
-from tomocal.operators.resampling import levelled, sample_axis, sample_planes
 from tomocal.operators.transfers import floats
 
 _ONE_IN = 12
@@ -50,11 +48,11 @@ class Holdout:
     def errors(self, solver: Solver) -> Tensor:
         """Measured less predicted at the hidden pixels; NaN where the image does not reach."""
         if isinstance(solver.grid, VolumeGrid):  # Its operator interpolates between any two.
-            solver = replace(solver, level=self.seen)
-        elif solver.level.factor > 1:
-            finer = ImageGrid(round(solver.grid.size * solver.level.factor), 1.0)
+            solver = replace(solver, level=replace(solver.level, data=self.seen))
+        elif solver.data.factor > 1:
+            finer = ImageGrid(round(solver.grid.size * solver.data.factor), 1.0)
             finer = replace(finer, pixel_size=solver.grid.width / finer.size)
-            solver = solver.on_level(self.seen, finer, solver.white_noise)
+            solver = solver.on_level(replace(solver.level, data=self.seen, grid=finer))
         return (self.data.values - on_detector(solver)).take(self.hidden)
 
     def spread(self) -> Tensor:
@@ -94,21 +92,4 @@ def rms(errors: Tensor) -> float:
 
 def on_detector(solver: Solver) -> Tensor:
     """The prediction of the measured pixels themselves, which no interpolation has smoothed."""
-    if isinstance(solver.grid, VolumeGrid):
-        return solver.predicted(solver.levelled()[2])[1][None]
-    level, geometry = solver.level, solver.level.on_detector(solver.geometry)
-    flat = levelled(geometry, len(solver.image))
-    predicted = level.by_scan(solver.predicted(fastest_operator(flat, solver.grid))[1])
-    if not geometry.mixes_rows:
-        return predicted
-    columns = np.arange(geometry.columns)
-    if level.heights is not None:
-        return sample_axis(predicted, columns - level.shear(geometry), dim=-1)
-    tilt, rows = np.deg2rad(geometry.axis_tilt_deg), predicted.shape[2]
-    du = geometry.detector_coordinates()[:, None, :] / geometry.pixel_size
-    dv = level.row_heights()[:, None] - geometry.shift_v_px[:, None, None]
-    column = columns + du * (np.cos(tilt) - 1) - dv * np.sin(tilt)
-    row = du * np.sin(tilt) + dv * np.cos(tilt) + (rows - 1) / 2
-    sampled = sample_planes(predicted, predicted.new_tensor(row), predicted.new_tensor(column))
-    outside = torch.tensor(np.abs(row - (rows - 1) / 2) > rows / 2, device=sampled.device)
-    return sampled.masked_fill(outside, torch.nan)
+    return solver.projection.on_detector(solver.predicted())

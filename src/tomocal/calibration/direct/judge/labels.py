@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.calibration.direct.model.extent import is_contained
-from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.parameters import Parameters
+from tomocal.calibration.direct.data.extent import is_contained
+from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.guesses import centred_by_mass, starting_tables
@@ -17,6 +16,7 @@ from tomocal.calibration.direct.start.trials import cost, trial
 from tomocal.calibration.doubt import Doubt
 from tomocal.calibration.result import Cause
 from tomocal.geometry import ScanGeometry
+from tomocal.model.model import Model
 
 Array = NDArray[np.float64]
 
@@ -26,14 +26,14 @@ _SHIFT_WEIGHT, _CLEAR_LEAD = 0.25, 0.12
 # opposite views do not mirror each other, and needs a longer lead.
 _FULL_TURN_DEG, _UNMIRRORED, _HALVED_LEAD = 270, 0.25, 0.3
 _MOST_TILTS = 200
-_TRIED = "shift_u", "background_0", "background_1"
+_TRIED = "shifts_across", "background_0", "background_1"
 _REMEDY = "Give each view's true angle with angles=FILE, and run again."
 
 
 def mislabelling(level: Level, fit: Solver) -> Doubt | None:
     """A doubt if other labels explain the scan clearly better than the given ones."""
-    nominal, found = fit.parameters.nominal, fit.geometry
-    centre, contained = "centre" in fit.parameters.free, is_contained(level.data)
+    nominal, found = fit.model.nominal, fit.geometry
+    centre, contained = "centre" in fit.model.free, is_contained(level.data)
     # Shifts along the axis do not depend on the labels.
     start = replace(nominal, shift_v_px=found.shift_v_px, centre_px=found.centre_px)
 
@@ -41,7 +41,7 @@ def mislabelling(level: Level, fit: Solver) -> Doubt | None:
         geometry = replace(start, angles_deg=angles)
         if centre and not contained:
             # The fitted centre has adapted to the given labels.
-            guessing = Parameters(geometry, ("centre",))
+            guessing = Model(geometry).only(["centre"])
             guess = guessing.geometry(starting_tables(level.data, guessing)[0])
             return min(cost_from(geometry), cost_from(guess))
         return cost_from(centred_by_mass(level.data, geometry, centre))
@@ -81,7 +81,7 @@ def disorder(data: Measurements, angles: Array) -> Doubt | None:
 
 
 def _other_ranges(level: Level, fit: Solver) -> Iterator[tuple[Array, Cause, str]]:
-    nominal = fit.parameters.nominal
+    nominal = fit.model.nominal
     angles, found = nominal.angles_deg, replace(fit.geometry, angles_deg=nominal.angles_deg)
     yield 2 * angles, "angle_range", "twice the range of its angles (a 360° scan labelled as 180°?)"
     if np.ptp(angles) > _FULL_TURN_DEG and (

@@ -7,14 +7,12 @@ import torch
 from numpy.typing import NDArray
 
 from tomocal.calibration.direct.judge.holdout import Holdout, gain, rms
-from tomocal.calibration.direct.model.parameters import Table
-from tomocal.calibration.direct.model.unknowns import INDEX, Move
-from tomocal.calibration.direct.model.widths import first_widths
 from tomocal.calibration.direct.solve.descent import moved_to
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
-from tomocal.calibration.direct.start.trials import fresh_solver
 from tomocal.geometry.sampling import views_by_angle
+from tomocal.model.block import RayBlock
+from tomocal.model.model import Table
 from tomocal.operators.transfers import download, floats
 
 Array = NDArray[np.float64]
@@ -66,16 +64,16 @@ class Ladder:
     def climb_down(self) -> tuple[Solver, dict[str, Rung]]:
         """The fit without each per-view group that does not hold, tried from the top rung down."""
         solver, rungs = self.fit, dict[str, Rung]()
-        moves = [move for move in solver.parameters.moves if move.per_view]
+        moves = [move for move in solver.model.rays if move.per_view]
         errors = self.holdout.errors(self._refitted(solver, solver.table, [])) if moves else None
-        first = first_widths(solver.parameters, solver.settings.angle_prior_deg)[0]
-        angles, used = solver.parameters.nominal.angles_deg, solver.level.used_views()
+        first = solver.model.first_widths()[0]
+        angles, used = solver.model.nominal.angles_deg, solver.data.used_views()
         order = views_by_angle(angles, used)
         for move in moves:
             assert errors is not None
             simpler = self.without(solver, move.name)
             rivals = self.holdout.errors(simpler)
-            result, column = gain(errors, rivals), INDEX[move.name]
+            result, column = gain(errors, rivals), solver.model.index[move.name]
             # Where much is at stake and the few held-out pixels cannot tell, the replicates do.
             jitter = np.diff(solver.table[order, column]).std() / 2**0.5
             much = jitter > _MUCH * first[column]
@@ -91,11 +89,11 @@ class Ladder:
 
     def without(self, solver: Solver, name: str) -> Solver:
         table = solver.table.copy()
-        table[:, INDEX[name]] = 0
+        table[:, solver.model.index[name]] = 0
         return self._refitted(solver, table, [name])
 
     def prefers(
-        self, solver: Solver, move: Move, rung: Rung, candidates: Array, jitters: bool
+        self, solver: Solver, move: RayBlock, rung: Rung, candidates: Array, jitters: bool
     ) -> bool:
         """Whether the first of two `candidates` for `move` predicts unseen pixels clearly better.
 
@@ -110,7 +108,7 @@ class Ladder:
         errors = []
         for column in candidates:
             table = solver.table.copy()
-            table[:, INDEX[move.name]] = column
+            table[:, solver.model.index[move.name]] = column
             errors.append(self.holdout.errors(self._refitted(solver, table, [move.name])))
         result = gain(*errors)
         clear = _DRIFT_DEVIATIONS * result.luck
@@ -121,9 +119,9 @@ class Ladder:
     def _refitted(self, solver: Solver, table: Table, held: list[str]) -> Solver:
         """From a blank image, because one that has grown around a geometry favours it."""
         first, *finer = self.levels
-        parameters = solver.parameters.without(held)
+        model = solver.model.without(held)
         # A lean would make up for the young image's missing cone.
-        refit = fresh_solver(first, parameters.without(["lean"]), table, solver.settings)
+        refit = Solver.fresh(first, model.without(["lean"]), table, solver.settings)
         refit.widths, refit.excess, refit.relief = solver.widths, self.fit.excess, self.fit.relief
         for level in finer:
             refit = moved_to(refit, level)
@@ -131,30 +129,30 @@ class Ladder:
         steps, iterations = self.levels[-1].schedule(1.0)
         for _ in range(max(1, min(steps // 2, _MOST_STEPS))):
             refit.step(iterations)
-        return replace(refit, parameters=parameters, coarser_table=solver.coarser_table)
+        return replace(refit, model=model, coarser_table=solver.coarser_table)
 
 
-def _reality(solver: Solver, move: Move, holdout: Holdout) -> tuple[float, float]:
+def _reality(solver: Solver, move: RayBlock, holdout: Holdout) -> tuple[float, float]:
     """How much a jiggle of `move` spoils the held-out pixels, over how much it changes them.
 
     Noise gives even a round object's image features to lock on to, but those predict nothing.
     Returns the ratio less and plus its standard deviation.
     """
-    parameters = replace(solver.parameters, free=(*solver.parameters.free, move.name))
-    freed = replace(solver, parameters=parameters, hold_noise=True, widths=solver.widths.copy())
-    freed.widths[:, INDEX[move.name]] = 1e3
+    model = solver.model.freeing([move.name])
+    freed = replace(solver, model=model, hold_noise=True, widths=solver.widths.copy())
+    freed.widths[:, solver.model.index[move.name]] = 1e3
     elimination = freed.linearise().system.elimination
     assert elimination is not None
     variances, steps = download(
-        elimination.variances(), elimination.easiest_moves(parameters.free.index(move.name))
+        elimination.variances(), elimination.easiest_moves(model.moving.index(move))
     )
-    variances = freed.spread(variances)[solver.level.used_views(), INDEX[move.name]]
+    variances = freed.spread(variances)[solver.data.used_views(), solver.model.index[move.name]]
     pixel = solver.pixel(move)
     size = np.clip(
         _JIGGLE_DEVIATIONS * np.sqrt(np.median(variances)), _LEAST_JIGGLE_PX * pixel, 4 * pixel
     )
     jiggle = np.zeros_like(solver.table)
-    jiggle[:, parameters.columns[: parameters.per_view]] = size * steps
+    jiggle[:, model.columns()[: model.per_view]] = size * steps
 
     middle, *sides = (
         holdout.errors(replace(solver, table=solver.table + sign * jiggle)) for sign in (0, 1, -1)

@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.calibration.direct.judge.shrinkage import jumps, stand_out
-from tomocal.calibration.direct.model.unknowns import ANGLE, INDEX
-from tomocal.calibration.direct.model.weights import view_misfits
 from tomocal.calibration.direct.solve.descent import moved_to
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
-from tomocal.calibration.direct.start.trials import fresh_solver
+from tomocal.calibration.direct.solve.weights import view_misfits
 from tomocal.geometry.sampling import views_by_angle
+from tomocal.model.blocks.views import ANGLES
 
 # At its label, and in line with its neighbours, a view must misfit this many times as much.
 _CONFIRMING = 2.0
@@ -25,18 +24,18 @@ def with_lone_views_tried(solver: Solver, levels: list[Level]) -> tuple[Solver, 
 
     A view can leap to its mirror image's angle, or slip into a gap that no other view covers.
     """
-    column, used = INDEX["angle"], solver.level.used_views()
-    order = views_by_angle(solver.parameters.nominal.angles_deg, used)
+    column, used = solver.model.index["angles"], solver.data.used_views()
+    order = views_by_angle(solver.model.nominal.angles_deg, used)
     leaps, fitted = np.zeros(len(used)), solver.table[order, column]
-    leaps[order] = jumps(fitted) * stand_out(fitted, solver.pixel(ANGLE) / 8)
+    leaps[order] = jumps(fitted) * stand_out(fitted, solver.pixel(ANGLES) / 8)
     if not (lone := leaps != 0).any():
         return solver, lone
 
     # From a blank image: in a gap, one that was fitted to these views would keep their imprint.
     first, *finer = (replace(level, data=level.data.without_views(lone)) for level in levels)
-    blank = fresh_solver(first, solver.parameters, solver.table, solver.settings)
+    blank = Solver.fresh(first, solver.model, solver.table, solver.settings)
     image = reduce(moved_to, finer, blank).image
-    without = solver.level.without_views(lone)
+    without = replace(solver.level, data=solver.data.without_views(lone))
     others = replace(solver, level=without, image=image, hold_noise=True, dual=None)
     others.settle_image(3, _ITERATIONS)
     put_back, at_labels = solver.table.copy(), solver.table.copy()
@@ -57,10 +56,10 @@ def with_lone_views_tried(solver: Solver, levels: list[Level]) -> tuple[Solver, 
 
 def _placed(solver: Solver) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Each view's misfit once its other unknowns suit its angle, and the table then."""
-    solver.parameters = replace(
-        solver.parameters, free=solver.parameters.free[: solver.parameters.per_view]
-    ).without(["angle"])
-    for _ in range(3 * bool(solver.parameters.free)):
+    solver.model = solver.model.only([b.name for b in solver.model.moving if b.per_view]).without(
+        ["angles"]
+    )
+    for _ in range(3 * bool(solver.model.free)):
         solver.history = None
         solver.step(0)
     return view_misfits(*solver.residual()).cpu().numpy(), solver.table

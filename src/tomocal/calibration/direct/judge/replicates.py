@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from tomocal.calibration.direct.model.fringes import GRAIN_PX
+from tomocal.calibration.direct.data.fringes import GRAIN_PX
 from tomocal.calibration.direct.solve.solver import Linearisation, Solver
 
 Array = NDArray[np.float64]
@@ -54,7 +54,7 @@ def replicate(solver: Solver, samples: int, generator: np.random.Generator) -> R
 
     def tables(steps: Tensor, scale: Array | float) -> Array:
         whole = np.zeros((len(steps), *solver.table.shape))
-        whole[..., solver.parameters.columns] = steps.cpu().numpy()
+        whole[..., solver.model.columns()] = steps.cpu().numpy()
         return whole * scale
 
     def response(weighted: Tensor, force: Tensor | float, pull: Tensor | float) -> Tensor:
@@ -80,11 +80,11 @@ def replicate(solver: Solver, samples: int, generator: np.random.Generator) -> R
 
 def _with_grain(white: Tensor, solver: Solver) -> Tensor:
     """Unit noise from two draws of it, plus what smoothing has spread over neighbours."""
-    reach = int(GRAIN_PX / solver.level.factor / 2)
-    if not solver.level.grain or not reach:
+    reach = int(GRAIN_PX / solver.data.factor / 2)
+    if not solver.data.grain or not reach:
         return white[0]
     spread = avg_pool1d(white[1].flatten(0, 1), 2 * reach + 1, 1, reach).view_as(white[0])
-    return white[0] + spread * (2 * reach + 1) ** 0.5 * min(1, solver.level.grain / solver.noise)
+    return white[0] + spread * (2 * reach + 1) ** 0.5 * min(1, solver.data.grain / solver.noise)
 
 
 def _halved(
@@ -102,7 +102,7 @@ def _halved(
     views, slices, columns = residual.shape
     mass = model.system.operator(solver.image).abs().mean(1).cumsum(-1)
     zones = (_ZONES * mass / mass[:, -1:].clamp(min=1e-30)).long().clamp(max=_ZONES - 1)
-    rank = solver.parameters.nominal.angles_deg.argsort(kind="stable").argsort()
+    rank = solver.model.nominal.angles_deg.argsort(kind="stable").argsort()
     # Each sample cuts the views elsewhere, so that no view stays on a seam.
     arcs = (rank * _ARCS / views + generator.random((samples, 1))).astype(int)
     bands = np.arange(slices) * min(_BANDS, slices) // slices

@@ -8,11 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch.nn.functional import interpolate, max_pool2d
 
+from tomocal.calibration.direct.data.fringes import GRAIN_PX
+from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.judge.holdout import on_detector
-from tomocal.calibration.direct.model.fringes import GRAIN_PX
-from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.weights import view_misfits
 from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.calibration.direct.solve.weights import view_misfits
 from tomocal.geometry.gaps import fill_invalid
 
 # Against the median view: this many times its squared misfit, and this share of its signal's RMS.
@@ -29,16 +29,19 @@ _FOOT_PX = 3
 
 
 def stray_views(solver: Solver, finished: bool) -> NDArray[np.bool_]:
-    values, weights, operator = solver.levelled()
-    predicted = solver.predicted(operator)[1]
+    values, weights, predicted = (
+        solver.projection.values,
+        solver.projection.weights,
+        solver.predicted(),
+    )
     # A few spikes do not make a view a stray, even if the taming of fringes has smeared them.
     sizes = ((values - predicted) * (weights > 0)).abs()
-    smeared = 2 * GRAIN_PX / solver.parameters.nominal.columns * bool(solver.level.grain)
+    smeared = 2 * GRAIN_PX / solver.model.nominal.columns * bool(solver.data.grain)
     rest = math.ceil(max(0.97 - smeared, 0.8) * sizes[0].numel())
     most = sizes.flatten(1).kthvalue(rest, 1).values
     misfits = view_misfits(sizes.minimum(most[:, None, None]), weights).cpu().numpy()
     signal = np.nanmedian(view_misfits(values, weights).cpu().numpy())
-    usual = max(np.nanmedian(misfits), solver.white_noise**2)
+    usual = max(np.nanmedian(misfits), solver.level.white_noise**2)
     share = _SHARE_OF_SIGNAL if finished else _EARLY_SHARE_OF_SIGNAL
     return misfits > max(_TIMES_USUAL * usual, share**2 * signal, np.nanmax(misfits) / _WORST_TIER)
 
@@ -48,10 +51,10 @@ def without_stray_pixels(data: Measurements, solver: Solver) -> Measurements | N
 
     Robust weights are not enough: blurred into the coarse levels, they have misled the fit already.
     """
-    level = solver.level
+    level = solver.data
     sizes = ((level.values - on_detector(solver)) * (level.weights > 0)).abs().nan_to_num()
     usual = torch.quantile(sizes.flatten()[:: max(1, sizes.numel() >> 20)], 0.9)
-    least = max(_PIXEL_TIMES_USUAL * float(usual), _PIXEL_SHARE * solver.parameters.peak)
+    least = max(_PIXEL_TIMES_USUAL * float(usual), _PIXEL_SHARE * solver.model.peak)
     if not 0 < (sizes > least).float().mean() < _MOST_PIXELS:
         return None
     # Smoothing has given each a foot, and the image has taken up some of it.

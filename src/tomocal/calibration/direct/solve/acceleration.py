@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from tomocal.calibration.direct.model.parameters import Table
+from tomocal.model.model import Table
 
 _MOST_EXTRAPOLATION, _MOST_DAMPING = 3.0, 0.7
 

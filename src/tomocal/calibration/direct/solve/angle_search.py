@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 
-from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.likeness import squared_distances
 from tomocal.geometry import ScanGeometry
@@ -19,11 +18,10 @@ _VIEWS_AT_ONCE = 512
 
 
 def match_views(solver: Solver) -> None:
-    """Move views to the angle at which the image explains them clearly better."""
-    values, weights, operator = solver.levelled()
-    integrals, predicted = solver.predicted(operator)
-    values = values - (predicted - integrals)
-    flat, nominal = operator.geometry, solver.parameters.nominal.angles_deg
+    """RayBlock views to the angle at which the image explains them clearly better."""
+    residual, weights = solver.residual()
+    values = residual + solver.integrals().values
+    flat, nominal = solver.projection.operator.geometry, solver.model.nominal.angles_deg
     spacing = 360 / np.ceil(360 / np.rad2deg(0.7 / solver.grid.size))
     low, high = nominal.min() - _FURTHEST_DEG, nominal.max() + _FURTHEST_DEG
     candidates = np.arange(low, min(high, low + 360), spacing)
@@ -40,8 +38,10 @@ def match_views(solver: Solver) -> None:
     positions = np.arange(flat.columns) + flat.shift_u_px[:, None, None]
     values, weights = sample_axis(torch.stack([values, weights]), positions, -1).flatten(2).double()
     weights = weights.clamp(0, 1)
-    spread = _DEGREES_OF_FREEDOM * np.sqrt(np.mean(solver.widths[:, INDEX["angle"]] ** 4))
-    least_noise = solver.noise**2 * solver.excess[INDEX["angle"]]
+    spread = _DEGREES_OF_FREEDOM * np.sqrt(
+        np.mean(solver.widths[:, solver.model.index["angles"]] ** 4)
+    )
+    least_noise = solver.noise**2 * solver.excess[solver.model.index["angles"]]
     solver.table = solver.table.copy()
     for first in range(0, flat.views, _VIEWS_AT_ONCE):
         part = slice(first, first + _VIEWS_AT_ONCE)
@@ -53,7 +53,7 @@ def match_views(solver: Solver) -> None:
         cost = (misfit / noise).cpu().numpy()
         cost += (_DEGREES_OF_FREEDOM + 1) * np.log1p(errors**2 / spread)
         cost[np.abs(errors) > _FURTHEST_DEG] = np.inf
-        found = solver.table[part, INDEX["angle"]]
+        found = solver.table[part, solver.model.index["angles"]]
         nearby = np.abs(errors - found[:, None]) < 1.5 * spacing
         moved = cost.min(1) < np.where(nearby, cost, np.inf).min(1) - _SIGNIFICANT_GAIN
         solver.history = None if moved.any() else solver.history

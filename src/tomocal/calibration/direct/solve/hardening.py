@@ -8,9 +8,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from tomocal.calibration.direct.model.slopes import Projected
-from tomocal.calibration.direct.model.unknowns import INDEX, NUISANCES
 from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.model.block import DetectorBlock
 
 _FAINT_PRIOR = 0.02
 _ITERATIONS = 20
@@ -19,38 +18,35 @@ _INDEPENDENT_ERRORS = 50
 
 
 def fit_response(solver: Solver) -> None:
-    """One Newton step in the response. The image and the gains then have to catch up."""
-    curves_fitted = [one for one in NUISANCES if one.name in solver.parameters.curves]
+    """One Newton step in the response. The image and the other blocks then have to catch up."""
+    model, curves_fitted = solver.model, solver.model.curves
+    # Each view's own multiple of the line integrals would stand in for the curve.
+    rivals = [
+        b for b in model.blocks if isinstance(b, DetectorBlock) and b.per_view and not b.additive
+    ]
     loose = replace(
         solver,
-        parameters=solver.parameters.without(["gain"]),
-        table=solver.table.copy(),
+        model=model.without([block.name for block in rivals]),
+        table=solver.table * [block not in rivals for block in model.blocks],
         settings=replace(solver.settings, nonnegative=False),
         relief=_FAINT_PRIOR,
         dual=None,
     )
-    # Each view's gain would stand in for the curve.
-    loose.table[:, INDEX["gain"]] = 0
-    model, peak = loose.linearise(), solver.parameters.peak
-    system = model.system
-    projected = Projected(system.operator(loose.image), loose.level, loose.geometry, peak)
-    response = loose.parameters.detected(projected, loose.table)[1]
-    parts = torch.stack(
-        [*(curve.effect(projected) / response for curve in curves_fitted), model.residual]
-    )
+    linear, integrals = loose.linearise(), loose.integrals()
+    system, response = linear.system, model.detected(integrals, loose.table)[1]
+    effects = (curve.effect(integrals) / response for curve in curves_fitted)
+    parts = torch.stack([*effects, linear.residual])
     left = (system.unexplained(parts, _ITERATIONS) * system.weights.sqrt()).flatten(1).double()
     products = (left @ left.T).cpu().numpy()
 
-    columns, widths = (
-        [INDEX[c.name] for c in curves_fitted],
-        np.array([c.width for c in curves_fitted]),
-    )
+    columns = model.columns(curves_fitted)
+    widths = solver.widths[0, columns]
     curves, pulls, current = products[:-1, :-1], products[:-1, -1], solver.table[0, columns]
     rest = products[-1, -1] - pulls @ np.linalg.lstsq(curves, pulls, rcond=None)[0]
     precision = max(rest, 1e-12) / _INDEPENDENT_ERRORS / widths**2
     step = np.linalg.solve(curves + np.diag(precision), pulls - precision * current)
     solver.table = solver.table.copy()
     solver.table[:, columns] = np.clip(
-        current + step, *np.transpose([c.limits for c in curves_fitted])
+        current + step, *np.array([curve.limits for curve in curves_fitted]).T
     )
     solver.history = None

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tomocal.calibration.direct.model.image_prior import ImagePrior
 from tomocal.calibration.direct.solve.elimination import Elimination
+from tomocal.calibration.direct.solve.image_prior import ImagePrior
 from tomocal.operators import Operator, transfers
 
 _TOLERANCE = 1e-5

@@ -4,9 +4,9 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from tomocal.calibration.direct.model.extent import COARSEST_SIZE
-from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.noise import NoiseLaw
+from tomocal.calibration.direct.data.extent import COARSEST_SIZE
+from tomocal.calibration.direct.data.measurements import Measurements
+from tomocal.calibration.direct.data.noise import NoiseLaw
 from tomocal.geometry import ImageGrid
 from tomocal.geometry.grid import VolumeGrid
 
@@ -44,7 +44,7 @@ class Level:
 
 def coarsest_showing(levels: list[Level], unknowns: Collection[str]) -> int:
     """The first level on which each view's `unknowns` show. Binning flattens a thin stack."""
-    if "shift_v" not in unknowns:
+    if "shifts_along" not in unknowns:
         return 0
     return next((index for index, level in enumerate(levels) if level.shows_shifts_along), 0)
 

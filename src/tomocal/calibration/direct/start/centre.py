@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tomocal.calibration.direct.model.parameters import Parameters, Table
-from tomocal.calibration.direct.model.unknowns import INDEX
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.start.trials import cost, trial
+from tomocal.model.model import Model, Table
 
 _TRIED = "centre", "background_0", "background_1", "background_2"
 _TIE = 0.05
@@ -17,7 +16,7 @@ _TIE = 0.05
 def best_start(
     tables: list[Table],
     levels_for: Callable[[Table], list[Level]],
-    parameters: Parameters,
+    model: Model,
     settings: DirectSettings,
 ) -> tuple[Table, float | None]:
     """The start whose centre fits best, and the column of a rival that fits as well."""
@@ -25,12 +24,12 @@ def best_start(
         return tables[0], None
     widest = max(map(levels_for, tables), key=lambda levels: levels[0].grid.width)
     level = widest[min(1, len(widest) - 1)]
-    free = [name for name in _TRIED if name in parameters.free]
-    trials = [trial(level, parameters.geometry(table), free, settings) for table in tables]
+    free = [name for name in _TRIED if name in model.free]
+    trials = [trial(level, model.geometry(table), free, settings) for table in tables]
     costs, centres = np.array([(cost(one), one.geometry.centre_px) for one in trials]).T
     best = int(costs.argmin())
     table = tables[best].copy()
-    table[:, INDEX["centre"]] = centres[best] - parameters.nominal.centre_px
+    table[:, model.index["centre"]] = centres[best] - model.nominal.centre_px
     elsewhere = np.abs(centres - centres[best]) > 4 * level.data.factor
     rivals = centres[elsewhere & (costs < costs[best] + _TIE)]
     return table, float(rivals[0]) if rivals.size else None

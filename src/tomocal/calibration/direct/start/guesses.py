@@ -9,25 +9,31 @@ from scipy.ndimage import gaussian_filter, gaussian_filter1d, shift
 from scipy.signal import correlate, find_peaks
 from scipy.signal.windows import tukey
 
-from tomocal.calibration.direct.model.extent import is_contained
-from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.parameters import Parameters, Table
-from tomocal.calibration.direct.model.unknowns import INDEX
+from tomocal.calibration.direct.data.extent import is_contained
+from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.start.mirror import mirror_mismatch, opposite_pairs, preview
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.sampling import views_by_angle
+from tomocal.model.model import Model, Table
 
 Array = NDArray[np.float64]
 
 # Jitter below this share of the detector's width is left to the fit.
 _LARGE_JITTER = 0.01
 _LEAST_OVERLAP, _PAIRS = 0.1, 32
-_SHIFTS = "shift_v", "shift_u"
+_FIELDS = {
+    "angles": "angles_deg",
+    "shifts_along": "shift_v_px",
+    "shifts_across": "shift_u_px",
+    "centre": "centre_px",
+    "tilt": "axis_tilt_deg",
+}
+_SHIFTS = "shifts_along", "shifts_across"
 
 
-def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
+def starting_tables(data: Measurements, model: Model) -> list[Table]:
     """One table for each plausible centre, with the shifts that go with it. The likeliest first."""
-    nominal, free = parameters.nominal, parameters.free
+    nominal, free = model.nominal, model.free
     level = preview(data)
     own = level.on_detector(nominal)
     used = views_by_angle(nominal.angles_deg, level.used_views())
@@ -39,13 +45,15 @@ def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
         across = _centres_of_mass(views) - own.centre_px - own.shift_u_px[used]
         offset, jitter = _beyond_circle(across, angles)
         along = (
-            _profile_shifts(views) if "shift_v" in free and not nominal.lean_deg else still[:, 0]
+            _profile_shifts(views)
+            if "shifts_along" in free and not nominal.lean_deg
+            else still[:, 0]
         )
         moves = np.stack([along - along.mean(), jitter + offset * ("centre" not in free)], axis=1)
         moves *= np.sqrt(np.mean(moves**2, axis=0)) > large
         # A changing background moves the centre of mass too, but smoothly.
         options = [moves, still] if moves.any() and not _jerky(moves, large).any() else [moves]
-    elif "shift_u" in free:
+    elif "shifts_across" in free:
         along, across = _chained_shifts(views)
         moves = np.stack([along - along.mean(), _beyond_circle(across, angles)[1]], axis=1)
         # Detail flows past as the object turns, and a chain follows it. Only jerks are jitter.
@@ -70,12 +78,22 @@ def starting_tables(data: Measurements, parameters: Parameters) -> list[Table]:
         elif "centre" in free:
             spread = (own.columns - 1) * np.array([0.3, 0.4, 0.6, 0.7])
             centres = [*(_mirror_centres(views, angles, moves) or spread), own.centre_px]
-        shifts = [INDEX[name] for name in _SHIFTS]
+        shifts = [model.index[name] for name in _SHIFTS]
         for centre in np.clip(centres, 0, own.columns - 1):
-            tables.append(table := parameters.zeros())
+            tables.append(table := model.zeros())
             table[np.ix_(used, np.array(shifts))] = moves * level.factor
-            table[:, INDEX["centre"]] = (centre - own.centre_px) * level.factor * ("centre" in free)
+            table[:, model.index["centre"]] = (
+                (centre - own.centre_px) * level.factor * ("centre" in free)
+            )
     return tables
+
+
+def table_of(model: Model, geometry: ScanGeometry) -> Table:
+    """That of a geometry which a fit slice by slice has found."""
+    table = model.zeros()
+    for name, field in _FIELDS.items():
+        table[:, model.index[name]] = getattr(geometry, field) - getattr(model.nominal, field)
+    return table
 
 
 def centred_by_mass(level: Measurements, geometry: ScanGeometry, centre: bool) -> ScanGeometry:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d, shift
 
-from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.sampling import views_by_angle
 from tomocal.operators.resampling import sample_axis

@@ -4,20 +4,29 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from tomocal.calibration.direct.model.extent import covering_volume
-from tomocal.calibration.direct.model.layer import thinner_volumes
-from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.noise import NoiseLaw, noise_level, weighted_rms
-from tomocal.calibration.direct.model.parameters import Parameters
+from tomocal.calibration.direct.data.extent import covering_volume
+from tomocal.calibration.direct.data.measurements import Measurements
+from tomocal.calibration.direct.data.noise import NoiseLaw, noise_level, weighted_rms
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.pyramid import pyramid
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.guesses import starting_tables
+from tomocal.calibration.direct.start.layer import thinner_volumes
 from tomocal.calibration.direct.start.trials import cost, trial
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.grid import VolumeGrid
+from tomocal.model.model import Model
 
-_TRIED = ["centre", "tilt", "shift_u", "shift_v", "roll", "gain", "background_0", "background_1"]
+_TRIED = [
+    "centre",
+    "tilt",
+    "shifts_across",
+    "shifts_along",
+    "roll",
+    "gain",
+    "background_0",
+    "background_1",
+]
 _STEPS = 4
 # A thinner volume has fewer voxels to fit the noise with, so its misfit may be this much larger.
 _AS_GOOD = 1.3
@@ -36,7 +45,7 @@ class Survey:
     def of_nominal(
         cls, data: Measurements, nominal: ScanGeometry, settings: DirectSettings
     ) -> "Survey":
-        guessing = Parameters(nominal, ("centre", "shift_u", "shift_v"))
+        guessing = Model(nominal).only(["centre", "shifts_across", "shifts_along"])
         return cls(data, guessing.geometry(starting_tables(data, guessing)[0]), settings, _TRIED)
 
     def negated(self, lean_too: bool = False) -> "Survey":

@@ -7,7 +7,7 @@ import torch
 from scipy.fft import dct, idct
 from torch import Tensor
 
-from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.data.measurements import Measurements
 
 _SIGNED = 0.1
 _MOST_ATTENUATION = 12.0

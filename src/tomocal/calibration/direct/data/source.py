@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.geometry import ScanGeometry
 from tomocal.operators.cores import leave_cores_to_others
 from tomocal.operators.resampling import level_rows, on_detector, source_rows

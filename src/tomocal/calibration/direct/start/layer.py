@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomocal.calibration.direct.model.extent import halving_evenly
-from tomocal.calibration.direct.model.image_prior import gradient
+from tomocal.calibration.direct.data.extent import halving_evenly
+from tomocal.calibration.direct.solve.image_prior import gradient
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.grid import VolumeGrid
 from tomocal.geometry.vectors import space_rays

@@ -10,8 +10,8 @@ from scipy.ndimage import median_filter
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from tomocal.calibration.direct.model.measurements import Measurements
-from tomocal.calibration.direct.model.noise import white_noise_level
+from tomocal.calibration.direct.data.measurements import Measurements
+from tomocal.calibration.direct.data.noise import white_noise_level
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.grid import VolumeGrid

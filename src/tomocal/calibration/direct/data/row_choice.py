@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.calibration.direct.model.measurements import Measurements
+from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import binned_rows
 from tomocal.geometry.sampling import views_by_angle

@@ -1,0 +1,1 @@
+"""What is fitted: the measurements, their noise, and where the object lies."""

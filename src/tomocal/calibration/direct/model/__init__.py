@@ -1,1 +1,0 @@
-"""What is fitted: the measurements, the unknowns, their priors and the nuisances."""

@@ -1,0 +1,1 @@
+"""The unknowns that tomocal knows. `model.registry` lists them."""

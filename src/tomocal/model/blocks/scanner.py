@@ -1,0 +1,78 @@
+"""What all views share: the axis's place and direction, and the source's."""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from tomocal.geometry import ScanGeometry
+from tomocal.model.block import Array, RayBlock, adding, of_detector
+
+if TYPE_CHECKING:
+    from tomocal.model.model import Model
+
+FEWEST_ROWS = 8
+
+
+def _further(geometry: ScanGeometry, logarithm: Array | float) -> ScanGeometry:
+    """The magnification stays as it is."""
+    return replace(geometry, fan=geometry.fan and geometry.fan.scaled(math.exp(logarithm)))
+
+
+def needs_cone(model: "Model") -> str:
+    return "" if model.nominal.is_cone else "Only a cone beam has it; set operator=cone."
+
+
+BLOCKS = (
+    RayBlock(
+        name="centre",
+        label="Centre of rotation",
+        unit="px",
+        width=of_detector(1.0),
+        apply=adding("centre_px"),
+        mean_of="shifts_across",
+        early=True,
+        asked_by=("centre", "detector"),
+        usual=lambda nominal: True,
+    ),
+    RayBlock(
+        name="tilt",
+        label="Tilt of the axis",
+        unit="°",
+        width=10.0,
+        apply=adding("axis_tilt_deg"),
+        mean_of="roll",
+        asked_by=("tilt",),
+        lacks=lambda model: "It needs several rows." * ((model.nominal.rows or 1) < 2),
+        usual=lambda nominal: (nominal.rows or 1) >= FEWEST_ROWS,
+    ),
+    RayBlock(
+        name="centre_row",
+        label="Row that the source faces",
+        unit="px",
+        width=of_detector(0.2),
+        apply=adding("shift_v_px"),
+        mean_of="shifts_along",
+        asked_by=("centre",),
+        lacks=lambda model: needs_cone(model) or "`lean` stands for it." * ("lean" in model.asked),
+    ),
+    RayBlock(
+        name="lean",
+        label="Laminography angle",
+        unit="°",
+        width=10.0,
+        apply=adding("lean_deg"),
+        mean_of="nod",
+        asked_by=("lean",),
+        usual=lambda nominal: nominal.lean_deg != 0,
+    ),
+    RayBlock(
+        name="distance",
+        label="Source to detector",
+        width=0.5,
+        apply=_further,
+        longest_step=0.3,
+        asked_by=("distance",),
+        lacks=needs_cone,
+        usual=lambda nominal: nominal.is_cone,
+    ),
+)

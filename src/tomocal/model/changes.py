@@ -1,0 +1,61 @@
+"""What a small value of a block does to a geometry, by finite differences of its `apply`."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from tomocal.geometry import ConeBeam, ScanGeometry
+from tomocal.geometry.landmarks import pixels_of
+from tomocal.geometry.scan import PER_VIEW
+from tomocal.geometry.vectors import space_rays
+from tomocal.model.block import Array, RayBlock
+
+_STEP = 1e-6
+_FIELDS = *PER_VIEW, "centre_px", "axis_tilt_deg", "lean_deg", "column_offsets_px"
+
+
+def field_changes(block: RayBlock, geometry: ScanGeometry) -> dict[str, Array]:
+    """The derivative of each field that changes."""
+
+    def fields(one: ScanGeometry) -> dict[str, Array]:
+        distance = np.float64(one.fan.source_detector if one.fan else 0)
+        plain = {name: np.asarray(getattr(one, name)) for name in _FIELDS}
+        return plain | {"source_detector": np.asarray(distance), "detector_axes": one.axes()}
+
+    before, after = fields(geometry), fields(_nudged(block, geometry))
+    return {n: change / _STEP for n in before if (change := after[n] - before[n]).any()}
+
+
+def ray_changes(block: RayBlock, geometry: ScanGeometry) -> Array:
+    """The derivative of `space_rays`."""
+    return (space_rays(_nudged(block, geometry)) - space_rays(geometry)) / _STEP
+
+
+def largest_move_px(block: RayBlock, geometry: ScanGeometry, radius_px: float) -> float:
+    """How far a unit of `block` moves the picture of a ball around the origin."""
+    beam = geometry.fan and ConeBeam(**vars(geometry.fan))
+    one_view = ScanGeometry(
+        [0],
+        geometry.columns,
+        1,
+        pixel_size=geometry.pixel_size,
+        fan=beam,
+        lean_deg=geometry.lean_deg,
+    )
+    return _largest_move_px(block, one_view, radius_px)
+
+
+@lru_cache
+def _largest_move_px(block: RayBlock, geometry: ScanGeometry, radius_px: float) -> float:
+    ways = np.delete(np.indices((3, 3, 3)).reshape(3, -1) - 1, 13, axis=1)
+    points = ways / np.linalg.norm(ways, axis=0) * radius_px * geometry.pixel_size_at_axis
+    nudged = _nudged(block, geometry)
+    moves = pixels_of(
+        replace(nudged, column_offsets_px=geometry.column_offsets_px), points
+    ) - pixels_of(geometry, points)
+    return float(np.abs(moves).max() + np.abs(nudged.column_offsets_px).max()) / _STEP
+
+
+def _nudged(block: RayBlock, geometry: ScanGeometry) -> ScanGeometry:
+    return block.apply(geometry, np.full(geometry.views, _STEP) if block.per_view else _STEP)

@@ -1,0 +1,41 @@
+"""Line integrals on their way to the detector's blocks."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.polynomial import Legendre
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Integrals:
+    """`values` are (view, row, column), on a detector of that many `columns` binned by `factor`.
+
+    `peak` is the height of the measured ones.
+    """
+
+    values: "Tensor"
+    columns: int
+    factor: int
+    peak: float
+
+    def polynomial(self, degree: int) -> "Tensor":
+        """A Legendre polynomial over the detector's columns."""
+        shape = _binned_legendre(degree, self.columns, self.factor)
+        return self.values.new_tensor(shape[: self.values.shape[-1]]).expand_as(self.values)
+
+    @cached_property
+    def height(self) -> "Tensor":
+        """The values as a share of the peak. Curves in it go on straight beyond its range."""
+        return (self.values / self.peak).clamp(0, 1.25)
+
+
+@lru_cache
+def _binned_legendre(degree: int, columns: int, factor: int) -> NDArray[np.float64]:
+    shape = Legendre.basis(degree)(np.linspace(-1, 1, columns))
+    return shape[: columns - columns % factor].reshape(-1, factor).mean(1)

@@ -1,0 +1,151 @@
+"""Which blocks a fit has, and what their values mean."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomocal.errors import InputError
+from tomocal.geometry import ScanGeometry
+from tomocal.geometry.coverage import covered_arc_deg
+from tomocal.model.block import Array, Block, DetectorBlock, RayBlock
+from tomocal.model.changes import largest_move_px
+from tomocal.model.integrals import Integrals
+from tomocal.model.registry import BLOCKS, ray_blocks
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Table = NDArray[np.float64]
+"""(view, block): departures from nominal, in unbinned pixels. A shared value is repeated."""
+
+_LEAST_RESPONSE = 0.2
+
+
+def _registered() -> tuple[Block, ...]:
+    """Those of each view come first, so that the solver can eliminate them."""
+    return tuple(sorted(BLOCKS.values(), key=lambda block: not block.per_view))
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """readings = detector(project(image, geometry)), of which the blocks named in `free` may move.
+
+    What only moves the object is pinned to the nominal geometry unless a known grid has `framed`
+    it, and what turns or scales it unless it is `anchored` by a straight cut along that grid's
+    edge. `peak` is the height of the line integrals.
+    """
+
+    nominal: ScanGeometry
+    free: frozenset[str] = frozenset()
+    asked: frozenset[str] = frozenset()
+    """The user's `estimate`."""
+    framed: bool = False
+    anchored: bool = False
+    peak: float = 1.0
+    measured: bool = False
+    angle_prior_deg: float = 2.0
+    blocks: tuple[Block, ...] = field(default_factory=_registered, repr=False)
+
+    @classmethod
+    def asked_for(cls, nominal: ScanGeometry, estimate: Collection[str]) -> "Model":
+        """With the ray blocks behind the user's names free."""
+        model, free = cls(nominal, asked=frozenset(estimate)), set[str]()
+        for name in sorted(estimate):
+            own = [block for block in ray_blocks() if name == block.asked_by[0]]
+            if own and all(block.lacks(model) for block in own):
+                raise InputError(f"This scan has no `{name}` to estimate. {own[0].lacks(model)}")
+            free |= {b.name for b in ray_blocks() if name in b.asked_by and not b.lacks(model)}
+        return model.only(free)
+
+    def only(self, names: Collection[str]) -> "Model":
+        return replace(self, free=frozenset(names))
+
+    def freeing(self, names: Collection[str]) -> "Model":
+        return self.only(self.free | set(names))
+
+    def without(self, names: Collection[str]) -> "Model":
+        return self.only(self.free - set(names))
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        """Each block's column in a table."""
+        return {block.name: column for column, block in enumerate(self.blocks)}
+
+    @cached_property
+    def moving(self) -> list[Block]:
+        """The free blocks that are fitted together with the image: all but the curves."""
+        return [b for b in self.blocks if b.name in self.free and b not in self.curves]
+
+    @cached_property
+    def curves(self) -> list[DetectorBlock]:
+        return [b for b in self._of_detector if b.name in self.free and b.limits]
+
+    @property
+    def rays(self) -> list[RayBlock]:
+        """The free blocks of the rays."""
+        return [block for block in self.moving if isinstance(block, RayBlock)]
+
+    @property
+    def per_view(self) -> int:
+        return sum(block.per_view for block in self.moving)
+
+    def columns(self, blocks: Collection[Block] | None = None) -> list[int]:
+        """By default those of the moving blocks."""
+        return [self.index[block.name] for block in (self.moving if blocks is None else blocks)]
+
+    @cached_property
+    def arc_deg(self) -> float:
+        """How much of a half turn the views cover."""
+        return covered_arc_deg(self.nominal.angles_deg, 180.0)[1]
+
+    def zeros(self) -> Table:
+        return np.zeros((self.nominal.views, len(self.blocks)))
+
+    def first_widths(self) -> Table:
+        return self.zeros() + [b.width(self) if callable(b.width) else b.width for b in self.blocks]
+
+    def geometry(self, table: Table) -> ScanGeometry:
+        geometry = self.nominal
+        for block, values in zip(self.blocks, table.T, strict=True):
+            if isinstance(block, RayBlock) and values.any():
+                geometry = block.apply(geometry, values if block.per_view else float(values[0]))
+        return geometry
+
+    def of_detector(self, table: Table) -> Table:
+        """`table` with the nominal geometry."""
+        return table * [isinstance(block, DetectorBlock) for block in self.blocks]
+
+    def detected(self, integrals: Integrals, table: Table) -> "tuple[Tensor, Tensor]":
+        """What the detector makes of line integrals, and how fast that changes with them."""
+        values, response = integrals.values, integrals.values.new_ones(integrals.values.shape)
+        if acting := [one for one in self._of_detector if table[:, self.index[one.name]].any()]:
+            amounts = values.new_tensor(table.T[self.columns(acting), :, None, None])
+            values = values.clone()
+            for block, amount in zip(acting, amounts, strict=True):
+                values.addcmul_(amount, block.effect(integrals))
+                response += amount * block.slope(integrals)
+        return values, response.clamp_(min=_LEAST_RESPONSE)
+
+    def pixel(self, block: RayBlock, radius_px: float) -> float:
+        """The value at which `block` moves an object of that radius by up to one pixel."""
+        return 1 / max(largest_move_px(block, self.nominal, radius_px), 1e-12)
+
+    def pinned(self, block: Block, widths: Table) -> list[Array]:
+        return block.gauge(self, widths[:, self.index[block.name]] ** -2)
+
+    def constraints(self, used: NDArray[np.bool_], widths: Table) -> Array:
+        """(view, moving per-view block, constraint): the patterns to keep out of the table."""
+        own = self.moving[: self.per_view]
+        pairs = [(k, one) for k, block in enumerate(own) for one in self.pinned(block, widths)]
+        constraints = np.zeros((self.nominal.views, len(own), len(pairs)))
+        for index, (plane, pattern) in enumerate(pairs):
+            constraints[:, plane, index] = pattern * used
+        return constraints
+
+    @property
+    def _of_detector(self) -> list[DetectorBlock]:
+        return [block for block in self.blocks if isinstance(block, DetectorBlock)]
