@@ -51,12 +51,12 @@ def test_a_scanners_folder_is_calibrated_saved_and_applied(tmp_path):
 
 
 def test_a_wrong_lean_is_found():
-    true, views, settings = wobbling.scan("lean", 0, shake=0, size=40, labels=LABELS)
+    true, views, settings = wobbling.scan("lean", 0, shake=0, size=64, labels=LABELS)
     result = tomocal.calibrate(
         views, LABELS, estimate=["centre", "lean"], reconstruction="fbp", **settings
     )
     error = abs(result.geometry.lean_deg - true.lean_deg)
-    assert error < 0.7 and error / 2 < result.uncertainty.lean_sd_deg < 0.5
+    assert error < 0.5 and error / 2 < result.uncertainty.lean_sd_deg < 0.5
 
 
 def test_a_large_cone_is_refined_in_its_central_plane(monkeypatch):
