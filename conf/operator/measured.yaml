@@ -3,4 +3,5 @@ beam: auto
 source_origin: null
 source_detector: null
 lean_deg: null
+centre_row: null
 pixel_size: ${oc.select:pixel_size,null}

@@ -33,8 +33,8 @@ def calibrate(
         projections: (view, column) or (view, row, column), NumPy or torch. Line integrals, unless
             `flat` or `signal=` says otherwise.
         angles: The angle that the scanner reported for each view, in degrees.
-        estimate: Any of "centre", "angles", "shifts", "tilt", "detector", "pose", "distance"
-            and "lean". By default the first three, and those of the others that suit the scan.
+        estimate: Any of "centre", "angles", "shifts", "tilt", "detector", "pose", "distance",
+            "lean" and "slant". By default the first three, and others that suit the scan.
         method: By default `DirectMethod()`.
         unet: Whether to use a Unet that has the scan's geometry, if its image fits the data.
         flat, dark: Frames without the object, and without the beam.

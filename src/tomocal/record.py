@@ -1,23 +1,28 @@
 """Everything about a calibrated scan except its images: what files and pages are made from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from tomocal.calibration.result import (
     Cause,
     Decision,
     Evidence,
+    Fitted,
     Imaging,
     Plate,
     Uncertainty,
     Verdict,
 )
+from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.binning import bin_geometry, binned_rows
 from tomocal.geometry.imod_frame import ImodFrame
+from tomocal.geometry.landmarks import pixels_of
+from tomocal.geometry.vectors import slice_heights
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,6 +65,8 @@ class Record:
     dark_level: float = field(default=0.0, repr=False)
     angles_negated: bool = field(default=False, repr=False)
     fingerprint: str | None = field(default=None, repr=False)
+    leftover: Cause | None = field(default=None, repr=False)
+    blocks: Mapping[str, Fitted] = field(default_factory=dict, repr=False)
 
     @property
     def imod_frame(self) -> ImodFrame:
@@ -82,6 +89,39 @@ class Record:
         covered = binned_rows(rows, self.binning)[0]
         moved = (covered.start + covered.stop - rows) / 2
         return moved / float(np.cos(np.deg2rad(self.geometry.axis_tilt_deg)))
+
+    @property
+    def centre_row_px(self) -> float | None:
+        """The input's row that a cone's source faces."""
+        middle = self.first_row + ((self.geometry.rows or 1) - 1) / 2
+        return float(middle + self.geometry.shift_v_px.mean()) if self.geometry.is_cone else None
+
+    @property
+    def slice_heights(self) -> NDArray[np.float64]:
+        """Where the image's slices lie along the axis, in the geometry's unit."""
+        binned = self.binned_geometry
+        if binned.crosses_slices:
+            return slice_heights(binned)
+        count, height = binned.rows or 1, binned_rows(self.geometry.rows or 1, self.binning)[1]
+        rows = self.binned_middle_px + height * (np.arange(count) - (count - 1) / 2)
+        return rows * self.geometry.pixel_size_at_axis
+
+    def project_points(self, voxels: ArrayLike) -> NDArray[np.float64]:
+        """(view, point, [column, row]): where the input images show points of the image.
+
+        `voxels` are (point, [slice, y, x]) indices into the image, and need not be whole. A single
+        slice takes (point, [y, x]) too.
+        """
+        indices, geometry = np.asarray(voxels, dtype=np.float64), self.geometry
+        if indices.ndim != 2 or indices.shape[1] not in (3, 2 if geometry.rows is None else 3):
+            raise InputError(f"voxels must have shape (point, 3), not {indices.shape}.")
+        slices, y, x = np.pad(indices, ((0, 0), (3 - indices.shape[1], 0))).T
+        y, middle = y + self.grid.middle_rows(self.depth).start, (self.grid.size - 1) / 2
+        step = binned_rows(geometry.rows or 1, self.binning)[1] * geometry.pixel_size_at_axis
+        in_plane = np.array([x - middle, middle - y]) * self.grid.pixel_size
+        points = np.vstack([in_plane, self.slice_heights[0] + step * slices])
+        pixels = pixels_of(geometry, points).mT + np.array([0, self.first_row])
+        return pixels[..., ::-1] if self.axis == "horizontal" else pixels
 
     @property
     def kept(self) -> tuple[str, ...]:

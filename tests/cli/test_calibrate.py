@@ -114,7 +114,7 @@ def test_the_papers_method_runs_on_a_users_scan():
         ((), "scan is required"),
         (("scan=no such, file.h5",), "no such, file.h5 does not exist"),
         (("scan=scan.npy", "angles=[0,90]"), "2 angles"),
-        (("scan=scan.npy", "estimate=[center]"), "Choose from: centre"),
+        (("scan=scan.npy", "estimate=[center]"), "Choose from: angles, centre"),
         (("scan=scan.npy", "format=png"), "Choose from: tiff"),
         (("scan=scan.npy", "operator=fan"), "operator.source_origin=MM"),
         (("scan=scan.npy", "overwrite=maybe"), "true or false"),

@@ -223,3 +223,13 @@ def test_outputs_stay_on_the_device():
 def test_bad_input_is_named(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_a_source_may_pass_through_the_volumes_corners():
+    geometry = ScanGeometry(np.arange(24) * 15.0, 32, 32, pixel_size=2, fan=ConeBeam(30, 60))
+    tight, wide = (VolumeOperator(geometry, ImageGrid(size), 24) for size in (24, 48))
+    volume = torch.rand(tight.image_shape, generator=torch.Generator().manual_seed(0))
+    views = tight(volume)
+    assert relative(wide(torch.nn.functional.pad(volume, [12] * 4)), views) < 1e-3
+    # Views are filtered further past the detector for the wider volume's corners.
+    assert relative(wide.fbp(views)[:, 16:-16, 16:-16], tight.fbp(views)[:, 4:-4, 4:-4]) < 0.01

@@ -83,7 +83,7 @@ def test_a_scale_bar_is_as_long_as_its_label(pixels, pixel_size):
 def test_only_what_was_estimated_is_reported():
     record = record_of(half_turn(4, 64, centre_px=30.25, shift_u_px=[3, -3, 3, -3]))
     assert findings(record) == {
-        "Rotation axis": "Column 30.25 (nominal 31.5)",
+        "Centre of rotation": "Column 30.25 (nominal 31.5)",
         "Shifts across the axis": "3 px RMS, at most 3 px",
         "Views used": "4 of 4",
     }

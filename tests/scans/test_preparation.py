@@ -13,6 +13,7 @@ from tomocal.errors import InputError
 from tomocal.geometry import FanBeam, ScanGeometry
 from tomocal.scans import open_scan, scan_from_arrays
 from tomocal.scans.preparation import prepare
+from tomocal.scans.preparation.defects import find_defects
 
 GEOMETRY = half_turn(90, 128)
 TRUTH, DEGREES = project(GEOMETRY), GEOMETRY.angles_deg
@@ -273,3 +274,11 @@ def test_tensors_are_accepted_and_never_changed():
 def test_an_input_error_does_not_wait_for_torch(tmp_path):
     code = "import sys, tomocal.cli.calibrate, tomocal.cli.apply; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == 0
+
+
+def test_an_objects_foot_at_the_detectors_end_is_no_stripe():
+    foot = np.clip(45.5 - np.arange(48.0), 0, 12) / 12
+    values = foot + np.random.default_rng(0).normal(0, 0.003, (60, 4, 48))
+    values[..., 20] += 0.1
+    found = find_defects(values.astype("f4"), np.ones(values.shape, bool))
+    assert np.flatnonzero(found.striped.any(0)).tolist() == [20]

@@ -104,9 +104,9 @@ def test_the_axis_of_a_wide_scan_is_placed_on_binned_bands(monkeypatch):
     assert found.geometry.centre_px == pytest.approx(81.3, abs=0.08)
 
 
-def test_a_thin_wide_stack_is_heard_where_its_shifts_along_the_axis_show(monkeypatch):
-    monkeypatch.setattr("tomocal.calibration.direct.fit._LADDER_COSTS", (0, 0))
-    monkeypatch.setattr("tomocal.calibration.direct.judge.scatter._SAMPLED_LEVEL_COST", 1)
+def test_a_thin_wide_stack_is_judged_where_its_shifts_along_the_axis_show(monkeypatch):
+    monkeypatch.setattr("tomocal.calibration.direct.fit._JUDGED_COSTS", (0, 0))
+    monkeypatch.setattr("tomocal.calibration.direct.evidence.review._SAMPLED_LEVEL_COST", 1)
     true = ScanGeometry(ANGLES, 100, 10, shift_v_px=TRUE.shift_v_px / 3)
     beads = [(2.0, (x, x * x - 0.2, x / 7), (0.12, 0.1, 0.07), 0) for x in (-0.5, -0.2, 0.1, 0.4)]
     values = noisy(closed_forms.project(true, 44, (closed_forms.BODY[0], *beads)))

@@ -10,8 +10,7 @@ from closed_forms import beyond_translation, noisy, relative
 from troubled_scans import kinds_of, name_of, run_case
 
 import tomocal
-from tomocal.calibration.direct.judge.ladder import Ladder
-from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.geometry import ConeBeam, ImageGrid, ScanGeometry
 
 LABELS = np.arange(72) * 2.5
 TRUE = ScanGeometry(LABELS, 80, centre_px=42.3)
@@ -49,8 +48,7 @@ def test_a_slow_drift_that_is_real_is_corrected():
     assert np.std(beyond_translation(result.geometry, true)) < 0.1
 
 
-def test_a_turn_that_ends_elsewhere_proves_its_drift_without_a_gain(monkeypatch):
-    monkeypatch.setattr(Ladder, "prefers", lambda *_: False)
+def test_a_turn_that_ends_elsewhere_proves_its_drift():
     true = replace(TRUE, angles_deg=2 * LABELS, shift_u_px=np.linspace(-0.5, 0.5, 72))
     views = noisy(closed_forms.project(true, 30))
     result = tomocal.calibrate(views, 2 * LABELS, reconstruction="fbp")
@@ -127,3 +125,35 @@ def test_an_interior_half_turn_finds_its_axis():
     result = tomocal.calibrate(noisy(closed_forms.project(true, 70), 0.002), LABELS)
     assert result.verdict == "improved"
     assert np.sqrt(np.mean(beyond_translation(result.geometry, true) ** 2)) < 0.3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_pure_noise_is_no_object(seed):
+    noise = np.random.default_rng(seed).normal(size=CLEAN.shape)
+    result = tomocal.calibrate(noise, LABELS, signal="line_integrals", reconstruction="fbp")
+    assert (result.verdict, result.cause) == ("unreliable", "no_object")
+
+
+def test_what_the_fit_learns_of_the_beam_stays_in_the_result(tmp_path):
+    gains = np.random.default_rng(0).normal(0, 0.03, 72)
+    result = tomocal.calibrate(noisy(CLEAN * (1 + gains[:, None])), LABELS, reconstruction="fbp")
+    blocks = tomocal.load(result.save(tmp_path)).blocks
+    assert np.std(blocks["gain"].values - gains) < 0.01
+    assert blocks["peak"].values == pytest.approx(CLEAN.max(), rel=0.1)
+
+
+def test_an_unchanged_geometry_has_an_unchanged_error():
+    views = noisy(closed_forms.project(replace(TRUE, centre_px=39.5), 30), 0.02)
+    result = tomocal.calibrate(views, LABELS, reconstruction="fbp")
+    assert result.verdict == "unchanged"
+    assert result.evidence.nominal_rms == result.evidence.calibrated_rms
+
+
+def test_the_noise_of_a_stack_is_read_before_any_blur():
+    geometry = ScanGeometry(LABELS * 2, 32, 32, pixel_size=2, fan=ConeBeam(100, 200))
+    clean = closed_forms.project(geometry, 12, oversampling=2)
+    views = clean + np.random.default_rng(0).normal(0, 1, clean.shape)
+    beam = {"beam": "cone", "pixel_size": 2, **vars(geometry.fan)}
+    found = tomocal.calibrate(views, LABELS * 2, estimate=["centre"], reconstruction="fbp", **beam)
+    assert found.evidence.noise_rms == pytest.approx(1, abs=0.1)
+    assert 1 < found.evidence.calibrated_rms < 1.3

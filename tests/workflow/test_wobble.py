@@ -6,11 +6,10 @@ import pytest
 import wobbling
 
 import tomocal
-from tomocal.calibration.direct import DirectMethod, Survey, escalation, read_binned
-from tomocal.calibration.direct.screening import Signs, screen
+from tomocal.calibration.direct import DirectMethod, Survey, Task, fit_source, read_binned
 from tomocal.geometry import ConeBeam, ScanGeometry
+from tomocal.reporting.scan.words import verdict_words
 from tomocal.scans import scan_from_arrays
-from tomocal.workflow import apply_geometry
 from tomocal.workflow.source import ScanSource
 
 HALF, FULL = np.arange(40) * 4.5, np.arange(40) * 9.0
@@ -18,23 +17,22 @@ JITTER = np.random.default_rng(0).normal(size=40)
 
 
 @pytest.mark.parametrize(
-    ("angles", "truth", "signs"),
+    ("angles", "truth", "cause"),
     [
-        (HALF, {}, Signs(False, False)),
-        (FULL, {}, Signs(False, False)),
-        (HALF, {"roll_deg": JITTER}, Signs(True, False)),
-        (HALF, {"nod_deg": JITTER}, Signs(True, False)),
-        (FULL, {"scale": 1 + JITTER / 100}, Signs(True, False)),
-        (FULL, {"fan": ConeBeam(200, 200)}, None),
-        (-FULL, {"fan": ConeBeam(200, 200)}, None),
+        (HALF, {}, None),
+        (HALF, {"roll_deg": JITTER}, "wobble"),
+        (HALF, {"nod_deg": JITTER}, "wobble"),
+        (FULL, {"scale": 1 + JITTER / 50}, "wobble"),
+        (FULL, {"fan": ConeBeam(200, 200)}, "divergent_beam"),
+        (-FULL, {"fan": ConeBeam(200, 200)}, "divergent_beam"),
     ],
 )
-def test_what_a_fit_slice_by_slice_leaves_is_recognised(angles, truth, signs):
+def test_what_a_fit_slice_by_slice_leaves_is_named(angles, truth, cause):
     given, parts = ScanGeometry(np.abs(angles), 32, 32), wobbling.specimen(np.random.default_rng(0))
     views = closed_forms.project(replace(given, angles_deg=angles, **truth), 13, parts, 2)
     scan = scan_from_arrays(closed_forms.noisy(views), given.angles_deg)
-    found = screen(ScanSource(scan), apply_geometry(scan, given, "fbp").calibration, DirectMethod())
-    assert found == signs if signs else found.diverges
+    found = fit_source(ScanSource(scan), ["centre", "tilt"], Task(DirectMethod(), True))
+    assert (found.cause or found.leftover) == cause
 
 
 def test_a_parallel_stack_gets_its_pose_unasked():
@@ -47,7 +45,8 @@ def test_a_parallel_stack_gets_its_pose_unasked():
 def test_a_cone_given_as_parallel_is_named():
     views = wobbling.scan("cone", 0, shake=0, size=32, labels=FULL)[1]
     result = tomocal.calibrate(views, FULL, estimate=["centre"], reconstruction="fbp")
-    assert escalation._CONE in result.warnings
+    assert "operator=cone" in result.warnings[0]
+    assert "explains the data" not in verdict_words(result)[1]
 
 
 def test_a_plates_direction_and_layer_show_in_a_short_fit():

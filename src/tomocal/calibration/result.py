@@ -1,5 +1,6 @@
 """What every calibration method returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -18,6 +19,12 @@ Cause = Literal[
     "not_line_integrals",
     "axis_uncertain",
     "unexplained",
+    "divergent_beam",
+    "wobble",
+    "helix",
+    "distortion",
+    "slant",
+    "deformation",
 ]
 
 
@@ -41,6 +48,7 @@ class Uncertainty:
     nod_sd_deg: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
     lean_sd_deg: float = 0.0
     source_detector_sd: float = 0.0
+    centre_row_sd_px: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("roll_sd_deg", "scale_sd", "nod_sd_deg"):
@@ -56,9 +64,19 @@ class Uncertainty:
         if not geometry.crosses_slices:
             return flat
         distance = value if geometry.is_cone else 0.0
-        return replace(
-            flat, nod_sd_deg=angle.copy(), lean_sd_deg=value, source_detector_sd=distance
-        )
+        leaning = replace(flat, nod_sd_deg=angle.copy(), lean_sd_deg=value)
+        return replace(leaning, source_detector_sd=distance, centre_row_sd_px=distance)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A block's value, or that of each view, and its standard deviation. NaN is unknown."""
+
+    label: str
+    unit: str
+    values: NDArray[np.float64] | float
+    sd: NDArray[np.float64] | float
+    of_detector: bool = False
 
 
 @dataclass(frozen=True)
@@ -135,8 +153,10 @@ class Calibration:
 
     Per-view arrays are in input order, and `used` is false for views left out of the fit.
     `verdict` and `evidence` are None if no data were held out to judge the fit. `cause` says why a
-    fit is unreliable. `plate` describes a specimen that was fitted as one. `tomocal.workflow` sets
-    `imaging`, and the `depth` if it keeps only that many of the grid's middle rows.
+    fit is unreliable, and `leftover` names a slight structure that a sound one leaves unexplained.
+    `blocks` are the unknowns that the geometry's fields do not show. `plate` describes a specimen
+    that was fitted as one. `tomocal.workflow` sets `imaging`, and the `depth` if it keeps only that
+    many of the grid's middle rows.
     """
 
     image: NDArray[np.float32]
@@ -154,3 +174,13 @@ class Calibration:
     imaging: Imaging = field(default_factory=Imaging)
     plate: Plate | None = None
     depth: int | None = None
+    leftover: Cause | None = None
+    blocks: Mapping[str, Fitted] = field(default_factory=dict)
+
+    @classmethod
+    def without_image(
+        cls, geometry: ScanGeometry, nominal: ScanGeometry, sd: Uncertainty, used: NDArray[np.bool_]
+    ) -> "Calibration":
+        return cls(
+            np.zeros((0, 0), np.float32), ImageGrid(geometry.columns), geometry, nominal, sd, used
+        )

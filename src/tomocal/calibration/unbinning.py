@@ -32,6 +32,7 @@ def unbinned(
         lean_deg=found.lean_deg,
         nod_deg=found.nod_deg,
         fan=found.fan,
+        detector_axes=found.detector_axes,
         centre_px=covered.centre_px + factor * (found.centre_px - start.centre_px),
         shift_u_px=covered.shift_u_px + factor * (found.shift_u_px - start.shift_u_px),
         shift_v_px=covered.shift_v_px + height * (found.shift_v_px - start.shift_v_px),
@@ -45,6 +46,20 @@ def unbinned(
         shift_v_sd_px=height * sd.shift_v_sd_px,
         column_sd_px=by_column(sd.column_sd_px),
         centre_sd_px=factor * sd.centre_sd_px,
+        centre_row_sd_px=height * sd.centre_row_sd_px,
     )
     plate = binned.plate and binned.plate.magnified(factor)
-    return replace(binned, geometry=geometry, nominal=nominal, uncertainty=uncertainty, plate=plate)
+    blocks = {
+        name: replace(one, values=factor * one.values, sd=factor * one.sd)
+        if one.unit == "px"
+        else one
+        for name, one in binned.blocks.items()
+    }
+    return replace(
+        binned,
+        geometry=geometry,
+        nominal=nominal,
+        uncertainty=uncertainty,
+        plate=plate,
+        blocks=blocks,
+    )

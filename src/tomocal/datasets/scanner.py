@@ -54,6 +54,7 @@ class VolumeScanner:
     pixel_size: float | None = None
     lean_deg: float | None = None
     backend: str = "native"
+    centre_row: float | None = None
 
     def operator(self) -> Operator:
         """The operator of the nominal geometry."""
@@ -69,6 +70,8 @@ class VolumeScanner:
         pixel = _given(self.pixel_size, cone.magnification if cone else 1.0)
         lean = _given(self.lean_deg, 0.0 if is_cone else 30.0)
         geometry = full_turn_scan(grid, self.views, pixel, cone, lean)
+        if self.centre_row is not None:
+            raise InputError("operator.centre_row is for measured scans, not for `evaluate`.")
         return make_operator(self.backend, geometry, grid)
 
 

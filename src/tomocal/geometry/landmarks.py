@@ -1,9 +1,11 @@
 """Where views show points of the object, and one figure for how far two geometries disagree."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.geometry.scan import ScanGeometry
+from tomocal.geometry.scan import ConeBeam, ScanGeometry
 from tomocal.geometry.vectors import space_rays
 
 Array = NDArray[np.float64]
@@ -22,8 +24,19 @@ def cameras(geometry: ScanGeometry) -> Array:
 
 def pixels_of(geometry: ScanGeometry, points: Array) -> Array:
     """(view, [column, row], point), for points as ([x, y, z], point)."""
-    seen = cameras(geometry) @ np.vstack([points, np.ones(points.shape[1])])
-    return seen[:, :2] / seen[:, 2:]
+    rows = np.ones_like(points[2])
+    if geometry.fan and not geometry.is_cone:
+        # Each row has a source of its own, so a point's height is not magnified.
+        turn = np.deg2rad(geometry.angles_deg)[:, None]
+        rows = (
+            1 + (points[1] * np.cos(turn) - points[0] * np.sin(turn)) / geometry.fan.source_origin
+        )
+        geometry = replace(geometry, rows=geometry.rows or 1, fan=ConeBeam(**vars(geometry.fan)))
+    places = np.stack(np.broadcast_arrays(points[0], points[1], points[2] * rows, 1.0), axis=-2)
+    seen = cameras(geometry) @ places
+    pixels, offsets = seen[:, :2] / seen[:, 2:], geometry.column_offsets_px
+    pixels[:, 0] -= np.interp(pixels[:, 0], np.arange(geometry.columns) + offsets, offsets)
+    return pixels
 
 
 def landmark_error_px(found: ScanGeometry, true: ScanGeometry, points: Array) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -58,14 +59,22 @@ class RayBlock(Block):
     """Whether it is fitted without an `estimate`."""
     pinned_variance: "Callable[[Model, Array], float]" = lambda model, trust: 0.0
     """The variance of its gauge, if the error bars include that."""
+    needed: "Callable[[Model], bool]" = lambda model: False
+    """Whether the free blocks need this one, which then does not wait to be asked for."""
     mean_of: str = ""
     """The block of each view whose common part this one is."""
+    least_size: float = 1.0
+    """In error bars, if they are wide. Labels that are nearly right are not given up lightly."""
     imitable: bool = True
     """Whether a distorted image can stand in for its slow drifts, so that faults make them up."""
+    hidden: "Callable[[Model, ScanGeometry], bool]" = lambda model, geometry: False
+    """Whether no data reveal it at the geometry found so far, so that it has to wait."""
     rescales: bool = False
-    """Whether it only changes the object's size, which needs a grid that cuts the object."""
+    """Whether it changes the object's size, which the image's prior must then not favour."""
     patience: "Callable[[Model], int]" = lambda model: 1
     """While it is free, a level gets this many times the steps."""
+    listed: bool = True
+    """Whether a result lists its value, which no field of the geometry shows by itself."""
     unseen: str = ""
     """A warning for when the object does not show it."""
 
@@ -92,6 +101,9 @@ class DetectorBlock(Block):
 def adding(field: str) -> Apply:
     """The `apply` of a block that is added to one field of the geometry."""
     return lambda geometry, value: replace(geometry, **{field: getattr(geometry, field) + value})
+
+
+FieldBlock = partial(RayBlock, listed=False)
 
 
 def of_detector(share: float) -> "Callable[[Model], float]":

@@ -1,17 +1,17 @@
 """What a small value of a block does to a geometry, by finite differences of its `apply`."""
 
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
 from tomocal.geometry import ConeBeam, ScanGeometry
 from tomocal.geometry.landmarks import pixels_of
+from tomocal.geometry.sampling import spread
 from tomocal.geometry.scan import PER_VIEW
 from tomocal.geometry.vectors import space_rays
 from tomocal.model.block import Array, RayBlock
 
-_STEP = 1e-6
+_STEP, _VIEWS = 1e-6, 16
 _FIELDS = *PER_VIEW, "centre_px", "axis_tilt_deg", "lean_deg", "column_offsets_px"
 
 
@@ -34,27 +34,16 @@ def ray_changes(block: RayBlock, geometry: ScanGeometry) -> Array:
 
 def largest_move_px(block: RayBlock, geometry: ScanGeometry, radius_px: float) -> float:
     """How far a unit of `block` moves the picture of a ball around the origin."""
-    beam = geometry.fan and ConeBeam(**vars(geometry.fan))
-    one_view = ScanGeometry(
-        [0],
-        geometry.columns,
-        1,
-        pixel_size=geometry.pixel_size,
-        fan=beam,
-        lean_deg=geometry.lean_deg,
-    )
-    return _largest_move_px(block, one_view, radius_px)
-
-
-@lru_cache
-def _largest_move_px(block: RayBlock, geometry: ScanGeometry, radius_px: float) -> float:
+    few = geometry.select_views(spread(geometry.views, _VIEWS))
+    beam = few.fan and ConeBeam(**vars(few.fan))
+    geometry = replace(few, rows=few.rows or 1, fan=beam)
     ways = np.delete(np.indices((3, 3, 3)).reshape(3, -1) - 1, 13, axis=1)
     points = ways / np.linalg.norm(ways, axis=0) * radius_px * geometry.pixel_size_at_axis
     nudged = _nudged(block, geometry)
-    moves = pixels_of(
-        replace(nudged, column_offsets_px=geometry.column_offsets_px), points
-    ) - pixels_of(geometry, points)
-    return float(np.abs(moves).max() + np.abs(nudged.column_offsets_px).max()) / _STEP
+    straight = replace(nudged, column_offsets_px=geometry.column_offsets_px)
+    moves = pixels_of(straight, points) - pixels_of(geometry, points)
+    bends = nudged.column_offsets_px - geometry.column_offsets_px
+    return float(np.abs(moves).max() + np.abs(bends).max()) / _STEP
 
 
 def _nudged(block: RayBlock, geometry: ScanGeometry) -> ScanGeometry:

@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.polynomial import Legendre
-from numpy.typing import NDArray
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -26,8 +25,9 @@ class Integrals:
 
     def polynomial(self, degree: int) -> "Tensor":
         """A Legendre polynomial over the detector's columns."""
-        shape = _binned_legendre(degree, self.columns, self.factor)
-        return self.values.new_tensor(shape[: self.values.shape[-1]]).expand_as(self.values)
+        like = self.values
+        shape = _binned_legendre(degree, self.columns, self.factor, like.dtype, like.device)
+        return shape[: like.shape[-1]].expand_as(like)
 
     @cached_property
     def height(self) -> "Tensor":
@@ -36,6 +36,9 @@ class Integrals:
 
 
 @lru_cache
-def _binned_legendre(degree: int, columns: int, factor: int) -> NDArray[np.float64]:
+def _binned_legendre(degree: int, columns: int, factor: int, dtype: Any, device: Any) -> "Tensor":
+    import torch  # Not above, so that results open without it.
+
     shape = Legendre.basis(degree)(np.linspace(-1, 1, columns))
-    return shape[: columns - columns % factor].reshape(-1, factor).mean(1)
+    binned = shape[: columns - columns % factor].reshape(-1, factor).mean(1)
+    return torch.tensor(binned, dtype=dtype, device=device)

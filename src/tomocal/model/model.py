@@ -12,7 +12,7 @@ from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.model.block import Array, Block, DetectorBlock, RayBlock
-from tomocal.model.changes import largest_move_px
+from tomocal.model.changes import field_changes, largest_move_px
 from tomocal.model.integrals import Integrals
 from tomocal.model.registry import BLOCKS, ray_blocks
 
@@ -43,23 +43,27 @@ class Model:
     free: frozenset[str] = frozenset()
     asked: frozenset[str] = frozenset()
     """The user's `estimate`."""
+    known: frozenset[str] = frozenset()
+    """The blocks that the user has vouched for, which stay nominal even so."""
     framed: bool = False
     anchored: bool = False
     peak: float = 1.0
-    measured: bool = False
     angle_prior_deg: float = 2.0
     blocks: tuple[Block, ...] = field(default_factory=_registered, repr=False)
+    _pixels: dict[tuple[RayBlock, float], float] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def asked_for(cls, nominal: ScanGeometry, estimate: Collection[str]) -> "Model":
+    def asked_for(
+        cls, nominal: ScanGeometry, estimate: Collection[str], known: Collection[str] = ()
+    ) -> "Model":
         """With the ray blocks behind the user's names free."""
-        model, free = cls(nominal, asked=frozenset(estimate)), set[str]()
+        model, free = cls(nominal, asked=frozenset(estimate), known=frozenset(known)), set[str]()
         for name in sorted(estimate):
             own = [block for block in ray_blocks() if name == block.asked_by[0]]
             if own and all(block.lacks(model) for block in own):
                 raise InputError(f"This scan has no `{name}` to estimate. {own[0].lacks(model)}")
             free |= {b.name for b in ray_blocks() if name in b.asked_by and not b.lacks(model)}
-        return model.only(free)
+        return model.only(free).without(known)
 
     def only(self, names: Collection[str]) -> "Model":
         return replace(self, free=frozenset(names))
@@ -132,7 +136,19 @@ class Model:
 
     def pixel(self, block: RayBlock, radius_px: float) -> float:
         """The value at which `block` moves an object of that radius by up to one pixel."""
-        return 1 / max(largest_move_px(block, self.nominal, radius_px), 1e-12)
+        if (key := (block, radius_px)) not in self._pixels:
+            self._pixels[key] = 1 / max(largest_move_px(block, self.nominal, radius_px), 1e-12)
+        return self._pixels[key]
+
+    def fields(self, blocks: Collection[RayBlock] | None = None) -> set[str]:
+        """Those of the geometry that the `blocks` change; by default the free ones."""
+        rows, beam = self.nominal.rows or 1, self.nominal.fan if self.nominal.is_cone else None
+        with_rows = replace(self.nominal, rows=rows, fan=beam)
+        return {
+            name
+            for b in (self.rays if blocks is None else blocks)
+            for name in field_changes(b, with_rows)
+        }
 
     def pinned(self, block: Block, widths: Table) -> list[Array]:
         return block.gauge(self, widths[:, self.index[block.name]] ** -2)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, signal, sparse
 
-from tomocal.registration.chain import LUCK, Array, Matcher
+from tomocal.registration.chain import CHANCE, Array, Matcher
 from tomocal.registration.whitening import Images
 
 Mask = NDArray[np.bool_]
@@ -36,7 +36,7 @@ def plate_axis(
         return chain(axis % 180).information
 
     def matches(axis: float) -> bool:
-        return bool(np.median(chain(axis % 180).heights[views]) > LUCK)
+        return bool(np.median(chain(axis % 180).heights[views]) > CHANCE)
 
     if expected is not None:
         rival = max(strength(expected + turn) for turn in (45, 90, 135))
@@ -72,6 +72,12 @@ def object_axis(
     best = min((best + turn / 2 for turn in range(-4, 5)), key=misfit)
     is_clear = _OBJECT_LEAD * misfit(best) < rival and apart_deg(best, expected) > _OBJECT_NEAR_DEG
     return best if is_clear else expected
+
+
+def upright_or_lying(images: Images, tilts_deg: Sequence[Array]) -> float | None:
+    """0 or 90, if the views are clearly more consistent about that one; see `object_axis`."""
+    misfits = [*map(_Slices(images, np.ones(images.shape[1:], bool), tilts_deg).misfit, (0, 90))]
+    return 90.0 * int(np.argmin(misfits)) if _OBJECT_LEAD * min(misfits) < max(misfits) else None
 
 
 class _Slices:

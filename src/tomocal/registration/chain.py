@@ -14,7 +14,7 @@ from tomocal.registration.whitening import Images, Whitened
 
 Array = NDArray[np.float64]
 
-LUCK = 5.5
+CHANCE = 5.5
 """The best match of two unrelated views seldom stands more standard deviations high."""
 _STEEPEST_DEG, _USUAL_PRETILT_DEG = 82.0, 25.0
 # As shares of the view: how far apart two views may lie, and a plate's usual thickness.
@@ -37,7 +37,7 @@ def rough_pretilt_deg(angles_deg: Array) -> float:
 class Chain:
     """Each view's shift (across, along), and its match's height over chance.
 
-    A view that matches no better than `LUCK` stays unshifted. `information` is the mean of the
+    A view that matches no better than `CHANCE` stays unshifted. `information` is the mean of the
     matches'.
     """
 
@@ -85,7 +85,7 @@ class Overlay:
         for done, view in enumerate(order[1:], start=1):
             lag, heights[view], information = self.match(view, order[:done])
             informations.append(information)
-            if heights[view] > LUCK and np.hypot(*lag) > least_lag:
+            if heights[view] > CHANCE and np.hypot(*lag) > least_lag:
                 shifts[view] = lag
                 self._spectra[view] *= np.exp(2j * np.pi * lag[0] * self._across).astype("c8")
                 self._spectra[view] *= np.exp(2j * np.pi * lag[1] * self._along).astype("c8")

@@ -10,7 +10,7 @@ from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.astra_import import imported_astra
 from tomocal.geometry.binning import binned_rows
-from tomocal.geometry.vectors import plane_vectors, slice_heights, space_rays
+from tomocal.geometry.vectors import plane_vectors, space_rays
 from tomocal.record import Record
 
 _IN_SPACE = "parallel3d_vec", "cone_vec"
@@ -86,10 +86,6 @@ def _arguments(record: Record, kind: str) -> tuple[tuple[int, ...], tuple[float,
         return (geometry.columns,), (depth, size, -half, half, -far, -near)
     rows = geometry.rows or 1
     detector = (geometry.columns, rows) if record.axis == "horizontal" else (rows, geometry.columns)
-    height = binned_rows(rows, record.binning)[1]
-    reach = rows // height * height / 2
-    low, high = ((record.binned_middle_px + end) * geometry.pixel_size for end in (-reach, reach))
-    if geometry.crosses_slices:
-        heights = slice_heights(record.binned_geometry)[[0, -1]]
-        low, high = (heights + np.array([-0.5, 0.5]) * record.grid.pixel_size).tolist()
-    return detector, (depth, size, rows // height, -half, half, near, far, low, high)
+    heights, thickness = record.slice_heights, binned_rows(rows, record.binning)[1]
+    ends = heights[[0, -1]] + np.array([-0.5, 0.5]) * thickness * geometry.pixel_size_at_axis
+    return detector, (depth, size, len(heights), -half, half, near, far, *ends.tolist())

@@ -30,7 +30,7 @@ def exports(
     }
     for kind in astra_export.astra_kinds(geometry):
         makers[f"astra_{kind}.txt"] = partial(astra_export.astra_text, kind=kind)
-    if geometry.rows is None or geometry.fan or geometry.lean_deg:
+    if geometry.rows is None or geometry.fan or geometry.lean_deg or geometry.is_slanted:
         return makers
     makers |= {"alignment.aln": aretomo.aln_text, "imod.sh": imod.commands_text}
     if np.abs(nominal.angles_deg).max() < 90:

@@ -14,6 +14,7 @@ from tomocal import __version__
 from tomocal.calibration.result import (
     Decision,
     Evidence,
+    Fitted,
     Imaging,
     Plate,
     Regularisation,
@@ -24,10 +25,11 @@ from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.record import Record
 from tomocal.scans.files import existing_file, reading
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FIRST_HELD_BY = {
     **dict.fromkeys(("roll_sd_deg", "scale_sd"), 2),
     **dict.fromkeys(("nod_sd_deg", "lean_sd_deg", "source_detector_sd"), 3),
+    "centre_row_sd_px": 4,
 }
 SUMMARY, GEOMETRY = "summary.json", "geometry.json"
 
@@ -59,10 +61,13 @@ def summary_json(record: Record, files: dict[str, str], written: Sequence[str] =
         "scan": record.scan,
         "verdict": record.verdict,
         "cause": record.cause,
+        "leftover": record.leftover,
         "kept": record.kept,
         "decisions": [asdict(decision) for decision in record.decisions],
         "centre_px": geometry.centre_px,
         "centre_sd_px": record.uncertainty.centre_sd_px,
+        "centre_row_px": record.centre_row_px,
+        "centre_row_sd_px": record.uncertainty.centre_row_sd_px if geometry.is_cone else None,
         "axis_tilt_deg": geometry.axis_tilt_deg,
         "axis_tilt_sd_deg": record.uncertainty.axis_tilt_sd_deg,
         "source_detector": geometry.fan.source_detector if geometry.fan else None,
@@ -110,6 +115,7 @@ def geometry_json(record: Record) -> str:
             if _FIRST_HELD_BY.get(name, 1) <= _version(record)
         },
         "used": record.used,
+        "blocks": {name: asdict(block) for name, block in record.blocks.items()},
     }
     return json.dumps(_plain(parts)) + "\n"
 
@@ -117,10 +123,15 @@ def geometry_json(record: Record) -> str:
 def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
     geometry = ScanGeometry.from_dict(parts["geometry"])
     used = np.array(parts["used"], dtype=bool).reshape(geometry.views)
+    row = {"centre_row_sd_px": summary.get("centre_row_sd_px", np.nan) if geometry.is_cone else 0}
+    blocks = {
+        name: Fitted(**one | _numbers({key: one[key] for key in ("values", "sd")}))
+        for name, one in parts.get("blocks", {}).items()
+    }
     return Record(
         geometry=geometry,
         nominal=ScanGeometry.from_dict(parts["nominal"]),
-        uncertainty=Uncertainty(**_numbers(parts["uncertainty"])),
+        uncertainty=Uncertainty(**_numbers(row | parts["uncertainty"])),
         used=used,
         grid=ImageGrid(**summary["grid"]),
         evidence=Evidence(**_numbers(summary["evidence"])) if summary["evidence"] else None,
@@ -128,6 +139,8 @@ def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
         notes=tuple(summary["notes"]),
         decisions=tuple(Decision(**one) for one in summary.get("decisions", ())),
         cause=summary.get("cause"),
+        leftover=summary.get("leftover"),
+        blocks=blocks,
         imaging=_imaging(**summary["reconstruction"]) if summary.get("reconstruction") else None,
         binning=int(summary.get("bin", 1)),
         corrected_margin=int(summary.get("corrected_margin", 0)),
@@ -148,6 +161,8 @@ def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
 def _version(record: Record) -> int:
     """The oldest that holds the record, so that as many releases as possible open it."""
     sd = record.uncertainty
+    if record.geometry.is_slanted:
+        return 4
     if record.geometry.crosses_slices or sd.nod_sd_deg.any() or sd.lean_sd_deg:
         return 3
     return 2 if record.geometry.is_posed or record.depth or record.plate else 1

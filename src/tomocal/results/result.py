@@ -85,6 +85,8 @@ class Result(Record):
             dark_level=scan.dark_level,
             angles_negated=scan.angles_negated,
             fingerprint=scan.identity,
+            leftover=calibration.leftover,
+            blocks=calibration.blocks,
             _contents=Computed(scan, fit),
         )
 

@@ -88,7 +88,7 @@ def _differences(saved: Record, raw: RawScan, settings: dict[str, Any]) -> Itera
         yield "the beam, which is not parallel in this scan"
     leans = abs(raw.lean_deg), abs(nominal.lean_deg)
     if raw.lean_deg and settings.get("lean_deg") is None and not math.isclose(*leans, abs_tol=0.01):
-        yield "the lean, {:g}° against {:g}°".format(*leans)
+        yield "the laminography angle, {:g}° against {:g}°".format(*leans)
     if not (unit and raw.length_unit):
         return
     stated = _lengths(raw.pixel_size, raw.fan, raw.length_unit, unit)
@@ -129,7 +129,9 @@ def transferred_geometry(saved: Record, scan: PreparedScan) -> ScanGeometry:
     """The saved corrections on the rows of `scan`, and on its views if none is per view."""
     old, new = saved.geometry, scan.geometry
     remedy = "A geometry fits only scans taken the same way; calibrate this one itself."
-    varies_by_row = old.axis_tilt_deg or old.is_posed or old.is_cone or old.nod_deg.any()
+    varies_by_row = (
+        old.axis_tilt_deg or old.is_posed or old.is_cone or old.nod_deg.any() or old.is_slanted
+    )
     if new.columns != old.columns or (varies_by_row and scan.input_rows != saved.input_rows):
         raise InputError(
             f"The saved geometry is for a detector of {saved.input_rows} × {old.columns} pixels, "
@@ -144,6 +146,7 @@ def transferred_geometry(saved: Record, scan: PreparedScan) -> ScanGeometry:
         axis_tilt_deg=old.axis_tilt_deg,
         column_offsets_px=old.column_offsets_px,
         lean_deg=old.lean_deg,
+        detector_axes=old.axes()[:1],
     )
     # Only a cone's fit knows the row that the source faces.
     along = carried.shift_v_px + (0.0 if old.is_cone else new.shift_v_px[0])
@@ -163,7 +166,7 @@ def transferred_geometry(saved: Record, scan: PreparedScan) -> ScanGeometry:
             f"corrects a view at {saved.nominal.angles_deg[view]:g}°. {remedy}"
         )
     geometry = replace(geometry, **{name: getattr(carried, name) for name in PER_VIEW})
-    return replace(geometry, shift_v_px=along)
+    return replace(geometry, shift_v_px=along, detector_axes=old.detector_axes)
 
 
 def _rows_moved(saved: Record, scan: PreparedScan) -> float:
@@ -191,4 +194,5 @@ def _has_per_view_corrections(saved: Record) -> bool:
     geometry = saved.geometry
     turned = geometry.angles_deg != saved.labelled_deg
     shifted = geometry.shift_u_px.any() or np.ptp(geometry.shift_v_px)
-    return bool(turned.any() or shifted or geometry.is_posed or geometry.nod_deg.any())
+    posed = geometry.is_posed or geometry.nod_deg.any() or len(geometry.axes()) > 1
+    return bool(turned.any() or shifted or posed)

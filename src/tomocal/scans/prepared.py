@@ -63,6 +63,7 @@ class PreparedScan:
     _padding: Mask | None = field(default=None, repr=False)
     signal: str | None = field(default=None, repr=False)
     angles_negated: bool = field(default=False, repr=False)
+    centre_row_is_set: bool = False
 
     @property
     def unbinned(self) -> "PreparedScan":

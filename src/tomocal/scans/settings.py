@@ -59,6 +59,7 @@ class ScanSettings:
     axis_angle_deg: float | None = None
     specimen: str = "auto"
     lean_deg: float | None = None
+    centre_row: float | None = None
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "ScanSettings":
@@ -81,7 +82,7 @@ class ScanSettings:
         for name in ("data_key", "angles_key", "flat_key", "dark_key", "length_unit"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, str(value))
-        for name in ("centre", "axis_angle_deg", "lean_deg"):
+        for name in ("centre", "axis_angle_deg", "lean_deg", "centre_row"):
             if (value := getattr(self, name)) is not None:
                 checks.finite(name, value)
         if self.channel is not None:

@@ -9,11 +9,12 @@ import numpy as np
 from tomocal.calibration.direct import DirectMethod, Task, fit_and_screen
 from tomocal.calibration.method import Observer
 from tomocal.calibration.plate import FINEST_SIZE, fit_plate
+from tomocal.calibration.plate.unknowns import UNKNOWNS
 from tomocal.calibration.result import Calibration
 from tomocal.calibration.unbinning import unbinned
 from tomocal.calibration.upright import Upright
 from tomocal.errors import InputError
-from tomocal.model.registry import usual_unknowns
+from tomocal.model.registry import ray_blocks, usual_unknowns
 from tomocal.scans import PreparedScan
 from tomocal.scans.binned import binned_scan
 from tomocal.workflow.source import ScanSource
@@ -27,7 +28,7 @@ def fit_specimen(
 ) -> Calibration:
     """Without an `estimate`, the unknowns are those that suit the specimen."""
     asked = usual_unknowns(scan.geometry) if estimate is None else frozenset(estimate)
-    foreign = sorted(asked & {"detector", "distance", "lean"})
+    foreign = sorted(asked - {b.asked_by[0] for b in ray_blocks() if b in UNKNOWNS.values()})
     if scan.specimen == "plate" and foreign and scan.specimen_is_set:
         raise InputError(f"A plate's fit has no `{foreign[0]}`. Leave it out of estimate.")
     if scan.specimen == "plate" and not foreign:
@@ -52,6 +53,7 @@ def fit_scan(
     tries_pose: bool = False,
 ) -> Calibration:
     task = Task(method, measured=True, observer=observer, transmission=scan.is_transmission)
+    task = replace(task, known=("centre_row",) * scan.centre_row_is_set)
     if not scan.geometry.axis_tilt_deg or scan.geometry.crosses_slices:
         return fit_and_screen(ScanSource(scan), estimate, task, tries_pose)
     upright = Upright(ScanSource(scan))

@@ -14,6 +14,7 @@ from tomocal.calibration.direct import (
     read_bands,
     telling_rows,
 )
+from tomocal.calibration.judge.verdict import judged
 from tomocal.calibration.method import Method, Observer
 from tomocal.calibration.result import Calibration, Decision
 from tomocal.geometry.binning import bin_geometry
@@ -73,17 +74,9 @@ def fit_scan_with(
     )
     better, doubt = comparison.is_better, comparison.doubt
     reason = f"Held-out data are predicted {'better with' if better else 'as well without'} them."
-    decisions = [one for one in direct.decisions if one.unknown not in own]
-    decisions += [Decision(name, better, reason) for name in sorted(own)]
-    moved = any(one.kept for one in decisions)
-    return replace(
-        direct,
-        geometry=geometry,
-        uncertainty=sd,
-        verdict="unreliable" if doubt else "improved" if moved else "unchanged",
-        evidence=None if moved and not better else comparison.evidence,
-        warnings=(*direct.warnings, *found.warnings, *([doubt.message] if doubt else [])),
-        steps=found.steps,
-        decisions=tuple(decisions),
-        cause=doubt.cause if doubt else None,
-    )
+    decisions = [Decision(name, better, reason) for name in sorted(own)]
+    warnings = *direct.warnings, *found.warnings
+    both = replace(direct, geometry=geometry, uncertainty=sd, warnings=warnings, steps=found.steps)
+    both = judged(both, decisions, [doubt] if doubt else [])
+    is_told = better or not any(one.kept for one in both.decisions)
+    return replace(both, evidence=comparison.evidence if is_told else None)

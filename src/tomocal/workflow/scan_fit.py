@@ -168,8 +168,8 @@ def restored_fit(
     plate: Plate | None = None,
 ) -> ScanFit:
     """What the images need of a fit that was made earlier."""
-    unknown, empty = Uncertainty.filled(geometry, np.nan), np.zeros((0, 0), np.float32)
-    found = Calibration(empty, output_grid(geometry), geometry, scan.geometry, unknown, used)
+    unknown = Uncertainty.filled(geometry, np.nan)
+    found = Calibration.without_image(geometry, scan.geometry, unknown, used)
     return _with_image(scan, replace(found, plate=plate), imaging, thickness)
 
 

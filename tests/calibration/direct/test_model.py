@@ -13,7 +13,7 @@ from tomocal.calibration.direct.data.extent import covering_grid, meets_edge
 from tomocal.calibration.direct.data.fringes import is_signed
 from tomocal.calibration.direct.data.noise import NoiseLaw
 from tomocal.calibration.direct.data.row_choice import detailed_bands
-from tomocal.calibration.direct.projection import SliceProjection, VolumeProjection, fits_slices
+from tomocal.calibration.direct.projection import SliceProjection, VolumeProjection, projection_of
 from tomocal.geometry import ConeBeam, ImageGrid, ScanGeometry
 from tomocal.geometry.grid import VolumeGrid
 from tomocal.model.block import DetectorBlock
@@ -35,24 +35,29 @@ def blobs():
     return sum(torch.exp(-((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2) / 50) for a, b, c in places)
 
 
-def central_difference(block, nominal, level, step):
-    grid = VolumeGrid(40, slices=40)
+def central_difference(block, nominal, level):
+    model, grid = Model(nominal), VolumeGrid(40, slices=40)
+    step = model.zeros()
+    step[:, model.index[block.name]] = model.pixel(block, 20) / 2
+    # Only a shared block carries the volume along with the rows.
     after, before = (
-        VolumeProjection(level, block.apply(nominal, sign * step), grid).operator(blobs())
-        for sign in (1, -1)
+        projection_of(level, replace(model, nominal=model.geometry(s)), 0 * s, grid)
+        if block.per_view
+        else projection_of(level, model, s, grid)
+        for s in (step, -step)
     )
-    return (after - before) / (2 * step)
+    return (after.operator(blobs()) - before.operator(blobs())) / (2 * step.max())
 
 
 @pytest.mark.parametrize(
     "block",
-    [b for b in ray_blocks() if fits_slices(b, Model(GEOMETRY)) and not b.lacks(Model(GEOMETRY))],
+    [b for b in ray_blocks() if not b.lacks(Model(GEOMETRY)) and b.name != "lean"],
     ids=lambda b: b.name,
 )
 def test_a_blocks_derivative_slice_by_slice_is_that_of_a_volume(block):
     level = measurements(np.zeros(GEOMETRY.shape))
     slope = SliceProjection(level, GEOMETRY, ImageGrid(40)).derivatives(blobs(), [block])[1]
-    assert closed_forms.relative(slope, central_difference(block, GEOMETRY, level, 0.5)) < 0.06
+    assert closed_forms.relative(slope, central_difference(block, GEOMETRY, level)) < 0.06
 
 
 @pytest.mark.parametrize(
@@ -64,8 +69,7 @@ def test_a_blocks_derivative_in_a_binned_cone_is_in_its_own_unit(block):
     slope = VolumeProjection(level, cone, VolumeGrid(40, slices=40)).derivatives(blobs(), [block])[
         1
     ]
-    step = Model(cone).pixel(block, 20) / 2
-    assert closed_forms.relative(slope, central_difference(block, cone, level, step)) < 0.15
+    assert closed_forms.relative(slope, central_difference(block, cone, level)) < 0.15
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from scipy import fft
 from tomocal.calibration.plate.brightness import pretilt_by_brightness
 from tomocal.calibration.plate.canvas import Canvas
 from tomocal.calibration.plate.layers import Layers
-from tomocal.calibration.plate.parabola import Patches, pulls, stiffness
+from tomocal.calibration.plate.parabola import Tiles, pulls, stiffness
 from tomocal.calibration.plate.process import Process
 from tomocal.calibration.plate.texture import Sample, Texture
 from tomocal.registration.whitening import Whitened
@@ -53,7 +53,7 @@ def test_even_layers_are_the_even_plate():
 def test_the_pull_on_a_shifted_view_is_its_stiffness_times_the_shift(monkeypatch):
     monkeypatch.setattr(Canvas, "insides", property(lambda canvas: canvas.masks))
     canvas = drawn((160, 160))
-    patches, process = Patches.over(canvas), Process(TEXTURE, TILTS, canvas)
+    patches, process = Tiles.over(canvas), Process(TEXTURE, TILTS, canvas)
 
     def pulled(shift):
         values = canvas.values.clone()

@@ -1,5 +1,6 @@
 """Calibration by fitting the geometry and the image together."""
 
+from tomocal.calibration.direct.comparison import compare, residual_sinogram
 from tomocal.calibration.direct.data.extent import covering_grid, is_contained
 from tomocal.calibration.direct.data.fringes import is_signed
 from tomocal.calibration.direct.data.measurements import Measurements
@@ -12,12 +13,10 @@ from tomocal.calibration.direct.data.source import (
     read_binned,
     read_levelled,
 )
-from tomocal.calibration.direct.escalation import fit_and_screen
+from tomocal.calibration.direct.evidence.holdout import Holdout
 from tomocal.calibration.direct.fit import Task
-from tomocal.calibration.direct.judge.comparison import compare, residual_sinogram
-from tomocal.calibration.direct.judge.holdout import Holdout
 from tomocal.calibration.direct.method import DirectMethod
-from tomocal.calibration.direct.stages import fit_source
+from tomocal.calibration.direct.stages import fit_and_screen, fit_source
 from tomocal.calibration.direct.start.survey import Survey
 from tomocal.calibration.direct.volume_stage import overview_factor
 from tomocal.model.blocks.scanner import FEWEST_ROWS

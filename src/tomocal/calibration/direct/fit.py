@@ -8,36 +8,41 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from tomocal.calibration.direct.checks.lone_views import with_lone_views_tried
+from tomocal.calibration.direct.checks.outliers import outlying_views, without_outlying_pixels
+from tomocal.calibration.direct.conclusion import Start, conclude
 from tomocal.calibration.direct.data.extent import covering_grid
-from tomocal.calibration.direct.data.fringes import is_signed, tamed
+from tomocal.calibration.direct.data.fringes import is_signed, low_pass_filtered
 from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.data.noise import NoiseLaw, weighted_rms
-from tomocal.calibration.direct.judge.hearing import Case, hear
-from tomocal.calibration.direct.judge.holdout import Holdout, rms
-from tomocal.calibration.direct.judge.strays import stray_views, without_stray_pixels
-from tomocal.calibration.direct.judge.verdict import judge
+from tomocal.calibration.direct.descent import Descent
+from tomocal.calibration.direct.evidence.holdout import Holdout
+from tomocal.calibration.direct.evidence.review import Review
 from tomocal.calibration.direct.settings import DirectSettings
-from tomocal.calibration.direct.solve.descent import Descent
-from tomocal.calibration.direct.solve.pyramid import Level, coarsest_judging, pyramid
+from tomocal.calibration.direct.solve.pyramid import (
+    JUDGED_COLUMNS,
+    TRIED_COLUMNS,
+    Level,
+    coarsest_with,
+    pyramid,
+)
 from tomocal.calibration.direct.solve.solver import Solver
-from tomocal.calibration.direct.start.beam import FINER, for_this_beam
+from tomocal.calibration.direct.start.beam import for_this_beam, usual_blocks
 from tomocal.calibration.direct.start.centre import best_start
 from tomocal.calibration.direct.start.guesses import starting_tables, table_of
+from tomocal.calibration.judge.gain import rms
+from tomocal.calibration.judge.verdict import left_out
 from tomocal.calibration.method import Observer, Progress
 from tomocal.calibration.result import Calibration
-from tomocal.errors import InputError, listed
+from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
-from tomocal.geometry.grid import VolumeGrid
-from tomocal.model.block import DetectorBlock
 from tomocal.model.blocks.scanner import FEWEST_ROWS
 from tomocal.model.model import Model, Table
 
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 4, 12
 _MOST_RESTARTS, _LEAST_SHARE_KEPT = 5, 0.6
-# Beyond each of these costs, the ladder is climbed one level further from the finest.
-_LADDER_COSTS = 6e6, 4e8
-# A small volume's views turn too few pixels for a coarser level to show it.
-_VOLUME_LADDER_COSTS = 4e7, 4e8
+# Beyond each of these costs, the blocks of each view are judged one level further from the finest.
+_JUDGED_COSTS = 6e6, 4e8
 _POLISHED_LEVEL_COST = 4e7
 
 
@@ -46,8 +51,8 @@ class Task:
     """What holds for every stage of a fit.
 
     A given `grid` is taken to hold the whole object; otherwise `covering` lays one around it.
-    A `measured` scan gets the nuisances of real detectors; fewer if it is known to be of
-    `transmission`. `picture` makes the observer's image.
+    A scan of `transmission` has fewer faults to allow for. `picture` makes the observer's image.
+    `measured` is not used, since simulations are fitted as measured scans are.
     """
 
     settings: DirectSettings
@@ -57,6 +62,10 @@ class Task:
     picture: Callable[[Solver, float], Tensor] = lambda solver, scale: solver.image * scale
     transmission: bool = False
     covering: Callable[[Measurements, ScanGeometry], ImageGrid] = covering_grid
+    known: tuple[str, ...] = ()
+    """See `Model.known`."""
+    soft: bool = False
+    """Whether the finest level is blurred too, as sharp edges would bias rays that cross rows."""
 
     def binned(self, factor: int) -> "Task":
         if self.grid is None:
@@ -91,19 +100,40 @@ def fit_geometry(
             f"Calibration needs at least {_FEWEST_VIEWS} usable views of {_FEWEST_COLUMNS} "
             f"columns; this scan has {given.sum()} of {nominal.columns}."
         )
-    solver, descent, case = _without_strays(data, nominal, estimate, task, head, watch)
-    solver, case = _with_noise_bounded(solver, case)
-    solver, hearing = hear(solver, case)
-    descent.wanted = descent.wanted.without(hearing.dropped)
-    solver = descent.onwards(solver, case.levels[_ladder_depth(case) :])
-    unseen = replace(solver)
-    finest = case.levels[-1]
-    solver.level = replace(solver.level, data=case.holdout.data)
-    if finest.samples <= _POLISHED_LEVEL_COST:
-        descent.refine(solver, 2, finest.schedule(1.0)[1])
-    found = judge(solver, unseen, case, hearing, wants_image=task.grid is not None)
+    solver, descent, levels, holdout, start = _without_outliers(
+        data, nominal, estimate, task, head, watch
+    )
+    depth = _judged_depth(levels)
+    solver, levels = _with_noise_bounded(solver, levels, holdout, descent)
+    solver, far_off = with_lone_views_tried(solver, levels[:depth])
+    hidden = [b for b in descent.wanted.rays if b.hidden(descent.wanted, solver.geometry)]
+    hidden = [block for block in hidden if not solver.values(block.name).any()]
+    wanted = descent.wanted = descent.wanted.without([block.name for block in hidden])
+    solver.measure_errors()
+    generator = np.random.default_rng([task.settings.seed, 1])
+    review = Review(
+        solver,
+        wanted,
+        levels[coarsest_with(levels, TRIED_COLUMNS) : depth],
+        holdout,
+        generator,
+        far_off,
+    )
+    solver = replace(review.reviewed)
+    waiting = [b.name for b in wanted.rays if b.per_view and b not in solver.model.rays]
+    descent.wanted = descent.wanted.without(waiting)
+    unseen = descent.onwards(solver, levels[depth:])
+    solver = replace(unseen)
+    if levels[-1].samples <= _POLISHED_LEVEL_COST:
+        whole = replace(solver.level, data=holdout.data)
+        solver.level = replace(whole, data=whole.softened(1).data) if task.soft else whole
+        descent.refine(solver, 1 + any(block.per_view for block in solver.model.rays))
+    solver.measure_errors()
+    found = conclude(solver, unseen, review, start, wants_image=task.grid is not None)
     numbers = np.arange(nominal.views) if numbers is None else numbers
-    notes = _stray_notes(numbers[given & ~found.used])
+    notes = [b.unseen for b in hidden if b.unseen] + left_out(
+        numbers[given & ~found.used], "blocked in part, or taken at another angle"
+    )
     return replace(found, warnings=(*found.warnings, *notes), steps=watch.steps)
 
 
@@ -132,43 +162,44 @@ class _Watch:
             )
 
 
-def _ladder_depth(case: Case) -> int:
-    """How many levels the fit descends before its hearing, which every per-view group gets."""
-    finest = case.levels[-1]
-    costs = _VOLUME_LADDER_COSTS if isinstance(finest.grid, VolumeGrid) else _LADDER_COSTS
-    affordable = len(case.levels) - sum(finest.samples > cost for cost in costs)
-    return max(affordable, 1 + coarsest_judging(case.levels, case.wanted.free))
+def _judged_depth(levels: list[Level]) -> int:
+    """How many levels the fit descends before the blocks of each view are reviewed."""
+    affordable = len(levels) - sum(levels[-1].samples > cost for cost in _JUDGED_COSTS)
+    return max(affordable, 1 + coarsest_with(levels, JUDGED_COLUMNS))
 
 
-def _without_strays(
+Begun = tuple[Solver, Descent, list[Level], Holdout, Start]
+
+
+def _without_outliers(
     data: Measurements,
     nominal: ScanGeometry,
     estimate: Collection[str],
     task: Task,
     head: Head | None,
     watch: _Watch,
-) -> tuple[Solver, Descent, Case]:
-    """The fit as it goes to its hearing.
+) -> Begun:
+    """The fit as it goes to its review.
 
-    Stray views and pixels spoil the first guesses, the grid and the scale, so all is done again.
+    Outliers spoil the first guesses, the grid and the scale, so all is done again without them.
     """
     fewest = max(_FEWEST_VIEWS, _LEAST_SHARE_KEPT * data.used_views().sum())
-    with_strays: tuple[Level, ...] = ()
+    with_outliers: tuple[Level, ...] = ()
     for restarts_left in reversed(range(_MOST_RESTARTS + 1)):
-        solver, descent, case = _begun(data, nominal, estimate, task, head, watch)
-        cleaner, levels = None, case.levels[: _ladder_depth(case)]
-        for level in levels:
+        solver, descent, levels, holdout, start = _begun(data, nominal, estimate, task, head, watch)
+        cleaner, judged = None, levels[: _judged_depth(levels)]
+        for level in judged:
             solver = solver if level is levels[0] else descent.onwards(solver, [level])
-            strays = stray_views(solver, finished=level is levels[-1])
-            if restarts_left and strays.any() and (data.used_views() & ~strays).sum() >= fewest:
-                cleaner, with_strays = data.without_views(strays), with_strays or case.rough
+            views = outlying_views(solver, finished=level is judged[-1])
+            if restarts_left and views.any() and (data.used_views() & ~views).sum() >= fewest:
+                cleaner, with_outliers = data.without_views(views), with_outliers or start.rough
                 break
-        if restarts_left and task.measured:
-            cleaner = cleaner or without_stray_pixels(data, solver)
+        if restarts_left:
+            cleaner = cleaner or without_outlying_pixels(data, solver)
         if cleaner is None:
             break
         data = cleaner
-    return solver, descent, replace(case, wanted=descent.wanted, rough=case.rough + with_strays)
+    return solver, descent, levels, holdout, replace(start, rough=start.rough + with_outliers)
 
 
 def _begun(
@@ -178,64 +209,58 @@ def _begun(
     task: Task,
     head: Head | None,
     watch: _Watch,
-) -> tuple[Solver, Descent, Case]:
+) -> Begun:
     """The fit at the end of its coarsest level."""
     signed = is_signed(data)
-    data = tamed(data) if signed and task.measured else data
+    data = low_pass_filtered(data) if signed else data
     scale = watch.scale = weighted_rms(data.values.double(), data.weights) or 1.0
     data = replace(data, values=data.values / scale, grain=data.grain / scale)
     settings = replace(task.settings, nonnegative=task.settings.nonnegative and not signed)
-    generator = np.random.default_rng(settings.seed)
-    holdout = Holdout.draw(data, generator)
-    law = NoiseLaw.measure(data.values, data.weights) if task.measured else NoiseLaw()
+    holdout = Holdout.draw(data, np.random.default_rng(settings.seed))
+    law = NoiseLaw.measure(data.values, data.weights)
     peak = float(torch.quantile(data.values.amax((0, 2, 3)), 0.9)) or 1.0
-    model = Model.asked_for(nominal, estimate)
     model = replace(
-        model, peak=peak, measured=task.measured, angle_prior_deg=settings.angle_prior_deg
+        Model.asked_for(nominal, estimate, task.known),
+        peak=peak,
+        angle_prior_deg=settings.angle_prior_deg,
     )
-    if task.measured:
-        names = {block.name for block in model.blocks if isinstance(block, DetectorBlock)}
-        model = model.freeing(names - {*FINER, *["shading"] * task.transmission})
+    model = model.freeing(usual_blocks(model, task.transmission))
     if data.values.shape[2] < FEWEST_ROWS or data.heights is not None:
         model = model.without(["shifts_along"])
 
     def levels_for(table: Table) -> list[Level]:
         grid = task.grid or task.covering(holdout.seen, model.geometry(table))
-        return pyramid(holdout.seen, grid, holdout.noise, law)
+        return pyramid(Level(holdout.seen, grid, holdout.noise, law), task.soft)
 
     tables = [table_of(model, head.geometry)] if head else starting_tables(holdout.seen, model)
     table, rival_px = best_start(tables, levels_for, model, settings)
     levels = levels_for(table)
-    watch.most_steps = (
-        watch.steps + 4 + sum(one.schedule(settings.effort)[0] for one in [levels[0], *levels])
+    watch.most_steps = watch.steps + sum(
+        one.schedule(settings.effort)[0] for one in [levels[0], *levels]
     )
     solver = Solver.fresh(levels[0], model, table, settings)
     for name, width in (head.widths if head else {}).items():
-        solver.widths[:, solver.model.index[name]] = width
-    descent = Descent(model, task.grid is not None, watch)
-    case = Case(model, holdout, levels, scale, generator, () if head else (levels[0],), rival_px)
-    solver = descent.begin(solver, levels[0])
+        solver.widths[:, model.index[name]] = width
+    descent = Descent(
+        model, task.grid is not None, levels[_judged_depth(levels) - 1].data.factor, watch
+    )
+    solver = descent.begin(solver)
     descent.wanted, solver.table = for_this_beam(
         descent.wanted, solver.table, levels[0].data, task.transmission
     )
-    return solver, descent, case
+    return solver, descent, levels, holdout, Start(scale, () if head else (levels[0],), rival_px)
 
 
-def _with_noise_bounded(solver: Solver, case: Case) -> tuple[Solver, Case]:
+def _with_noise_bounded(
+    solver: Solver, levels: list[Level], holdout: Holdout, descent: Descent
+) -> tuple[Solver, list[Level]]:
     """Sharp detail passes for noise in the data, but no fit predicts unseen pixels below noise."""
-    share = min(1.0, rms(case.holdout.errors(solver)) / case.holdout.noise) or 1.0
-    levels = [replace(level, white_noise=share * level.white_noise) for level in case.levels]
-    white = share * solver.level.white_noise
-    noise = min(solver.noise, max(white, solver.misfit()))
-    return replace(solver, level=replace(solver.level, white_noise=white), noise=noise), replace(
-        case, levels=levels
+    share = min(1.0, rms(holdout.errors(solver)) / holdout.noise) or 1.0
+    own, *levels = (
+        replace(one, white_noise=share * one.white_noise) for one in (solver.level, *levels)
     )
-
-
-def _stray_notes(views: NDArray[np.intp]) -> list[str]:
-    if not views.size:
-        return []
-    return [
-        f"Left out {views.size} view{'s' * (views.size > 1)} that no image shared with the others "
-        f"explains (blocked in part, or taken at another angle): {listed('view', views)}."
-    ]
+    noise = min(solver.noise, max(own.white_noise, solver.misfit()))
+    bounded = replace(solver, level=own, noise=noise)
+    if noise < solver.noise / 2:  # The image was smoothed far too much.
+        descent.refine(bounded, own.schedule(solver.settings.effort)[0])
+    return bounded, levels

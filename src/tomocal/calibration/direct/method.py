@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from tomocal.calibration.direct.comparison import fit_image
 from tomocal.calibration.direct.data.source import InMemory
 from tomocal.calibration.direct.finishing import finish
 from tomocal.calibration.direct.fit import Task
-from tomocal.calibration.direct.judge.comparison import fit_image
 from tomocal.calibration.direct.projection import needs_volume
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.solver import Solver

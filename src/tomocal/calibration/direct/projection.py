@@ -9,28 +9,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tomocal.calibration.direct.data.measurements import Measurements
+from tomocal.calibration.direct.data.measurements import Measurements, blur_matrix
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.binning import bin_geometry, binned_rows
 from tomocal.geometry.grid import VolumeGrid
-from tomocal.model.block import RayBlock
+from tomocal.model.block import Array, RayBlock
 from tomocal.model.changes import field_changes, ray_changes
-from tomocal.model.model import Model
-from tomocal.operators import VolumeOperator, fastest_operator
+from tomocal.model.model import Model, Table
+from tomocal.operators import NativeOperator, VolumeOperator, fastest_operator
 from tomocal.operators.resampling import sample_axis, sample_planes
 
 ROWS_FOR_SHIFTS = 4
 _SLICED = {"angles_deg", "centre_px", "shift_u_px", "column_offsets_px"}
-_LEVELLED = {"shift_v_px", "axis_tilt_deg"}
+LEVELLED = {"shift_v_px", "axis_tilt_deg"}
 
 
 def needs_volume(model: Model) -> bool:
-    return model.nominal.crosses_slices or not all(fits_slices(b, model) for b in model.rays)
-
-
-def fits_slices(block: RayBlock, model: Model) -> bool:
-    with_rows = replace(model.nominal.select_views([0]), rows=1, fan=None)
-    return field_changes(block, with_rows).keys() <= _SLICED | _LEVELLED
+    return model.nominal.crosses_slices or not model.fields() <= _SLICED | LEVELLED
 
 
 def image_shape(data: Measurements, grid: ImageGrid) -> tuple[int, int, int]:
@@ -40,19 +35,49 @@ def image_shape(data: Measurements, grid: ImageGrid) -> tuple[int, int, int]:
 
 
 def projection_of(
-    data: Measurements, geometry: ScanGeometry, grid: ImageGrid
+    data: Measurements, model: Model, table: Table, grid: ImageGrid
 ) -> "VolumeProjection | SliceProjection":
-    """`geometry` is unbinned. `values` and `weights` come as (view, slice or row, column)."""
+    """Its `geometry` is unbinned, and `values` and `weights` are (view, slice or row, column)."""
+    geometry = model.geometry(table)
     if isinstance(grid, VolumeGrid):
-        return VolumeProjection(data, geometry, grid)
+        lowered = np.mean(geometry.shift_v_px - model.nominal.shift_v_px) * _row_height(geometry)
+        return VolumeProjection(data, geometry, replace(grid, middle=grid.middle - lowered))
     return SliceProjection(data, geometry, grid)
 
 
+class _BlurredOperator(VolumeOperator):
+    """Blurs as the data were. A blurred object would not do: a cone magnifies its blur unevenly."""
+
+    def along(self, image: Tensor, changes: Array) -> tuple[Tensor, ...]:
+        return tuple(map(self._blurred, super().along(image, changes)))
+
+    def _project(self, images: Tensor) -> Tensor:
+        return self._blurred(super()._project(images))
+
+    def _backproject(self, sinograms: Tensor) -> Tensor:
+        down, across = (blur_matrix(side, sinograms.device) for side in sinograms.shape[-2:])
+        return super()._backproject(down @ sinograms @ across.T)
+
+    def _blurred(self, views: Tensor) -> Tensor:
+        down, across = (blur_matrix(side, views.device) for side in views.shape[-2:])
+        return down.T @ views @ across
+
+
+def _row_height(geometry: ScanGeometry) -> float:
+    return geometry.pixel_size_at_axis / np.cos(np.deg2rad(geometry.lean_deg))
+
+
 class VolumeProjection:
+    """The volume stays where the rows show it, when a shared block lifts the source past it.
+
+    Otherwise the image would have to travel through its grid, which takes many steps.
+    """
+
     def __init__(self, data: Measurements, geometry: ScanGeometry, grid: VolumeGrid) -> None:
         self.values, self.weights, self.geometry = data.values[0], data.weights[0], geometry
         own = bin_geometry(geometry, data.factor, in_3d=True)
-        self.operator = VolumeOperator(own, grid, grid.slices, grid.middle)
+        kind = _BlurredOperator if data.is_blurred else VolumeOperator
+        self.operator = kind(own, grid, grid.slices, grid.middle)
         # From a binned pixel's (column, row, 1) to an unbinned one's.
         factor, (rows, height) = data.factor, binned_rows(geometry.rows or 1, data.factor)
         first = (factor - 1) / 2, rows.start + (height - 1) / 2, 1
@@ -64,6 +89,10 @@ class VolumeProjection:
     def derivatives(self, image: Tensor, blocks: Sequence[RayBlock]) -> Sequence[Tensor]:
         """The line integrals, and their derivative in each of the `blocks`."""
         changes = np.array([ray_changes(block, self.geometry) for block in blocks])
+        for block, change in zip(blocks, changes, strict=True):
+            if not block.per_view:
+                moved = np.mean(field_changes(block, self.geometry).get("shift_v_px", 0))
+                change[:, 0, 2, 2] += moved * _row_height(self.geometry)
         return self.operator.along(image, changes @ self._unbinning)
 
     def on_detector(self, predicted: Tensor) -> Tensor:
@@ -88,7 +117,7 @@ class SliceProjection:
 
     def derivatives(self, image: Tensor, blocks: Sequence[RayBlock]) -> Sequence[Tensor]:
         """The line integrals, and their derivative in each of the `blocks`."""
-        slopes = _Slopes(self._data, self.geometry, *self.operator.derivatives(image))
+        slopes = _Slopes(self._data, self.geometry, self.operator, image)
         planes = [slopes.values]
         for block in blocks:
             changes = field_changes(block, self.geometry)
@@ -118,15 +147,11 @@ class _Slopes:
     """The derivatives of levelled projections in the fields of their unbinned geometry."""
 
     def __init__(
-        self,
-        data: Measurements,
-        geometry: ScanGeometry,
-        values: Tensor,
-        by_angle: Tensor,
-        by_shift: Tensor,
+        self, data: Measurements, geometry: ScanGeometry, operator: NativeOperator, image: Tensor
     ) -> None:
-        self._data, self._geometry, self.values = data, geometry, values
-        self._by_angle, self._across = by_angle, by_shift / data.factor
+        self._data, self._geometry, self._operator, self._image = data, geometry, operator, image
+        self.values, self._by_angle, by_shift = operator.derivatives(image)
+        self._across = by_shift / data.factor
 
     def of(self, field: str, change: np.ndarray) -> Tensor:
         data, across, like = self._data, self._across, self.values
@@ -138,14 +163,18 @@ class _Slopes:
             plane = self._by_turn()
         elif field == "shift_v_px":
             plane = np.cos(tilt) * self._along - np.sin(tilt) * across
-        elif field == "axis_tilt_deg":
-            flat = data.on_detector(self._geometry)
+        elif field == "nod_deg":
+            plane = self._by_row(self._depth_moment()) * np.deg2rad(-data.factor)
+        elif field in ("axis_tilt_deg", "roll_deg", "scale"):
+            flat = self._operator.geometry
             u = like.new_tensor(flat.detector_coordinates() / flat.pixel_size)[:, None]
             v = like.new_tensor(np.tile(data.row_heights(), len(data.values)))[:, None]
-            plane = (v * across - u * self._along) * np.deg2rad(data.factor)
+            outward, around = u * across + v * self._along, v * across - u * self._along
+            plane = data.factor * (outward if field == "scale" else around * np.deg2rad(1))
         else:
             plane = np.cos(tilt) * across + np.sin(tilt) * self._along if tilt else across
-        return plane * like.new_tensor(change).view(-1, 1, 1)
+        is_even = np.ptp(change) < 1e-6
+        return plane * (float(change.mean()) if is_even else like.new_tensor(change)[:, None, None])
 
     def _by_turn(self) -> Tensor:
         """Without its finest detail, which is mostly the image's noise and its pixels.
@@ -160,8 +189,23 @@ class _Slopes:
 
     @cached_property
     def _along(self) -> Tensor:
+        return self._by_row(self.values)
+
+    def _by_row(self, values: Tensor) -> Tensor:
         rows = self._data.values.shape[2]
         if self._data.heights is not None or rows < 2:
-            return torch.zeros_like(self.values)
-        by_row = torch.gradient(self.values.unflatten(1, (-1, rows)), dim=2)[0]
+            return torch.zeros_like(values)
+        by_row = torch.gradient(values.unflatten(1, (-1, rows)), dim=2)[0]
         return -by_row.flatten(1, 2) / self._data.factor
+
+    def _depth_moment(self) -> Tensor:
+        """The line integrals of the image times its depth along the ray, in pixels."""
+        flat, grid, image = self._operator.geometry, self._operator.grid, self._image
+        x = (
+            (torch.arange(grid.size, device=image.device) - (grid.size - 1) / 2)
+            * grid.pixel_size
+            / flat.pixel_size
+        )
+        turn = image.new_tensor(np.deg2rad(flat.angles_deg))[:, None, None]
+        by_x, by_y = self._operator(torch.stack([image * x, image * -x[:, None]]))
+        return by_y * turn.cos() - by_x * turn.sin()

@@ -11,8 +11,9 @@ from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.data.row_choice import detailed_bands, telling_rows
 from tomocal.calibration.direct.data.source import Source, read_bands, read_binned
 from tomocal.calibration.direct.fit import Head, Task, fit_geometry
-from tomocal.calibration.direct.projection import needs_volume
-from tomocal.calibration.direct.volume_stage import fit_volume, volume_factor
+from tomocal.calibration.direct.projection import LEVELLED, needs_volume
+from tomocal.calibration.direct.volume_stage import fit_volume, is_affordable, volume_factor
+from tomocal.calibration.judge.verdict import judged
 from tomocal.calibration.result import Calibration
 from tomocal.calibration.unbinning import unbinned
 from tomocal.geometry import FanBeam, ScanGeometry
@@ -37,35 +38,52 @@ _COLUMNS_PER_VIEW = 12
 _MORE_VIEWS = 3
 # Up to this binning, all of a cone's rows place the views better than its central ones do unbinned.
 _FINE_ENOUGH = 2
+_NODS = (
+    "The views tilt out of their plane, which only the reconstruction, geometry.csv and ASTRA's "
+    "vectors take in. The corrected projections and the files for IMOD and AreTomo cannot."
+)
 
 
-def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibration:
-    """The image is the solver's, and empty unless that was fitted to all of the data."""
+def fit_and_screen(
+    source: Source, estimate: Collection[str], task: Task, tries_pose: bool
+) -> Calibration:
+    """The image is the solver's, and empty unless that was fitted to all of the data.
+
+    With `tries_pose`, a stack is fitted in 3D if what its slices leave unexplained calls for it.
+    """
     nominal, asked = source.geometry, set(estimate)
-    if needs_volume(Model.asked_for(nominal, asked)):
+    if needs_volume(model := Model.asked_for(nominal, asked)):
         return fit_in_3d(source, asked, task)
     rows, cost = nominal.rows or 1, nominal.views * nominal.columns**2
     count = next(count for most, count in _BANDS_BY_COST if cost <= most)
     thickness, factor = min(math.ceil(rows / 16), _THICKEST_BAND), _overview_factor(nominal)
-    per_view = bool({"angles", "shifts"} & asked)
-    moves_rows = rows >= FEWEST_ROWS and bool({"shifts", "tilt"} & asked)
-    overview = (
-        read_binned(source, factor, soft=True)
-        if moves_rows or (per_view and rows > count)
-        else None
-    )
+    per_view, moves_rows = _moves_views(model), rows >= FEWEST_ROWS and model.fields() & LEVELLED
+    overview = read_binned(source, factor) if moves_rows or (per_view and rows > count) else None
 
     whole, geometry = None, nominal
     if overview and moves_rows:
-        binned = bin_geometry(nominal, factor)
-        whole = fit_geometry(overview, binned, asked - {"angles"}, task.binned(factor))
+        soft = replace(task.binned(factor), soft=True)
+        whole = fit_geometry(overview, bin_geometry(nominal, factor), asked, soft)
         whole = unbinned(replace(whole, image=whole.image[:0]), nominal, factor)
+        if (
+            tries_pose
+            and "wobble" in (whole.cause, whole.leftover)
+            and is_affordable(nominal, task)
+        ):
+            posed = fit_in_3d(source, asked | {"pose"}, task, whole.geometry)
+            if posed.verdict != "unreliable" and (
+                posed.geometry.is_posed or posed.geometry.crosses_slices
+            ):
+                return replace(posed, steps=whole.steps + posed.steps)
+            if whole.leftover:  # The judge has not borne it out.
+                whole = replace(whole, leftover=None, warnings=whole.warnings[1:])
         if whole.verdict == "unreliable":
-            unfitted = np.full(nominal.views, task.settings.angle_prior_deg * ("angles" in asked))
-            return replace(whole, uncertainty=replace(whole.uncertainty, angle_sd_deg=unfitted))
+            return whole
         geometry = whole.geometry
     if overview:
-        bands = detailed_bands(replace(overview, factor=factor), geometry, count, thickness)
+        bands = detailed_bands(
+            replace(overview.softened(1), factor=factor), geometry, count, thickness
+        )
     else:
         middles = telling_rows(source.row_signal, geometry, count if per_view else 2)
         firsts = sorted({middle - middle % thickness for middle in middles})
@@ -77,21 +95,33 @@ def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibra
     return _combined(whole, found) if whole else found
 
 
+def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibration:
+    return fit_and_screen(source, estimate, task, tries_pose=False)
+
+
+def _moves_views(model: Model) -> bool:
+    return bool(model.fields() & {"angles_deg", "shift_u_px"})
+
+
 def fit_in_3d(
     source: Source, asked: set[str], task: Task, head: ScanGeometry | None = None
 ) -> Calibration:
     """After the binned volume, the plane of the orbit is fitted at full resolution."""
     whole = fit_volume(source, asked, task, head)
     found, factor = whole.geometry, volume_factor(source.geometry, task)
+    if found.nod_deg.any() and not source.geometry.crosses_slices:
+        whole = replace(whole, warnings=(*whole.warnings, _NODS))
     asked, rows = asked & {"centre", "angles", "shifts"}, found.rows or 1
     is_seen = not found.lean_deg and np.abs(found.shift_v_px).max() < rows / 2 - _THICKEST_BAND
     if not (asked and factor > _FINE_ENOUGH and is_seen) or whole.verdict == "unreliable":
         return whole
     fan = found.fan and FanBeam(**vars(found.fan))
-    flat = replace(whole, geometry=replace(found, fan=fan, nod_deg=0 * found.nod_deg))
+    flat = replace(
+        whole, geometry=replace(found, fan=fan, nod_deg=0 * found.nod_deg, detector_axes=None)
+    )
     nominal = replace(whole.nominal.turning_like(found), fan=fan)
     first = (rows - _THICKEST_BAND) // 2
-    data = read_bands(source, flat.geometry, [slice(first, rows - first)])
+    data = read_bands(source, found, [slice(first, rows - first)])
     plane = _fit_bands(data, nominal, asked, task, flat)
     # Nods blur that plane, and it may hold little of the object.
     if plane.verdict == "unreliable" or _doubt_px(plane) > _doubt_px(whole):
@@ -104,7 +134,9 @@ def fit_in_3d(
     return replace(
         both,
         image=whole.image,
-        geometry=replace(both.geometry, fan=found.fan, nod_deg=found.nod_deg),
+        geometry=replace(
+            both.geometry, fan=found.fan, nod_deg=found.nod_deg, detector_axes=found.detector_axes
+        ),
         nominal=whole.nominal,
         uncertainty=replace(whole.uncertainty, **refined),
     )
@@ -142,7 +174,7 @@ def _fit_bands(
     views, factor = np.arange(nominal.views), 1
     if whole:
         data = data.without_views(~whole.used)
-    if shared := not {"angles", "shifts"} & asked:
+    if shared := not _moves_views(Model.asked_for(nominal, asked)):
         most = max(_SHARED_VIEWS, int(_SHARED_SAMPLES / nominal.columns**2))
         if most < len(views) and asked == {"centre"} and not whole:
             factor = math.ceil(nominal.columns / (_COLUMNS_PER_VIEW * most))
@@ -172,9 +204,18 @@ def _fit_bands(
         column_offsets_px=fitted.column_offsets_px,
         axis_tilt_deg=geometry.axis_tilt_deg + fitted.axis_tilt_deg,
     )
+    blocks = {
+        name: one for name, one in found.blocks.items() if not (shared and np.ndim(one.values))
+    }
     image = found.image if len(views) == nominal.views else found.image[:0]
     return replace(
-        found, image=image, geometry=geometry, nominal=nominal, uncertainty=sd, used=used
+        found,
+        image=image,
+        geometry=geometry,
+        nominal=nominal,
+        uncertainty=sd,
+        used=used,
+        blocks=blocks,
     )
 
 
@@ -196,24 +237,30 @@ def _fit_binned(
 
 def _combined(whole: Calibration, bands: Calibration) -> Calibration:
     """The bands have the last word, except on what only the whole stack shows."""
-    decisions = {one.unknown: one for one in (*whole.decisions, *bands.decisions)}
-    decisions |= {one.unknown: one for one in whole.decisions if one.unknown == "tilt" and one.kept}
-    moved = any(one.kept for one in decisions.values())
+    decided = {one.unknown for one in bands.decisions}
+    decisions = [
+        d for d in whole.decisions if d.unknown not in decided or (d.kept and d.unknown == "tilt")
+    ]
     assert whole.evidence and bands.evidence
     # The bands were levelled already, so they can understate how wrong the nominal geometry was.
-    before = max(whole.evidence.nominal_rms, bands.evidence.nominal_rms)
+    gain = whole.evidence.nominal_rms / whole.evidence.calibrated_rms
+    before = max(
+        bands.evidence.nominal_rms,
+        bands.evidence.calibrated_rms * gain ** any(d.kept for d in decisions),
+    )
     turned = bands.geometry.axis_tilt_deg != whole.geometry.axis_tilt_deg
     tilt_sd = (bands if turned else whole).uncertainty.axis_tilt_sd_deg
-    return replace(
+    both = replace(
         bands,
         uncertainty=replace(
             bands.uncertainty,
             shift_v_sd_px=whole.uncertainty.shift_v_sd_px,
             axis_tilt_sd_deg=tilt_sd,
         ),
-        verdict="improved" if moved and bands.verdict == "unchanged" else bands.verdict,
         evidence=replace(bands.evidence, nominal_rms=before),
-        warnings=tuple(dict.fromkeys((*bands.warnings, *whole.warnings))),
-        decisions=tuple(decisions.values()),
+        warnings=(*bands.warnings, *whole.warnings),
+        leftover=whole.leftover or bands.leftover,
+        blocks={**whole.blocks, **bands.blocks},
         steps=whole.steps + bands.steps,
     )
+    return judged(both, decisions)

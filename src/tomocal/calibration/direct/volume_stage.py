@@ -8,6 +8,7 @@ from tomocal.calibration.direct.data.extent import covering_volume
 from tomocal.calibration.direct.data.source import Source, read_binned
 from tomocal.calibration.direct.fit import Head, Task, fit_geometry
 from tomocal.calibration.direct.start.survey import Survey
+from tomocal.calibration.judge.verdict import judged
 from tomocal.calibration.result import Calibration, Decision
 from tomocal.calibration.unbinning import unbinned
 from tomocal.errors import InputError
@@ -27,11 +28,11 @@ def fit_volume(
     nominal = source.geometry
     _check(nominal, estimate)
     factor = volume_factor(nominal, task)
-    data = read_binned(source, factor, soft=True).without_rim()
+    data = read_binned(source, factor)
     binned = bin_geometry(nominal, factor, in_3d=True)
     decisions: list[Decision] = []
-    task = replace(task, covering=covering_volume)
-    if nominal.crosses_slices and task.measured:
+    task = replace(task, covering=covering_volume, soft=True)
+    if nominal.crosses_slices:
         survey, decisions = _best_signs(Survey.of_nominal(data, binned, task.settings))
         binned = binned.turning_like(survey.geometry)
         if nominal.lean_deg:
@@ -39,13 +40,7 @@ def fit_volume(
     start = Head(bin_geometry(head, factor, in_3d=True)) if head else None
     fitted = fit_geometry(data, binned, estimate, task, start)
     found = unbinned(fitted, nominal, factor, in_3d=True)
-    is_negated = any(one.kept for one in decisions)
-    return replace(
-        found,
-        image=found.image[:0],
-        verdict="improved" if is_negated and found.verdict == "unchanged" else found.verdict,
-        decisions=(*decisions, *found.decisions),
-    )
+    return judged(replace(found, image=found.image[:0]), decisions)
 
 
 def volume_factor(geometry: ScanGeometry, task: Task) -> int:

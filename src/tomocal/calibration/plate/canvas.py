@@ -53,7 +53,7 @@ class Canvas:
         return both[0].to(self.values.device), both[1].to(self.values.device)
 
 
-class Level:
+class Resampler:
     """Its canvas keeps the size that `maps` call for."""
 
     def __init__(self, views: Whitened, pitch: float, maps: Array, device: torch.device) -> None:

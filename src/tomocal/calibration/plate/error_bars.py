@@ -7,7 +7,7 @@ from torch.nn.functional import adaptive_avg_pool2d
 
 from tomocal.calibration.plate.parabola import Parabola
 from tomocal.calibration.plate.prior import Prior
-from tomocal.calibration.plate.solver import Solver
+from tomocal.calibration.plate.solver import PlateFit
 from tomocal.calibration.plate.unknowns import Array
 from tomocal.geometry.sampling import views_by_angle
 
@@ -38,12 +38,12 @@ class Errors:
         return np.max([np.linalg.norm(combinations @ root, axis=-1) for root in roots], axis=0)
 
 
-def independent_features(solver: Solver) -> float:
+def independent_features(solver: PlateFit) -> float:
     """How many features, each at a height of its own, the plate's detail amounts to."""
     canvas, order = solver.canvas(), views_by_angle(solver.tilts, solver.used)
     middle = int(np.abs(solver.tilts[order]).argmin())
     views = (canvas.values * canvas.masks)[order[max(0, middle - 4) : middle + 5].tolist()]
-    blocks = np.ceil(_BLOCKS * np.divide(canvas.shape, np.sqrt(solver.level.sides.prod())))
+    blocks = np.ceil(_BLOCKS * np.divide(canvas.shape, np.sqrt(solver.resampler.sides.prod())))
     shared = (views[1:] * views[:-1]).sum(0, keepdim=True)
     energies = adaptive_avg_pool2d(shared, tuple(blocks.astype(int).tolist())).clamp(min=0)
     count = float(energies.sum() ** 2 / (energies.square().sum() + 1e-30))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tomocal.calibration.plate.process import Process
-from tomocal.calibration.plate.solver import Solver
+from tomocal.calibration.plate.solver import PlateFit
 from tomocal.calibration.result import Evidence
 from tomocal.geometry.sampling import views_by_angle
 from tomocal.registration.whitening import Whitened
@@ -15,13 +15,13 @@ from tomocal.registration.whitening import Whitened
 _ONE_IN = 6
 
 
-def held_out_errors(solver: Solver, views: Whitened) -> Evidence:
+def held_out_errors(solver: PlateFit, views: Whitened) -> Evidence:
     kept = solver.placement.among(["pretilt"])
     nominal, _ = _errors(replace(solver, unknowns=solver.unknowns * kept), views)
     return Evidence(nominal, *_errors(solver, views))
 
 
-def _errors(solver: Solver, views: Whitened) -> tuple[float, float]:
+def _errors(solver: PlateFit, views: Whitened) -> tuple[float, float]:
     """The RMS error of the prediction, and of the noise alone."""
     order, canvas, tilts = views_by_angle(solver.tilts, solver.used), solver.canvas(), solver.tilts
     hidden = order[min(_ONE_IN, len(order)) // 2 :: _ONE_IN].tolist()

@@ -1,30 +1,35 @@
 """A whole plate fit of views in memory: start, descend, and judge."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from tomocal.calibration.direct.settings import DirectSettings
+from tomocal.calibration.judge.selection import Patches, select
+from tomocal.calibration.judge.verdict import NOT_ASKED, TOO_SMALL, left_out
 from tomocal.calibration.method import Observer, Progress
 from tomocal.calibration.plate import polish
-from tomocal.calibration.plate.canvas import Level
+from tomocal.calibration.plate.canvas import Resampler
 from tomocal.calibration.plate.error_bars import Errors, independent_features
 from tomocal.calibration.plate.evidence import held_out_errors
-from tomocal.calibration.plate.ladder import climb_down
+from tomocal.calibration.plate.parabola import Parabola
 from tomocal.calibration.plate.prior import Prior
-from tomocal.calibration.plate.solver import Solver
+from tomocal.calibration.plate.solver import PlateFit
 from tomocal.calibration.plate.start import Start, first_guess, loud_views, reseat, unmatched_views
 from tomocal.calibration.plate.texture import Texture
-from tomocal.calibration.plate.unknowns import UNKNOWNS, Array, Placement
-from tomocal.calibration.plate.verdict import NO_PLATE, NOTHING_SHARED, Hearing, judge, void
-from tomocal.calibration.result import Calibration
-from tomocal.errors import DivergenceError, InputError, listed
+from tomocal.calibration.plate.unknowns import OF_THE_SPECIMEN, UNKNOWNS, Array, Placement
+from tomocal.calibration.plate.verdict import NO_PLATE, NOTHING_SHARED, Findings, conclude, void
+from tomocal.calibration.result import Calibration, Decision
+from tomocal.errors import DivergenceError, InputError
 from tomocal.geometry import ScanGeometry
-from tomocal.registration.chain import LUCK
+from tomocal.model.block import Block, RayBlock
+from tomocal.model.registry import ray_blocks
+from tomocal.registration.chain import CHANCE
 from tomocal.registration.whitening import Whitened
 
 FINEST_SIZE = 512
@@ -47,37 +52,43 @@ def fit_plate(
     observer: Observer | None = None,
 ) -> Calibration:
     """`values` are (view, row, column) with mean attenuations `means`. The image is left empty."""
-    given, placement = np.asarray(valid.any(axis=(1, 2))), Placement(nominal)
+    given, placement = (
+        np.asarray(valid.any(axis=(1, 2))),
+        Placement(nominal, settings.angle_prior_deg),
+    )
     if given.sum() < _FEWEST_VIEWS:
         raise InputError(f"A plate needs at least {_FEWEST_VIEWS} usable views, not {given.sum()}.")
-    free = tuple(name for name, one in UNKNOWNS.items() if one.asked_by in (None, *estimate))
-    asked = [name for name in free if UNKNOWNS[name].asked_by]
+    asked = [b.name for b in ray_blocks() if b in UNKNOWNS.values() and b.asked_by[0] in estimate]
     used = given & ~loud_views(values, nominal.angles_deg, given)
     views = Whitened.of(values, valid).without_fixed_pattern(nominal.angles_deg, used)
     pitch = max(1.0, placement.size / (_MAIN_SIZE * settings.effort**0.5))
     start = first_guess(views, placement, used, pitch)
-    if np.median(start.heights[used]) < LUCK:
+    if np.median(start.heights[used]) < CHANCE:
         return void(nominal, given, asked, NOTHING_SHARED)
 
-    level = partial(Level, views, device=torch.device(device))
-    prior, watch = Prior(placement, free, placement.first_widths()), _Watch(observer)
+    level = partial(Resampler, views, device=torch.device(device))
+    prior, watch = (
+        Prior(placement, OF_THE_SPECIMEN, placement.first_widths()).freeing(asked),
+        _Watch(observer),
+    )
     try:
         solver = _roughly_fitted(prior, start, used, level, watch)
         if solver.used.sum() < max(_FEWEST_VIEWS, _LEAST_SHARE_KEPT * given.sum()):
             return void(nominal, given, asked, NOTHING_SHARED)
         reseat(solver)
-        solver.prior = replace(solver.prior, free=free)
-        hearing = _heard(solver, means)
+        findings = _selected(solver, asked, means)
         polish.with_layers(solver, settings.effort, settings.seed)
         evidence, fitted = held_out_errors(solver, views), replace(solver)
-        while solver.level.pitch > 1.3:
-            finer = level(max(1.0, solver.level.pitch / 2), solver.maps())
+        while solver.resampler.pitch > 1.3:
+            finer = level(max(1.0, solver.resampler.pitch / 2), solver.maps())
             if not polish.with_finer_pixels(solver, finer):
                 break
     except DivergenceError:
         return void(nominal, given, asked, NO_PLATE)
-    found = judge(replace(fitted, unknowns=solver.unknowns), hearing, "angles" in estimate)
-    notes = _left_out(np.flatnonzero(given & ~solver.used))
+    found = conclude(replace(fitted, unknowns=solver.unknowns), findings, "angles" in estimate)
+    notes = left_out(
+        np.flatnonzero(given & ~solver.used), "dark, blocked in part, blurred or of another place"
+    )
     return replace(found, evidence=evidence, warnings=(*found.warnings, *notes), steps=watch.steps)
 
 
@@ -85,16 +96,16 @@ def _roughly_fitted(
     prior: Prior,
     start: Start,
     used: NDArray[np.bool_],
-    level: Callable[[float, Array], Level],
-    watch: Callable[[Solver], None],
-) -> Solver:
+    level: Callable[[float, Array], Resampler],
+    watch: Callable[[PlateFit], None],
+) -> PlateFit:
     """On coarse pixels and with no pose. It is left on the start's, with the views that match."""
     placement = prior.placement
     unknowns = start.unknowns * placement.among(prior.free)
     coarse = max(start.pitch, min(2 * start.pitch, placement.size / _LEAST_SIZE))
     texture = Texture.usual(len(used), placement.size / 4, coarse)
     first = level(coarse, placement.maps(unknowns))
-    solver = Solver(prior.without(_POSE), unknowns, texture, used, first, watch)
+    solver = PlateFit(prior.without(_POSE), unknowns, texture, used, first, watch)
     solver.measure_texture(solver.canvas(), 15, afresh=True)
     solver.descend(6)
     solver.move_to(level(start.pitch, solver.maps()))
@@ -103,26 +114,42 @@ def _roughly_fitted(
     return solver
 
 
-def _heard(solver: Solver, means: Array) -> Hearing:
-    """Leaves the solver with the groups that hold."""
-    parabola = solver.descend(5)
-    # A group that falls keeps the error bar that a fit would have had.
-    errors, fullest = Errors.of(parabola, solver.prior), solver.prior
-    solver.prior, rungs = climb_down(parabola, fullest, errors)
-    if solver.prior.free != fullest.free:
-        solver.unknowns = parabola.likeliest(solver.prior, fullest.free)
+@dataclass(frozen=True)
+class _Refit:
+    """The plate's fit, as the judge sees it."""
+
+    solver: PlateFit
+    parabola: Parabola
+
+    def patches(self, candidates: Sequence[Block]) -> Patches:
+        return self.parabola.patches(self.solver.prior.freeing([b.name for b in candidates]))
+
+    def freeing(self, blocks: Sequence[Block]) -> "_Refit":
+        self.solver.prior = self.solver.prior.freeing([block.name for block in blocks])
+        return _Refit(self.solver, self.solver.descend(5))
+
+
+def _selected(solver: PlateFit, asked: Collection[str], means: Array) -> Findings:
+    """Leaves the solver with the blocks that the residual asks for, and that stand out."""
+    waiting = [UNKNOWNS[name] for name in asked if name not in solver.prior.free]
+    parabola = select(_Refit(solver, solver.descend(3)), waiting).parabola
+    # A block that stays nominal gets the error bar that a fit would have had.
+    freed, errors = solver.prior, Errors.of(parabola, parabola.learnt(solver.prior.freeing(asked)))
+    decisions = {block.name: Decision(block.name, False, NOT_ASKED) for block in waiting}
+    for name in [name for name in freed.free if UNKNOWNS[name].per_view]:
+        rows = np.eye(len(parabola.at))[freed.placement.places[name]]
+        size = np.linalg.norm(rows @ solver.unknowns) / np.linalg.norm(
+            errors.sd(rows - rows.mean(0))
+        )
+        kept = bool(size > cast(RayBlock, UNKNOWNS[name]).least_size)
+        reason = f"The residual asked for them, and they are {size:.2g} times their error bars."
+        decisions[name] = Decision(name, kept, reason if kept else TOO_SMALL)
+        solver.prior = solver.prior.without([name] * (not kept))
+    if solver.prior.free != freed.free:
+        solver.unknowns = parabola.likeliest(solver.prior, freed.free)
         solver.descend(2, learning=False)
     loose = reseat(replace(solver))
-    return Hearing(rungs, errors, independent_features(solver), means, loose)
-
-
-def _left_out(views: NDArray[np.intp]) -> list[str]:
-    if not views.size:
-        return []
-    return [
-        f"Left out {views.size} view{'s' * (views.size > 1)} that the others do not bear out "
-        f"(dark, blocked in part, blurred or of another place): {listed('view', views)}."
-    ]
+    return Findings(decisions, errors, independent_features(solver), means, loose)
 
 
 @dataclass
@@ -132,7 +159,7 @@ class _Watch:
     observer: Observer | None
     steps: int = 0
 
-    def __call__(self, solver: Solver) -> None:
+    def __call__(self, solver: PlateFit) -> None:
         self.steps += 1
         if self.observer:
             most, nominal = max(self.steps, _USUAL_STEPS), solver.placement.nominal

@@ -8,25 +8,26 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from tomocal.calibration.judge.selection import Patches
 from tomocal.calibration.plate.canvas import Canvas
 from tomocal.calibration.plate.prior import Prior
 from tomocal.calibration.plate.process import Process
 from tomocal.calibration.plate.texture import Texture, correlations
-from tomocal.calibration.plate.unknowns import Array
+from tomocal.calibration.plate.unknowns import UNKNOWNS, Array
 
 _PATCHES = 64
 _NODES = 12, 4
 
 
 @dataclass(frozen=True, eq=False)
-class Patches:
+class Tiles:
     """A grid over the canvas. `members` are (patch, pixel) across and along."""
 
     members: tuple[Array, Array]
     places: list[Array]
 
     @classmethod
-    def over(cls, canvas: Canvas) -> "Patches":
+    def over(cls, canvas: Canvas) -> "Tiles":
         side = np.sqrt(np.prod(canvas.shape) / _PATCHES)
         across, along = (
             1.0 * (np.arange(length) * count // length == np.arange(count)[:, None])
@@ -68,13 +69,8 @@ class Patches:
         )
         return (masks[:, across][:, :, along] > 0.5).flatten(1).T.cpu().numpy()
 
-    def quarters(self) -> NDArray[np.intp]:
-        """Four interleaved sets of patches."""
-        across, along = (np.arange(len(one)) % 2 for one in self.members)
-        return (2 * across[:, None] + along).ravel()
 
-
-def pulls(process: Process, weighed: Tensor, canvas: Canvas, patches: Patches) -> Array:
+def pulls(process: Process, weighed: Tensor, canvas: Canvas, patches: Tiles) -> Array:
     """(patch, 2, view, 3): the misfit's slopes in each view's flow across and along."""
     weighed = weighed * canvas.masks
     spectra = torch.fft.rfft2(weighed)
@@ -99,7 +95,7 @@ def unshared(pulled: Array, stiff: Array) -> Array:
     return (pulled - pulled.sum(2, keepdims=True) * shares / (totals + 1e-30)) * (totals > 0)
 
 
-def stiffness(texture: Texture, tilts: Array, canvas: Canvas, patches: Patches) -> Array:
+def stiffness(texture: Texture, tilts: Array, canvas: Canvas, patches: Tiles) -> Array:
     """(patch, 2, view, view): Fisher's information on the views' shifts, for each pixel."""
     angles, nodes, shares = torch.tensor(tilts, dtype=torch.float32), [], []
     for count, power in zip(_NODES, (2.2, 1.3), strict=True):
@@ -127,50 +123,61 @@ def stiffness(texture: Texture, tilts: Array, canvas: Canvas, patches: Patches) 
 
 @dataclass(frozen=True, eq=False)
 class Parabola:
-    """Around the unknowns `at`: `slopes` for each patch, and `bends` for each quarter of them."""
+    """Around the unknowns `at`: `slopes` for each patch, and their common `bend`.
+
+    `flows` and `stiff` are as they went in, and `moments` are the patches'.
+    """
 
     at: Array
     slopes: Array
-    bends: Array
-    quarters: NDArray[np.intp]
+    bend: Array
+    flows: Array
+    stiff: Array
+    moments: Array
 
     @classmethod
-    def of(
-        cls, at: Array, flows: Array, pulled: Array, stiff: Array, patches: Patches
-    ) -> "Parabola":
-        flat, moments, quarters = (
-            flows.reshape(2, -1, len(at)),
-            patches.moments(),
-            patches.quarters(),
-        )
-        bends = []
-        for quarter in range(4):
-            part = quarters == quarter
-            summed = np.tensordot(stiff[part], moments[part], (0, 0)).transpose(0, 1, 3, 2, 4)
-            bends.append((flat.mT @ summed.reshape(2, flat.shape[1], -1) @ flat).sum(0))
+    def of(cls, at: Array, flows: Array, pulled: Array, stiff: Array, patches: Tiles) -> "Parabola":
+        flat, moments = flows.reshape(2, -1, len(at)), patches.moments()
+        summed = np.tensordot(stiff, moments, (0, 0)).transpose(0, 1, 3, 2, 4)
+        bend = (flat.mT @ summed.reshape(2, flat.shape[1], -1) @ flat).sum(0)
         slopes = unshared(pulled, stiff).reshape(len(pulled), -1) @ flat.reshape(-1, len(at))
-        return cls(at, slopes, np.stack(bends), quarters)
+        return cls(at, slopes, bend, flows, stiff, moments)
 
-    def lowest(
-        self, prior: Prior, dropped: Collection[str] = (), without: int | None = None
-    ) -> tuple[Array, Array]:
-        """The prior's likeliest standard numbers and their covariance, `without` one quarter."""
-        slope = self.slopes[self.quarters != without].sum(0)
-        bend, basis = self.bends[np.arange(4) != without].sum(0), prior.basis
-        covariance = np.linalg.inv(basis.T @ bend @ basis + np.eye(basis.shape[1]))
-        slope = slope + bend @ (self._held(prior, dropped) - self.at)
-        return -covariance @ (slope @ basis), covariance
+    def lowest(self, prior: Prior, dropped: Collection[str] = ()) -> tuple[Array, Array]:
+        """The prior's likeliest standard numbers and their covariance."""
+        basis = prior.basis
+        covariance = np.linalg.inv(basis.T @ self.bend @ basis + np.eye(basis.shape[1]))
+        slope = self.slopes.sum(0) + self.bend @ (self._held(prior, dropped) - self.at)
+        return -covariance @ (slope @ basis), covariance.astype(float)
 
-    def likeliest(
-        self, prior: Prior, dropped: Collection[str] = (), without: int | None = None
-    ) -> Array:
+    def likeliest(self, prior: Prior, dropped: Collection[str] = ()) -> Array:
         """Unknowns that are not free stay as they are, unless they are `dropped`."""
-        return self._held(prior, dropped) + prior.basis @ self.lowest(prior, dropped, without)[0]
+        return self._held(prior, dropped) + prior.basis @ self.lowest(prior, dropped)[0]
+
+    def learnt(self, prior: Prior) -> Prior:
+        """With its widths set by the errors that this parabola shows."""
+        for _ in range(6):
+            standard, covariance = self.lowest(prior)
+            prior = prior.learnt(standard, covariance.diagonal())
+        return prior
+
+    def patches(self, prior: Prior) -> Patches:
+        """For the judge, in the prior's blocks of each view, as if the other views were right."""
+        names = [name for name in prior.free if UNKNOWNS[name].per_view]
+        views = np.arange(self.flows.shape[1])[:, None]
+        places = views + [prior.placement.places[name].start for name in names]
+        flows, own = self.flows[:, views, :, places], self.stiff.diagonal(axis1=2, axis2=3)
+        curvatures = np.einsum(
+            "pdv,vadi,pij,vbdj->vpab", own, flows, self.moments, flows, optimize=True
+        )
+        return Patches(
+            [UNKNOWNS[name] for name in names],
+            -self.slopes[:, places].swapaxes(0, 1),
+            curvatures,
+            np.array([prior.widths[name] ** -2 for name in names]),
+            np.zeros(len(names)),
+            [prior.pinned(name) for name in names],
+        )
 
     def _held(self, prior: Prior, dropped: Collection[str]) -> Array:
         return self.at * ~prior.placement.among([*prior.free, *dropped])
-
-    def height(self, unknowns: Array, quarter: int) -> float:
-        step = unknowns - self.at
-        slope = self.slopes[self.quarters == quarter].sum(0)
-        return float(slope @ step + step @ self.bends[quarter] @ step / 2)

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from tomocal.calibration.plate.canvas import Level
-from tomocal.calibration.plate.descent import Descent
+from tomocal.calibration.plate.bfgs import Bfgs
+from tomocal.calibration.plate.canvas import Resampler
 from tomocal.calibration.plate.layers import Layers, layer_heights
-from tomocal.calibration.plate.parabola import Parabola, Patches, pulls, stiffness, unshared
+from tomocal.calibration.plate.parabola import Parabola, Tiles, pulls, stiffness, unshared
 from tomocal.calibration.plate.prior import Prior, jitters
-from tomocal.calibration.plate.solver import Solver
+from tomocal.calibration.plate.solver import PlateFit
 from tomocal.calibration.plate.unknowns import OF_THE_SPECIMEN, UNKNOWNS, Array
 
 _MOST_VOXELS = 6e6
@@ -24,7 +24,7 @@ _WORTHWHILE = 4.0
 _SLOW_DEGREE = 5
 
 
-def with_layers(solver: Solver, effort: float, seed: int) -> None:
+def with_layers(solver: PlateFit, effort: float, seed: int) -> None:
     """In rounds that learn where the detail lies and then step.
 
     The layers would hold the plate where they were learnt, were that pull not taken out.
@@ -34,10 +34,10 @@ def with_layers(solver: Solver, effort: float, seed: int) -> None:
     prior = solver.prior.without(OF_THE_SPECIMEN)
     if not prior.free or len(heights) * np.prod(canvas.shape) > _MOST_VOXELS * effort**1.5:
         return
-    layers, patches = Layers(solver.texture, solver.tilts, canvas, heights), Patches.over(canvas)
+    layers, patches = Layers(solver.texture, solver.tilts, canvas, heights), Tiles.over(canvas)
     stiff = stiffness(solver.texture, solver.tilts, canvas, patches)
     tied = stiff * (1 + _TIED[:, None, None] * np.eye(stiff.shape[-1]))
-    weighed, descent = solver.weighed, None
+    weighed, bfgs = solver.weighed, None
     for done in range(_ROUNDS):
         weighed = layers.learn(solver.canvas(), weighed, seed + done, 1 if done else 2)
         before = solver.unknowns
@@ -46,21 +46,21 @@ def with_layers(solver: Solver, effort: float, seed: int) -> None:
             weighed = layers.weighed(canvas, weighed, _ITERATIONS, _TOLERANCE)
             pulled = unshared(pulls(layers, weighed, canvas, patches), stiff)
             slope = np.tensordot(pulled.sum(0), flows, 3) @ prior.basis
-            if descent is None:
+            if bfgs is None:
                 parabolas = (
                     Parabola.of(before, flows, pulled, one, patches) for one in (tied, stiff)
                 )
-                descent = Descent(_cautious(solver, prior, *parabolas))
+                bfgs = Bfgs(_cautious(solver, prior, *parabolas))
             slope += prior.standardised(solver.unknowns)
-            solver.unknowns = solver.unknowns + prior.basis @ descent.step(slope, afresh=not step)
+            solver.unknowns = solver.unknowns + prior.basis @ bfgs.step(slope, afresh=not step)
         solver.watch(solver)
         if _apart(solver, flows @ (solver.unknowns - before)) < _SETTLED * canvas.pitch:
             break
-    assert descent is not None
-    solver.unknowns = solver.unknowns + prior.basis @ descent.made_safe()
+    assert bfgs is not None
+    solver.unknowns = solver.unknowns + prior.basis @ bfgs.made_safe()
 
 
-def _cautious(solver: Solver, prior: Prior, tied: Parabola, loose: Parabola) -> Array:
+def _cautious(solver: PlateFit, prior: Prior, tied: Parabola, loose: Parabola) -> Array:
     """The inverse curvature to start with.
 
     Turning the axis turns the plate in all views alike, which the ties would hinder for nothing.
@@ -72,14 +72,14 @@ def _cautious(solver: Solver, prior: Prior, tied: Parabola, loose: Parabola) -> 
     return _FIRST_STEP * firm + _FIRST_TURN * np.outer(turn, turn) / (axis @ turn + 1e-300)
 
 
-def _apart(solver: Solver, moves: Array) -> float:
+def _apart(solver: PlateFit, moves: Array) -> float:
     """The RMS over the plate of each view's flow against the others'."""
     moves = moves[:, solver.used] - moves[:, solver.used].mean(1, keepdims=True)
-    spreads = [*solver.level.sides * solver.level.pitch / 12**0.5, 1]
+    spreads = [*solver.resampler.sides * solver.resampler.pitch / 12**0.5, 1]
     return float(np.linalg.norm(moves * spreads) / np.sqrt(solver.used.sum()))
 
 
-def _unseen(solver: Solver) -> Array:
+def _unseen(solver: PlateFit) -> Array:
     """The plate's place and size, which no data reveal."""
     moves = (
         {"shifts_across": np.cos(solver.tilts)},
@@ -97,7 +97,7 @@ def _holding(covariance: Array, patterns: Array) -> Array:
     return covariance - moved @ np.linalg.pinv(patterns.T @ moved, 1e-9) @ moved.T
 
 
-def with_finer_pixels(solver: Solver, level: Level) -> bool:
+def with_finer_pixels(solver: PlateFit, level: Resampler) -> bool:
     """Refines what changes from view to view, if that is worthwhile. Slow errors are left."""
     finer = replace(solver, prior=solver.prior.without(OF_THE_SPECIMEN))
     own = [name for name in finer.prior.free if UNKNOWNS[name].per_view]
@@ -113,5 +113,5 @@ def with_finer_pixels(solver: Solver, level: Level) -> bool:
     solver.unknowns = solver.unknowns + solver.placement.vector(
         {name: quick @ (changes[name] @ quick) for name in own}
     )
-    solver.level, solver.texture, solver.weighed = level, finer.texture, None
+    solver.resampler, solver.texture, solver.weighed = level, finer.texture, None
     return True

@@ -30,6 +30,13 @@ class Prior:
     def basis(self) -> Array:
         return np.hstack([self.widths[name] * self._directions[name] for name in self.free])
 
+    def freeing(self, names: Collection[str]) -> "Prior":
+        return replace(self, free=tuple(name for name in UNKNOWNS if name in {*self.free, *names}))
+
+    def pinned(self, name: str) -> list[Array]:
+        """The patterns over the views that a block is not asked to explain."""
+        return list(_polynomials(self.placement, _SMOOTH_DEGREE if name == "angles" else 0))
+
     def standardised(self, unknowns: Array) -> Array:
         return unknowns @ self.basis / np.square(self.basis).sum(0)
 
@@ -55,5 +62,9 @@ class Prior:
 
 def jitters(placement: Placement, degree: int) -> Array:
     """An orthonormal basis of the patterns over the views that hold no polynomial of `degree`."""
+    return null_space(_polynomials(placement, degree))
+
+
+def _polynomials(placement: Placement, degree: int) -> Array:
     tilts = placement.tilts(placement.vector({}))
-    return null_space(np.polynomial.legendre.legvander(tilts / np.abs(tilts).max(), degree).T)
+    return np.polynomial.legendre.legvander(tilts / np.abs(tilts).max(), degree).T

@@ -8,8 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tomocal.calibration.plate.canvas import Canvas, Level
-from tomocal.calibration.plate.parabola import Parabola, Patches, pulls, stiffness
+from tomocal.calibration.acceleration import accelerated
+from tomocal.calibration.plate.canvas import Canvas, Resampler
+from tomocal.calibration.plate.parabola import Parabola, Tiles, pulls, stiffness
 from tomocal.calibration.plate.prior import Prior
 from tomocal.calibration.plate.process import Process
 from tomocal.calibration.plate.texture import Sample, Texture
@@ -23,15 +24,15 @@ _SETTLED = 0.7
 
 
 @dataclass
-class Solver:
+class PlateFit:
     """`unknowns` is the placement's vector. `watch` is told of each step."""
 
     prior: Prior
     unknowns: Array
     texture: Texture
     used: NDArray[np.bool_]
-    level: Level
-    watch: Callable[["Solver"], None]
+    resampler: Resampler
+    watch: Callable[["PlateFit"], None]
     weighed: Tensor | None = None
 
     @property
@@ -52,10 +53,10 @@ class Solver:
         return self.placement.maps(self.unknowns)
 
     def canvas(self) -> Canvas:
-        return self.level.canvas(self.maps(), self.used)
+        return self.resampler.canvas(self.maps(), self.used)
 
-    def move_to(self, level: Level) -> None:
-        self.level, self.texture, self.weighed = level, self.texture.at_pitch(level.pitch), None
+    def move_to(self, level: Resampler) -> None:
+        self.resampler, self.texture, self.weighed = level, self.texture.at_pitch(level.pitch), None
 
     def measure_texture(self, canvas: Canvas, iterations: int, afresh: bool = False) -> None:
         sample = Sample(canvas, self.tilts, self.views)
@@ -64,7 +65,7 @@ class Solver:
         self.texture = sample.fitted(self.texture, iterations)
 
     def overlay(self) -> Overlay:
-        canvas, pitch = self.canvas(), self.level.pitch
+        canvas, pitch = self.canvas(), self.resampler.pitch
         across, along = (one.cpu() for one in canvas.frequencies())
         tilts = torch.tensor(self.tilts, dtype=torch.float32)
         # All views are weighed as the usual one, or a view that is out of place would stay so.
@@ -73,12 +74,12 @@ class Solver:
         views = (canvas.values * canvas.masks).cpu().numpy()
         thickness = self.texture.thickness / pitch
         return Overlay(
-            views, self.tilts, self.level.sides, thickness, lambda view, *_: weights[view]
+            views, self.tilts, self.resampler.sides, thickness, lambda view, *_: weights[view]
         )
 
     def information(self) -> float:
         """On the shift of one view among the others."""
-        patches = Patches.over(canvas := self.canvas())
+        patches = Tiles.over(canvas := self.canvas())
         own = stiffness(self.texture, self.tilts, canvas, patches).trace(axis1=2, axis2=3)
         return float(own.sum(1) @ patches.moments()[:, 2, 2])
 
@@ -87,7 +88,7 @@ class Solver:
         stiff, history = None, None
         for step in range(steps):
             canvas = self.canvas()
-            patches = Patches.over(canvas)
+            patches = Tiles.over(canvas)
             if stiff is None or step == 2:
                 self.measure_texture(canvas, 15 if learning else 3)
                 stiff, history = stiffness(self.texture, self.tilts, canvas, patches), None
@@ -96,26 +97,17 @@ class Solver:
             pulled = pulls(process, self.weighed, canvas, patches)
             flows = self.placement.flows(self.unknowns)
             parabola = Parabola.of(self.unknowns, flows, pulled, stiff, patches)
-            for _ in range(6 * (learning and step > 0)):
-                standard, covariance = parabola.lowest(self.prior)
-                self.prior = self.prior.learnt(standard, covariance.diagonal())
+            if learning and step:
+                self.prior = parabola.learnt(self.prior)
             basis, covariance = self.prior.basis, parabola.lowest(self.prior)[1]
             proposed = parabola.likeliest(self.prior) - self.unknowns
             variances = ((basis @ covariance) * basis).sum(1)
-            metric = np.divide(1, variances, out=np.zeros_like(variances), where=variances > 0)
-            taken = _accelerated(proposed, history, metric)
-            self.unknowns, history = self.unknowns + taken, (proposed, taken)
+            taken = accelerated((proposed,), history, variances)
+            self.unknowns, history = self.unknowns + taken[0], ((proposed,), taken)
             self.watch(self)
-            sizes = self.placement.parts(metric * proposed**2).values()
+            sizes = self.placement.parts(
+                proposed**2 / np.where(variances, variances, np.inf)
+            ).values()
             if step and max(part.mean() for part in sizes) < _SETTLED**2:
                 break
         return parabola
-
-
-def _accelerated(proposed: Array, history: tuple[Array, Array] | None, metric: Array) -> Array:
-    """Two successive proposals show whether the steps creep or overshoot, and by how much."""
-    if history is None:
-        return proposed
-    difference = proposed - history[0]
-    share = (metric * proposed) @ difference / ((metric * difference) @ difference + 1e-30)
-    return proposed - np.clip(share, -2.0, 0.7) * (history[1] + difference)

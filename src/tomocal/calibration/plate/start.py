@@ -6,17 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from tomocal.calibration.plate.solver import Solver
+from tomocal.calibration.plate.solver import PlateFit
 from tomocal.calibration.plate.unknowns import Array, Placement
 from tomocal.geometry.sampling import views_by_angle
-from tomocal.registration.chain import LUCK, Matcher, rough_pretilt_deg
+from tomocal.registration.chain import CHANCE, Matcher, rough_pretilt_deg
 from tomocal.registration.whitening import Whitened
 
 Mask = NDArray[np.bool_]
 
 _PRETILT_STEP, _MOST_STEPS = 10.0, 4
 # Matches lower than this call for finer pixels.
-_FIRM = 1.6 * LUCK
+_FIRM = 1.6 * CHANCE
 # A spoilt view is this many times as loud as its neighbours, or matches this much worse.
 _LOUDER, _WORSE = 2.0, 0.35
 _NEIGHBOURS = 9
@@ -70,23 +70,23 @@ def loud_views(values: NDArray[np.float32], angles_deg: Array, used: Mask) -> Ma
     return loud
 
 
-def unmatched_views(solver: Solver) -> Mask:
-    """Those that match the views on either side no better than by luck, or far worse than they."""
+def unmatched_views(solver: PlateFit) -> Mask:
+    """Those that match their neighbours no better than by chance, or far worse than those do."""
     overlay, order = solver.overlay(), views_by_angle(solver.tilts, solver.used)
     heights = np.array([overlay.match(view, order.tolist()).height for view in order])
     unmatched = np.zeros_like(solver.used)
-    unmatched[order] = heights < np.maximum(LUCK, _WORSE * _usual(heights, np.maximum))
+    unmatched[order] = heights < np.maximum(CHANCE, _WORSE * _usual(heights, np.maximum))
     return unmatched
 
 
-def reseat(solver: Solver) -> Mask:
+def reseat(solver: PlateFit) -> Mask:
     """Move views that match better elsewhere. Returns those that hang on no less tilted one."""
     chain = solver.overlay().chain(solver.views.tolist(), _MISPLACED)
-    across, along = solver.level.pitch * chain.shifts.T
+    across, along = solver.resampler.pitch * chain.shifts.T
     moves = {"shifts_across": across, "shifts_along": along}
     allowed = {name: move for name, move in moves.items() if name in solver.prior.free}
     solver.unknowns = solver.unknowns + solver.placement.vector(allowed)
-    return solver.used & (chain.heights < LUCK)
+    return solver.used & (chain.heights < CHANCE)
 
 
 def _usual(values: Array, better: np.ufunc) -> Array:

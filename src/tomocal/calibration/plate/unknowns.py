@@ -1,13 +1,16 @@
-"""What the plate fit seeks, each as one entry, and where that puts the plate in each view."""
+"""What the plate fit seeks, and where that puts the plate in each view."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.geometry import ScanGeometry
+from tomocal.model.block import Block
+from tomocal.model.registry import BLOCKS
 from tomocal.registration.chain import plate_tilts
 
 Array = NDArray[np.float64]
@@ -15,37 +18,23 @@ Array = NDArray[np.float64]
 _SANE_WIDTHS = 100
 
 
-@dataclass(frozen=True)
-class Unknown:
-    """`width` is the prior standard deviation before any is learnt; in pixels, a share of the view.
-
-    An unknown that nothing is `asked_by` belongs to the specimen, and is always fitted.
-    """
-
-    name: str
-    per_view: bool
-    unit: str
-    width: float
-    asked_by: str | None = None
-
-
-# Those of each view are tried on the ladder in this order.
-UNKNOWNS = {
-    one.name: one
-    for one in (
-        Unknown("angles", True, "°", 0.3, "angles"),
-        Unknown("scale", True, "", 0.004, "pose"),
-        Unknown("roll", True, "°", 0.4, "pose"),
-        Unknown("shifts_along", True, "px", 0.1, "shifts"),
-        Unknown("shifts_across", True, "px", 0.1, "shifts"),
-        Unknown("centre", False, "px", 0.02, "centre"),
-        Unknown("tilt", False, "°", 10.0, "tilt"),
-        Unknown("pretilt", False, "°", 60.0),
-        Unknown("pitch", False, "°", 8.0),
-        Unknown("height", False, "px", 0.2),
-    )
+# A microscope's errors before any are learnt, where they differ from a scanner's.
+_WIDTHS = {
+    "angles": 0.15,
+    "scale": 0.004,
+    "roll": 0.4,
+    "shifts_along": 0.1,
+    "shifts_across": 0.1,
+    "centre": 0.02,
+    "tilt": 10.0,
 }
-OF_THE_SPECIMEN = tuple(name for name, one in UNKNOWNS.items() if one.asked_by is None)
+_SPECIMEN = (
+    Block(name="pretilt", label="Pretilt", unit="°", width=60.0),
+    Block(name="pitch", label="Pitch along the axis", unit="°", width=8.0),
+    Block(name="height", label="Height", unit="px", width=0.2),
+)
+UNKNOWNS = {name: BLOCKS[name] for name in _WIDTHS} | {one.name: one for one in _SPECIMEN}
+OF_THE_SPECIMEN = tuple(one.name for one in _SPECIMEN)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +42,7 @@ class Placement:
     """Turns a vector of all unknowns, which is zero for `nominal`, into a map for each view."""
 
     nominal: ScanGeometry
+    angle_prior_deg: float = 2.0
 
     @cached_property
     def places(self) -> dict[str, slice]:
@@ -81,8 +71,11 @@ class Placement:
         return self.vector(dict.fromkeys(names, 1.0)) > 0
 
     def first_widths(self) -> dict[str, float]:
+        """Those in pixels are given as shares of the view, and the angles' of `angle_prior_deg`."""
+        widths = _WIDTHS | {one.name: cast(float, one.width) for one in _SPECIMEN}
+        widths["angles"] *= self.angle_prior_deg
         return {
-            n: one.width * (self.side if one.unit == "px" else 1) for n, one in UNKNOWNS.items()
+            n: widths[n] * (self.side if one.unit == "px" else 1) for n, one in UNKNOWNS.items()
         }
 
     def is_sane(self, vector: Array) -> bool:

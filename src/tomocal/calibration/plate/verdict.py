@@ -7,25 +7,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.calibration.doubt import Doubt
+from tomocal.calibration.judge.selection import FINEST_PX, SIGNIFICANT
+from tomocal.calibration.judge.verdict import VOID, Doubt, judged, of_shared
 from tomocal.calibration.plate.brightness import pretilt_by_brightness
 from tomocal.calibration.plate.error_bars import Errors
-from tomocal.calibration.plate.ladder import Rung
-from tomocal.calibration.plate.solver import Solver
+from tomocal.calibration.plate.solver import PlateFit
 from tomocal.calibration.plate.unknowns import UNKNOWNS, Array, Placement
 from tomocal.calibration.result import Calibration, Decision, Plate, Uncertainty
-from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.geometry import ScanGeometry
 
-_SIGNIFICANT = 3.0
 # Beyond these standard deviations the fit is making up for something else.
-_PLAUSIBLE = {"angles": 5.0, "roll": 5.0, "scale": 0.05}
+_PLAUSIBLE = {"roll": 5.0, "scale": 0.05}
 _LOOSEST_AXIS_DEG, _LOOSEST_SHIFT = 3.0, 0.012
 # Faint detail reaches further than the thickness that the strong detail shows.
 _DEPTH_MARGIN = 1.6
 
 NOTHING_SHARED = Doubt(
     "no_object",
-    "No specimen stands out: most views match their neighbours no better than by luck. The "
+    "No specimen stands out: most views match their neighbours no better than by chance. The "
     "ice may be empty, the views out of order, or the tilt angles another series'.",
 )
 NO_PLATE = Doubt(
@@ -36,10 +35,10 @@ NO_PLATE = Doubt(
 
 
 @dataclass(frozen=True, eq=False)
-class Hearing:
+class Findings:
     """What was learnt before the last steps. `means` are the views' mean attenuations."""
 
-    rungs: dict[str, Rung]
+    decisions: dict[str, Decision]
     errors: Errors
     features: float
     means: Array
@@ -50,78 +49,37 @@ def void(
     nominal: ScanGeometry, used: NDArray[np.bool_], names: Collection[str], doubt: Doubt
 ) -> Calibration:
     """For views in which no plate was found."""
-    return Calibration(
-        np.zeros((0, 0), np.float32),
-        ImageGrid(nominal.columns),
-        nominal,
-        nominal,
-        Uncertainty.filled(nominal, np.nan),
-        used,
-        "unreliable",
-        warnings=(doubt.message,),
-        decisions=tuple(Decision(name, False, "The fit is unreliable.") for name in names),
-        cause=doubt.cause,
-    )
+    found = Calibration.without_image(nominal, nominal, Uncertainty.filled(nominal, np.nan), used)
+    return judged(found, [Decision(name, False, VOID) for name in names], [doubt])
 
 
-def judge(solver: Solver, hearing: Hearing, levels: bool) -> Calibration:
+def conclude(solver: PlateFit, findings: Findings, levels: bool) -> Calibration:
     """The pretilt is added to the angles only if `levels`."""
     placement, free = solver.placement, solver.prior.free
-    decisions = {name: _of_group(name, rung) for name, rung in hearing.rungs.items()}
+    decisions = dict(findings.decisions)
     # Beside per-view corrections, a nominal centre or tilt is no better than a guess.
-    shaken = any(rung.holds for rung in hearing.rungs.values())
+    shaken = any(decision.kept for decision in decisions.values())
     unknowns, patterns = solver.unknowns.copy(), _patterns(solver)
     for name in ("centre", "tilt"):
         if name in free:
-            clear = abs(patterns[name] @ unknowns) > _SIGNIFICANT * hearing.errors.sd(
+            clear = abs(patterns[name] @ unknowns) > SIGNIFICANT * findings.errors.sd(
                 patterns[name]
             )
-            decisions[name] = _of_shared(name, bool(clear), shaken)
+            decisions[name] = of_shared(name, bool(clear), shaken)
             unknowns[placement.places[name]] *= decisions[name].kept
-    plate = _plate(solver, hearing, patterns)
-    leans = abs(plate.pretilt_deg) > _SIGNIFICANT * plate.pretilt_sd_deg
+    plate = _plate(solver, findings, patterns)
+    leans = abs(plate.pretilt_deg) > SIGNIFICANT * plate.pretilt_sd_deg
     if levels:
-        decisions["pretilt"] = _of_shared("pretilt", leans, False)
+        decisions["pretilt"] = of_shared("pretilt", leans, False)
     added = plate.pretilt_deg * (levels and leans)
     geometry = _geometry(solver, unknowns, added)
-    uncertainty = _uncertainty(solver, hearing.errors, patterns)
-    doubts = list(_doubts(solver, hearing, uncertainty))
-    kept = any(decision.kept for decision in decisions.values())
-    return Calibration(
-        np.zeros((0, 0), np.float32),
-        ImageGrid(geometry.columns),
-        geometry,
-        placement.nominal,
-        uncertainty,
-        solver.used,
-        "unreliable" if doubts else "improved" if kept else "unchanged",
-        warnings=tuple(doubt.message for doubt in doubts),
-        decisions=tuple(decisions.values()),
-        cause=doubts[0].cause if doubts else None,
-        plate=replace(plate, depth_px=_depth(solver, plate, added)),
-    )
+    uncertainty = _uncertainty(solver, findings.errors, patterns)
+    found = Calibration.without_image(geometry, placement.nominal, uncertainty, solver.used)
+    found = replace(found, plate=replace(plate, depth_px=_depth(solver, plate, added)))
+    return judged(found, decisions.values(), list(_doubts(solver, findings, uncertainty)))
 
 
-def _of_group(name: str, rung: Rung) -> Decision:
-    if rung.wins and not rung.stands_out:
-        return Decision(name, False, "They are no larger than noise and the model's errors.")
-    if not rung.wins:
-        return Decision(
-            name, False, "Held-out parts of the plate are explained as well without them."
-        )
-    times = f"{min(rung.gain / max(rung.luck, 1e-30), 999):.0f}"
-    reason = f"They explain held-out parts of the plate better, by {times} times what luck would."
-    return Decision(name, True, reason)
-
-
-def _of_shared(name: str, clear: bool, shaken: bool) -> Decision:
-    if shaken and not clear:
-        return Decision(name, True, "It goes with the corrections of each view.")
-    size = "over" if clear else "less than"
-    return Decision(name, clear, f"It differs from nominal by {size} three times its error bar.")
-
-
-def _patterns(solver: Solver) -> dict[str, Array]:
+def _patterns(solver: PlateFit) -> dict[str, Array]:
     """What is reported, as combinations of the unknowns that hold nothing that no data reveal."""
     placement, used, tilts = solver.placement, solver.used, solver.tilts
     every = np.eye(len(solver.unknowns))
@@ -149,7 +107,7 @@ def _patterns(solver: Solver) -> dict[str, Array]:
     }
 
 
-def _geometry(solver: Solver, unknowns: Array, added_deg: float) -> ScanGeometry:
+def _geometry(solver: PlateFit, unknowns: Array, added_deg: float) -> ScanGeometry:
     placement, used, free = solver.placement, solver.used, solver.prior.free
     # With shifts of their own, the views also put the plate's middle on the axis.
     unknowns = unknowns * ~placement.among([] if "shifts_across" in free else ["height"])
@@ -169,7 +127,7 @@ def _geometry(solver: Solver, unknowns: Array, added_deg: float) -> ScanGeometry
     )
 
 
-def _uncertainty(solver: Solver, errors: Errors, patterns: dict[str, Array]) -> Uncertainty:
+def _uncertainty(solver: PlateFit, errors: Errors, patterns: dict[str, Array]) -> Uncertainty:
     nominal, used = solver.placement.nominal, solver.used
     sd = {name: errors.sd(pattern) for name, pattern in patterns.items()}
     own = {name: np.where(used, sd[name], np.nan) for name, one in UNKNOWNS.items() if one.per_view}
@@ -180,35 +138,37 @@ def _uncertainty(solver: Solver, errors: Errors, patterns: dict[str, Array]) -> 
         shift_u_sd_px=across,
         shift_v_sd_px=along,
         column_sd_px=np.zeros(nominal.columns),
-        centre_sd_px=float(sd["centre"]),
+        centre_sd_px=math.hypot(sd["centre"], FINEST_PX),
         axis_tilt_sd_deg=float(sd["tilt"]),
         roll_sd_deg=own["roll"],
         scale_sd=own["scale"],
     )
 
 
-def _plate(solver: Solver, hearing: Hearing, patterns: dict[str, Array]) -> Plate:
+def _plate(solver: PlateFit, findings: Findings, patterns: dict[str, Array]) -> Plate:
     placement, thickness = solver.placement, solver.texture.extent
     # The features' heights scatter as widely as the plate is thick, and a plane is laid in them.
-    sides = solver.level.sides * solver.level.pitch
-    scatter = np.rad2deg(thickness / sides / math.sqrt(hearing.features))
+    sides = solver.resampler.sides * solver.resampler.pitch
+    scatter = np.rad2deg(thickness / sides / math.sqrt(findings.features))
     (pretilt, pretilt_sd), (pitch, pitch_sd) = (
         (
             float(patterns[name] @ solver.unknowns),
-            max(float(hearing.errors.sd(patterns[name])), least),
+            max(float(findings.errors.sd(patterns[name])), least),
         )
         for name, least in zip(("pretilt", "pitch"), scatter.tolist(), strict=True)
     )
     angles = placement.nominal.angles_deg[solver.used]
-    other, other_sd = pretilt_by_brightness(hearing.means[solver.used], angles, pretilt)
-    if abs(other - pretilt) < (_SIGNIFICANT + 1) * math.hypot(pretilt_sd, other_sd):
+    other, other_sd = pretilt_by_brightness(findings.means[solver.used], angles, pretilt)
+    if abs(other - pretilt) < (SIGNIFICANT + 1) * math.hypot(pretilt_sd, other_sd):
         weight = pretilt_sd**2 / (pretilt_sd**2 + other_sd**2)
         pretilt, pretilt_sd = pretilt + weight * (other - pretilt), pretilt_sd * (1 - weight) ** 0.5
-    thickness_sd = math.hypot(1.5 * thickness / math.sqrt(hearing.features), solver.level.pitch)
+    thickness_sd = math.hypot(
+        1.5 * thickness / math.sqrt(findings.features), solver.resampler.pitch
+    )
     return Plate(pretilt, pretilt_sd, pitch, pitch_sd, thickness, thickness_sd, thickness)
 
 
-def _depth(solver: Solver, plate: Plate, added_deg: float) -> float:
+def _depth(solver: PlateFit, plate: Plate, added_deg: float) -> float:
     placement = solver.placement
     rows, columns = placement.nominal.shape[1:]
     lean = np.deg2rad([plate.pretilt_deg - added_deg, plate.pitch_deg])
@@ -221,17 +181,17 @@ def _depth(solver: Solver, plate: Plate, added_deg: float) -> float:
     return float(own + np.abs(np.sin(lean)) @ [columns, rows] + 2 * abs(off_axis))
 
 
-def _doubts(solver: Solver, hearing: Hearing, sd: Uncertainty) -> Iterator[Doubt]:
+def _doubts(solver: PlateFit, findings: Findings, sd: Uncertainty) -> Iterator[Doubt]:
     placement: Placement = solver.placement
-    if hearing.loose.any():
-        angle = placement.nominal.angles_deg[hearing.loose][0]
+    if findings.loose.any():
+        angle = placement.nominal.angles_deg[findings.loose][0]
         yield Doubt(
             "unexplained",
             f"The views from {angle:g}° outward match each other but not the rest, so the series "
             "falls into parts. The stage may have jumped, or the specimen changed. Leave one "
             "part out with exclude_views.",
         )
-    for name, most in _PLAUSIBLE.items():
+    for name, most in (_PLAUSIBLE | {"angles": 2.5 * placement.angle_prior_deg}).items():
         if (size := placement.parts(solver.unknowns)[name][solver.used].std()) > most:
             yield Doubt(
                 "unexplained",

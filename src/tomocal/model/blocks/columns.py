@@ -2,12 +2,16 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial import Legendre
 
 from tomocal.geometry import ScanGeometry
-from tomocal.model.block import Array, RayBlock, of_detector
+from tomocal.model.block import Array, FieldBlock, of_detector
+
+if TYPE_CHECKING:
+    from tomocal.model.model import Model
 
 
 def _bent(geometry: ScanGeometry, amount: Array | float, degree: int) -> ScanGeometry:
@@ -15,8 +19,12 @@ def _bent(geometry: ScanGeometry, amount: Array | float, degree: int) -> ScanGeo
     return replace(geometry, column_offsets_px=geometry.column_offsets_px + amount * shape)
 
 
+def _size_is_unknown(model: "Model", geometry: ScanGeometry, degree: int) -> bool:
+    return degree == 1 and not model.anchored
+
+
 BLOCKS = tuple(
-    RayBlock(
+    FieldBlock(
         name=f"detector_{degree}",
         group="detector",
         label="Detector's columns",
@@ -25,8 +33,10 @@ BLOCKS = tuple(
         apply=partial(_bent, degree=degree),
         early=True,
         adapts=degree > 1,
+        hidden=partial(_size_is_unknown, degree=degree),
+        unseen="The object's size is unknown, so the detector's pitch stays nominal.",
         rescales=degree == 1,
-        patience=lambda model: 4 if model.anchored else 1,
+        patience=lambda model: 4 if model.anchored else 2,
         asked_by=("detector",),
         lacks=lambda model: "It is for a fit slice by slice." * model.nominal.crosses_slices,
     )

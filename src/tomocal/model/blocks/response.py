@@ -12,6 +12,7 @@ BLOCKS = (
         slope=lambda p: p.polynomial(1),
         limits=(-0.8, 0.8),
         additive=False,
+        early=True,
     ),
     # Beam hardening and scatter bend the response. These curves leave zero and the peak in place.
     DetectorBlock(
@@ -22,6 +23,7 @@ BLOCKS = (
         slope=lambda p: 1 - 2 * p.height,
         limits=(-0.1, 0.8),
         additive=False,
+        early=True,
     ),
     DetectorBlock(
         name="hardening_3",
@@ -31,5 +33,6 @@ BLOCKS = (
         slope=lambda p: 1 - 6 * p.height * (1 - p.height),
         limits=(-0.15, 0.3),
         additive=False,
+        early=True,
     ),
 )

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from tomocal.geometry import ScanGeometry
-from tomocal.model.block import Array, RayBlock, adding, of_detector
+from tomocal.model.block import Array, FieldBlock, adding, of_detector
 
 if TYPE_CHECKING:
     from tomocal.model.model import Model
@@ -23,7 +23,7 @@ def needs_cone(model: "Model") -> str:
 
 
 BLOCKS = (
-    RayBlock(
+    FieldBlock(
         name="centre",
         label="Centre of rotation",
         unit="px",
@@ -34,7 +34,7 @@ BLOCKS = (
         asked_by=("centre", "detector"),
         usual=lambda nominal: True,
     ),
-    RayBlock(
+    FieldBlock(
         name="tilt",
         label="Tilt of the axis",
         unit="°",
@@ -45,7 +45,7 @@ BLOCKS = (
         lacks=lambda model: "It needs several rows." * ((model.nominal.rows or 1) < 2),
         usual=lambda nominal: (nominal.rows or 1) >= FEWEST_ROWS,
     ),
-    RayBlock(
+    FieldBlock(
         name="centre_row",
         label="Row that the source faces",
         unit="px",
@@ -55,7 +55,7 @@ BLOCKS = (
         asked_by=("centre",),
         lacks=lambda model: needs_cone(model) or "`lean` stands for it." * ("lean" in model.asked),
     ),
-    RayBlock(
+    FieldBlock(
         name="lean",
         label="Laminography angle",
         unit="°",
@@ -65,7 +65,7 @@ BLOCKS = (
         asked_by=("lean",),
         usual=lambda nominal: nominal.lean_deg != 0,
     ),
-    RayBlock(
+    FieldBlock(
         name="distance",
         label="Source to detector",
         width=0.5,

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tomocal.model.block import Array, RayBlock, adding, constant, of_detector
+from tomocal.model.block import Array, FieldBlock, adding, constant, of_detector
 
 if TYPE_CHECKING:
     from tomocal.model.model import Model
@@ -38,17 +38,19 @@ def _translation(model: "Model", trust: Array) -> list[Array]:
 
 
 BLOCKS = (
-    RayBlock(
+    FieldBlock(
         name="scale",
         label="Magnifications",
         per_view=True,
         width=0.02,
         apply=adding("scale"),
+        # The shifts' gauge moves the object, and a cone shows that as a changing magnification.
+        needed=lambda model: model.nominal.is_cone and "shifts_across" in model.free,
         gauge=constant,
         asked_by=("pose",),
         usual=lambda nominal: nominal.crosses_slices,
     ),
-    RayBlock(
+    NOD := FieldBlock(
         name="nod",
         label="Out-of-plane tilts",
         unit="°",
@@ -59,7 +61,7 @@ BLOCKS = (
         gauge=lambda model, trust: _circling(model) + constant(model, trust),
         asked_by=("pose",),
     ),
-    RayBlock(
+    FieldBlock(
         name="roll",
         label="In-plane rotations",
         unit="°",
@@ -70,7 +72,7 @@ BLOCKS = (
         imitable=False,
         asked_by=("pose",),
     ),
-    ANGLES := RayBlock(
+    ANGLES := FieldBlock(
         name="angles",
         label="Angles",
         unit="°",
@@ -79,6 +81,7 @@ BLOCKS = (
         apply=adding("angles_deg"),
         gauge=_common_rotation,
         pinned_variance=_rotation_variance,
+        least_size=2.0,
         shapes=_growing_from_zero,
         # Stretching a limited range hardly changes the data, so that error dies slowly.
         patience=lambda model: 4 if model.arc_deg < 180 else 1,
@@ -87,7 +90,7 @@ BLOCKS = (
         unseen="The views do not reveal their angles (a nearly round object, heavy noise or very "
         "few views), so the angles stay nominal.",
     ),
-    RayBlock(
+    SHIFTS_ALONG := FieldBlock(
         name="shifts_along",
         label="Shifts along the axis",
         unit="px",
@@ -99,7 +102,7 @@ BLOCKS = (
         asked_by=("shifts",),
         unseen="The object does not change along the axis, so shifts along it stay nominal.",
     ),
-    RayBlock(
+    SHIFTS_ACROSS := FieldBlock(
         name="shifts_across",
         label="Shifts across the axis",
         unit="px",

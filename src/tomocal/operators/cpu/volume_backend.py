@@ -1,6 +1,7 @@
 """Float32 CPU tensors in and out of the 3D kernels; the twin of `volume.portable`."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 
 import numpy as np
 import torch
@@ -75,6 +76,7 @@ def _chunks(facets: Facets, threads: int) -> Iterator[tuple[tuple[np.ndarray, ..
         yield own, room[: len(own[0])]
 
 
+@cache
 def _patch_basis(order: tuple[int, int]) -> NDArray[np.float32]:
     along_b, along_a = (cubic_basis(one) for one in order)
     return np.stack([np.tile(along_b, 4), along_a.repeat(4, axis=1)]).astype(np.float32)

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tomocal.errors import InputError
 from tomocal.geometry import FanBeam, ImageGrid, ScanGeometry
@@ -26,6 +27,7 @@ Reader = Callable[[slice, slice], Tensor]
 """Gives the projections of some views and rows."""
 
 _PIXELS_AT_ONCE = 1 << 20
+_NEAREST = 0.9
 
 
 class Feldkamp:
@@ -37,6 +39,8 @@ class Feldkamp:
 
     def __init__(self, geometry: ScanGeometry, grid: ImageGrid, heights: Array) -> None:
         self._geometry, pitch = geometry, geometry.pixel_size_at_axis
+        self._margin = _margin_near_source(geometry, grid)
+        grid = ImageGrid(grid.size - 2 * self._margin, grid.pixel_size)
         self._shape, self._cameras = (len(heights), grid.size), cameras(geometry)
         self._columns = regular_columns(geometry)
         lean = np.deg2rad(geometry.lean_deg + geometry.nod_deg)
@@ -71,7 +75,8 @@ class Feldkamp:
         """(slice, y, x). Only a few views are held at a time."""
         parts = self._filtered(read)
         first = next(parts)
-        return kernels_for(first[0]).smear(itertools.chain([first], parts), *self._shape)
+        volume = kernels_for(first[0]).smear(itertools.chain([first], parts), *self._shape)
+        return pad(volume, [self._margin] * 4) if self._margin else volume
 
     def _filtered(self, read: Reader) -> Iterator[tuple[Tensor, Array]]:
         """As (row, view, column), with their maps."""
@@ -88,11 +93,6 @@ class Feldkamp:
     def _rows_seen(self, maps: Array, size: int, slices: int) -> range:
         """The upright detector's rows that the voxels fall on. The real one's ends go on."""
         corners = np.stack(np.meshgrid(1, *[[0, size - 1]] * 2, [0, slices - 1])).reshape(4, -1)
-        if (maps[:, 2] @ corners).min() <= 0:
-            raise InputError(
-                "The source lies inside the image. Give the distances and the pixel size "
-                "in one unit."
-            )
         rows = maps[:, 1] @ corners / (maps[:, 2] @ corners)
         ends = np.array([math.floor(rows.min()), math.ceil(rows.max())])
         count = self._geometry.rows or 1
@@ -118,3 +118,16 @@ class Feldkamp:
 
     def _regular(self, values: Tensor) -> Tensor:
         return values if self._columns is None else sample_axis(values, self._columns, dim=-1)
+
+
+def _margin_near_source(geometry: ScanGeometry, grid: ImageGrid) -> int:
+    """The voxels to leave empty on each side, so that no corner comes near the source's orbit."""
+    if not (cone := geometry.fan):
+        return 0
+    orbit = cone.source_origin * np.cos(np.deg2rad(geometry.lean_deg + geometry.nod_deg)).min()
+    widest = math.sqrt(2) * _NEAREST * orbit
+    if widest < min(grid.width, geometry.columns * geometry.pixel_size_at_axis) / 4:
+        raise InputError(
+            "The source lies inside the image. Give the distances and the pixel size in one unit."
+        )
+    return max(0, math.ceil((grid.width - widest) / grid.pixel_size / 2))

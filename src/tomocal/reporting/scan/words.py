@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from tomocal.model.registry import ray_blocks
 from tomocal.record import Record
 
 _VERDICTS = {
@@ -30,35 +31,26 @@ _VERDICTS = {
     ),
 }
 _METHODS = {"fbp": "Filtered backprojection", "regularised": "Regularised", "unet": "Unet"}
-_UNKNOWNS = {
-    "direction": "Reversed direction",
-    "lean_sign": "Reversed lean",
-    "centre": "Centre",
-    "centre_row": "Central row",
-    "distance": "Distance",
-    "lean": "Lean",
-    "tilt": "Tilt",
-    "detector": "Detector",
-    "shifts_across": "Shifts across",
-    "shifts_along": "Shifts along",
-    "roll": "Rolls",
-    "nod": "Nods",
-    "scale": "Magnifications",
-    "angles": "Angles",
-    "pretilt": "Pretilt",
-}
+_CHOICES = {"direction": "Reversed direction", "lean_sign": "Reversed laminography angle"}
+_LEFTOVER = (
+    "The fit leaves a slight structure unexplained, which the warnings name. The corrections that "
+    "were kept stand clear of their errors, but the image stays a little blurred."
+)
 
 
 def verdict_words(record: Record) -> tuple[str, str]:
     """A title and its meaning."""
-    return _VERDICTS[record.verdict]
+    title, meaning = _VERDICTS[record.verdict]
+    return title, _LEFTOVER if record.leftover and not record.cause else meaning
 
 
 def decisions(record: Record) -> list[tuple[str, bool, str]]:
     """For each group of unknowns: its name, whether it was kept, and why."""
-    rank = {name: index for index, name in enumerate(_UNKNOWNS)}
+    blocks = sorted(ray_blocks(), key=lambda block: block.per_view)
+    labels = _CHOICES | {block.name: block.label for block in blocks}
+    rank = {name: index for index, name in enumerate(labels)}
     ordered = sorted(record.decisions, key=lambda one: rank.get(one.unknown, len(rank)))
-    return [(_UNKNOWNS.get(one.unknown, one.unknown), one.kept, one.reason) for one in ordered]
+    return [(labels.get(d.unknown, d.unknown.capitalize()), d.kept, d.reason) for d in ordered]
 
 
 def findings(record: Record) -> dict[str, str]:
@@ -66,21 +58,26 @@ def findings(record: Record) -> dict[str, str]:
     geometry, nominal, sd = record.geometry, record.nominal, record.uncertainty
     across = "Column" if record.axis == "vertical" else "Image row"
     centre = _with_error(geometry.centre_px, sd.centre_sd_px, "")
-    found = {"Rotation axis": f"{across} {centre} (nominal {nominal.centre_px:g})"}
+    found = {"Centre of rotation": f"{across} {centre} (nominal {nominal.centre_px:g})"}
     if record.known_hand or record.plate or record.nominal.axis_tilt_deg:
         angle = _with_error(record.axis_angle_deg, sd.axis_tilt_sd_deg, "°")
         hand = "" if record.known_hand else ", or 180° from that"
         found["Tilt axis angle"] = f"{angle} as IMOD counts{hand}"
     elif geometry.axis_tilt_deg or sd.axis_tilt_sd_deg > 0:
         found["Tilt of the axis"] = _with_error(geometry.axis_tilt_deg, sd.axis_tilt_sd_deg, "°")
-    if geometry.fan and geometry.is_cone:
-        row = record.first_row + ((geometry.rows or 1) - 1) / 2 + geometry.shift_v_px.mean()
-        found["Row that the source faces"] = f"{row:.1f}"
+    if geometry.fan and record.centre_row_px is not None:
+        row = _with_error(record.centre_row_px, sd.centre_row_sd_px, "")
+        found["Row that the source faces"] = row
         unit = f" {record.length_unit}" if record.length_unit else ""
         distance = _with_error(geometry.fan.source_detector, sd.source_detector_sd, unit)
         found["Source to detector"] = distance
     if geometry.lean_deg or sd.lean_sd_deg > 0:
-        found["Lean"] = _with_error(geometry.lean_deg, sd.lean_sd_deg, "°")
+        found["Laminography angle"] = _with_error(geometry.lean_deg, sd.lean_sd_deg, "°")
+    for block in record.blocks.values():
+        if not (block.of_detector or np.ndim(block.values)):
+            found[block.label] = _with_error(
+                float(block.values), float(block.sd), _spaced(block.unit)
+            )
     if plate := record.plate:
         found["Pretilt"] = _with_error(plate.pretilt_deg, plate.pretilt_sd_deg, "°")
         found["Pitch along the axis"] = _with_error(plate.pitch_deg, plate.pitch_sd_deg, "°")
@@ -117,11 +114,19 @@ def corrections(record: Record) -> dict[str, Correction]:
         "Angle corrections": (turned, sd.angle_sd_deg, "°", used),
         "Shifts across the axis": (geometry.shift_u_px, sd.shift_u_sd_px, " px", used),
         "Shifts along the axis": (along, sd.shift_v_sd_px, " px", used),
-        "Rolls": (geometry.roll_deg, sd.roll_sd_deg, "°", used),
-        "Nods": (geometry.nod_deg, sd.nod_sd_deg, "°", used),
+        "In-plane rotations": (geometry.roll_deg, sd.roll_sd_deg, "°", used),
+        "Out-of-plane tilts": (geometry.nod_deg, sd.nod_sd_deg, "°", used),
         "Magnifications": (100 * (geometry.scale - 1), 100 * sd.scale_sd, "%", used),
         "Detector offsets": (geometry.column_offsets_px, sd.column_sd_px, " px", columns),
     }
+    for block in record.blocks.values():
+        if np.ndim(block.values) and not block.of_detector:
+            lists[block.label] = (
+                np.asarray(block.values),
+                np.asarray(block.sd),
+                _spaced(block.unit),
+                used,
+            )
     return {
         label: (changes, errors, unit, kept)
         for label, (changes, errors, unit, kept) in lists.items()
@@ -135,6 +140,10 @@ def rounded(value: float) -> str:
     ('8,500', '0.00939')
     """
     return f"{float(f'{value:.3g}'):,g}"
+
+
+def _spaced(unit: str) -> str:
+    return f" {unit}" if unit.isalpha() else unit
 
 
 def _with_error(value: float, error: float, unit: str) -> str:

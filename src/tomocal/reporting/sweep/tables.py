@@ -25,7 +25,7 @@ _ERRORS = (
     ("RMS shift error (px)", "shift_error_initial_px", "shift_error_px", ".3f"),
     ("RMS roll error (°)", "roll_error_initial_deg", "roll_error_deg", ".3f"),
     ("RMS nod error (°)", "nod_error_initial_deg", "nod_error_deg", ".3f"),
-    ("Lean error (°)", "lean_error_initial_deg", "lean_error_deg", ".3f"),
+    ("Laminography angle error (°)", "lean_error_initial_deg", "lean_error_deg", ".3f"),
     ("Distance error (share)", "distance_error_initial", "distance_error", ".3f"),
     ("Landmark error (px)", "landmark_error_initial_px", "landmark_error_px", ".3f"),
 )

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from tomocal.errors import InputError
 from tomocal.geometry.imod_frame import ImodFrame
 from tomocal.geometry.sampling import spread
-from tomocal.registration.axis import apart_deg, object_axis
+from tomocal.registration.axis import apart_deg, object_axis, upright_or_lying
 from tomocal.scans.angles.degrees import Degrees
 from tomocal.scans.files import unpacked_name
 from tomocal.scans.preparation.overview import (
@@ -139,16 +139,28 @@ def axis_of_object(
     images = images - vacuum_level(images)
     guess = _guess(images)
     start = _TILTS[guess or "vertical"] if expected is None else expected
-    factor = -(-max(images.shape[1:]) // _SEARCHED_SIDE)
-    small = binned(images, factor, factor)
+    small, tilts = _for_search(images, degrees)
     places = (
         spread(side, count) for side, count in zip(padding.shape, small.shape[1:], strict=True)
     )
-    # An .mdoc may list the angles as they were taken, for a stack that has been sorted since.
-    orders = [] if degrees is None else [degrees, np.sort(degrees)]
-    tilts = [one[spread(len(one), len(images))] for one in orders]
     found = object_axis(small, ~padding[np.ix_(*places)], tilts, start, series)
     return None if found == start and expected is None and guess is None else found
+
+
+def axis_of_cone(images: Images, degrees: Degrees | None, expected: float | None) -> float | None:
+    """A `Finder`. Perspective keeps a row's mass only roughly, so no slanted axis is sought."""
+    if expected is not None or not shows_two_directions(images):
+        return expected or 0.0
+    images = images - vacuum_level(images)
+    small, tilts = _for_search(images, degrees)
+    return upright_or_lying(small, tilts) if _guess(images) != "vertical" else 0.0
+
+
+def _for_search(images: Images, degrees: Degrees | None) -> tuple[Images, list[Degrees]]:
+    factor = -(-max(images.shape[1:]) // _SEARCHED_SIDE)
+    # An .mdoc may list the angles as they were taken, for a stack that has been sorted since.
+    orders = [] if degrees is None else [degrees, np.sort(degrees)]
+    return binned(images, factor, factor), [one[spread(len(one), len(images))] for one in orders]
 
 
 def _guess(images: Images) -> str | None:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from tomocal.errors import InputError
-from tomocal.geometry import FanBeam
+from tomocal.geometry import ConeBeam, FanBeam
 from tomocal.geometry.gaps import fill_invalid
 from tomocal.geometry.sampling import views_by_angle
 from tomocal.registration.axis import apart_deg
@@ -25,7 +25,7 @@ from tomocal.scans.preparation.fitness import (
     leave_out,
     not_excluded,
 )
-from tomocal.scans.preparation.orientation import axis_of_object, choose_orientation
+from tomocal.scans.preparation.orientation import axis_of_cone, axis_of_object, choose_orientation
 from tomocal.scans.preparation.overview import binned, overview, row_signal
 from tomocal.scans.preparation.padding import find_padding
 from tomocal.scans.preparation.plates import Survey, is_plate, is_series, plate_signal
@@ -67,6 +67,8 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         raw.notes.append(
             f"Padding: {padding.mean():.0%} of each view never changes, and is masked."
         )
+    if isinstance(fan, ConeBeam):
+        finder = partial(axis_of_cone, images, degrees)
     finder = finder or partial(axis_of_object, images, padding, degrees, series)
     orientation = choose_orientation(raw, settings, finder)
     frames = raw.frames
@@ -128,7 +130,8 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
             f"One row is no sinogram when the axis is {abs(tilt):.3g}° from {orientation.axis}. "
             "Pick several with rows=[START,STOP]."
         )
-    central = (input_rows - rows.start - rows.stop) / 2
+    faced = (input_rows - 1) / 2 if settings.centre_row is None else settings.centre_row
+    central = faced - (rows.start + rows.stop - 1) / 2
     geometry = nominal_geometry(raw, settings, degrees, detector, pixel_size, fan, tilt, central)
     if settings.rows is not None:
         raw.notes.append(f"Rows: {rows[0]} to {rows[-1]} of {input_rows}, as set.")
@@ -153,6 +156,7 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         specimen_is_set=settings.specimen != "auto",
         is_tilt_series=plate or (series and (raw.is_tilt_series or raw.y_inverted)),
         signal=signal,
+        centre_row_is_set=settings.centre_row is not None,
         angles_negated=bool(raw.angles and raw.angles.negated),
     )
 

@@ -56,8 +56,7 @@ def describe_scanner(
     else:
         raw.notes.append("Beam: parallel.")
     raw.lean_deg = _lean(raw, settings)
-    if kind == "cone" or raw.lean_deg:
-        # The guesses rest on each row keeping its mass.
+    if raw.lean_deg:  # The guesses rest on each row keeping its mass.
         raw.axis = raw.axis or "vertical"
     if pixel_size is None:
         raw.notes.append("Pixel size: unknown, so lengths are in pixels (override: pixel_size).")
@@ -97,10 +96,10 @@ def _lean(raw: RawScan, settings: ScanSettings) -> float:
     if lean := stated if settings.lean_deg is None else settings.lean_deg:
         if not abs(lean) <= _STEEPEST_DEG:
             raise InputError(
-                f"A lean of {lean:g}° is past the limit of {_STEEPEST_DEG:g}°. It counts from the "
-                "plane of rotation, so ordinary tomography has 0. Check lean_deg."
+                f"A laminography angle of {lean:g}° is past the limit of {_STEEPEST_DEG:g}°. It "
+                "counts from the plane of rotation, so ordinary tomography has 0. Check lean_deg."
             )
-        raw.notes.append(f"Lean: the rays leave the plane of rotation by {lean:g}°.")
+        raw.notes.append(f"Laminography angle: the rays leave the plane of rotation by {lean:g}°.")
     return lean
 
 
@@ -116,9 +115,11 @@ def nominal_geometry(
 ) -> ScanGeometry:
     """The geometry that the scanner reports, for a `detector` of (rows, columns).
 
-    The whole detector's `central_row` counts from the middle one of these.
+    The `central_row`, which a cone's source faces, counts from the middle one of these.
     """
     rows, columns = detector
+    if settings.centre_row is not None and not (isinstance(fan, ConeBeam) and rows):
+        raise InputError("centre_row is the row that a cone's source faces. Set operator=cone.")
     centre = settings.centre
     if centre is None and raw.centres and settings.axis != "horizontal":
         centre = stated_centre(raw, degrees)

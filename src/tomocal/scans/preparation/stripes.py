@@ -42,6 +42,10 @@ def _boxes(slope: Values, least: Values, width: int) -> Values:
     unevenness = np.abs(np.delete(excess, [2, width + 2], axis=-1)).max(axis=-1)
     found = np.abs(height) > np.maximum(least[:, :-width], least[:, width:])
     found &= np.maximum(np.abs(rise - fall), unevenness) < 0.4 * np.abs(height)
+    # An object's foot, mirrored at the detector's end, bends the slope as much but never jumps.
+    for jump, way in ((2, 1), (width + 2, -1)):
+        beyond = around[..., [jump]] - around[..., [jump - 1, jump + 1]]
+        found &= (way * beyond * height[..., None]).min(axis=-1) > height**2 / 2
     offsets = np.zeros((len(slope), slope.shape[-1] + 1), "f4")
     for k in range(1, width + 1):
         offsets[:, k : k + height.shape[-1]] += height * found

@@ -23,7 +23,7 @@ _EDGE = 0.08
 _LEEWAY = 0.06
 # The share of a side that a straight cut fills. Blur widens the chord of a disc that grazes it.
 _STRAIGHT = {False: 0.25, True: 0.42}
-_TRUNCATED_REACH, _WIDEST_GRID = (1.5, 3.0), 768
+_LEAST_REACH, _WIDEST_GRID = 1.5, 768
 
 
 def is_contained(data: Measurements) -> bool:
@@ -53,8 +53,8 @@ def misses_axis(data: Measurements, geometry: ScanGeometry) -> bool:
     return not np.take_along_axis(occupied, across.argmin(1)[:, None], axis=1).any()
 
 
-def covering_grid(data: Measurements, geometry: ScanGeometry) -> ImageGrid:
-    """A grid of detector-sized pixels around the object, also where that leaves the detector."""
+def covering_grid(data: Measurements, geometry: ScanGeometry, most: float = 3.0) -> ImageGrid:
+    """A grid of detector-sized pixels around the object, up to `most` times past the detector."""
     profiles, peak, noise = _profiles(data)
     across = np.abs(geometry.detector_coordinates()) / geometry.pixel_size
     occupied = _occupied(profiles, peak, noise).cpu().numpy()
@@ -65,12 +65,16 @@ def covering_grid(data: Measurements, geometry: ScanGeometry) -> ImageGrid:
     radius = 1.06 * float(np.quantile(steady, 0.98)) + 4 if occupied.any() else across.max()
     if data.heights is None:
         radius += abs(math.tan(math.radians(geometry.axis_tilt_deg))) * data.values.shape[2] / 2
-    if not _ends_are_empty(profiles, peak, noise):
+    if covered_arc_deg(geometry.angles_deg, 360.0)[1] == 360 and not geometry.lean_deg:
+        # All of the object passes the end of the detector that is further from the axis.
+        far = profiles[:, [0 if across[:, 0].mean() > across[:, -1].mean() else -1]]
+    else:
+        far = profiles
+    if not _ends_are_empty(far, peak, noise):
         # The higher the object stands at both edges of the detector, the further it goes on.
         height = float((_ends(profiles).amin(1) / profiles.amax(1).clamp(min=1e-30)).median())
-        least, most = _TRUNCATED_REACH
-        most = np.clip(_WIDEST_GRID / geometry.columns, least, most)
-        further = np.clip(least / (1 - min(height, 0.9)), least, most)
+        most = np.clip(_WIDEST_GRID / geometry.columns, _LEAST_REACH, most)
+        further = min(_LEAST_REACH / (1 - np.clip(height, 0, 0.9)), most)
         guessed = further * max(reaches.max(), geometry.columns / 2)
         # Air in the grid lets a halo and a darker background stand in for a wrong axis.
         outlines = across[used][:, [0, -1]] + _overhangs(profiles, noise)
@@ -91,7 +95,7 @@ def _overhangs(profiles: Tensor, noise: float) -> NDArray[np.float64]:
 
 def covering_volume(data: Measurements, geometry: ScanGeometry) -> VolumeGrid:
     """`covering_grid`, with all slices in which rays can meet the object."""
-    grid = covering_grid(data, geometry)
+    grid = covering_grid(data, geometry, 3.0 if geometry.lean_deg else 2.0)
     turned = replace(data, values=data.values.mT, weights=data.weights.mT)
     occupied, rows = _occupied(*_profiles(turned)).cpu().numpy(), data.values.shape[2]
     heights = np.arange(rows) - (rows - 1) / 2 - geometry.shift_v_px[data.used_views(), None]

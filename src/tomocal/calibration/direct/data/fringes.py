@@ -33,7 +33,7 @@ def _quiet_noise(values: Tensor) -> float:
     return float(torch.quantile(values.diff().abs().flatten(0, 1).median(0).values, 0.1)) / 0.95
 
 
-def tamed(data: Measurements) -> Measurements:
+def low_pass_filtered(data: Measurements) -> Measurements:
     """Under a short Lorentzian low-pass across the axis, as in phase retrieval.
 
     The views stay those of one object in one geometry, but lose fringes too fine for its pixels.

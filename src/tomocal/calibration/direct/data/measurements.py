@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -21,6 +21,8 @@ from tomocal.operators.resampling import (
 )
 
 _BLUR_PX = 0.7
+# The share of white noise that such a blur leaves.
+BLURRED_NOISE = 1 / (2 * math.sqrt(math.pi) * _BLUR_PX)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,7 @@ class Measurements:
     heights: NDArray[np.float64] | None = None
     grain: float = 0.0
     """The RMS of noise that smoothing has spread over neighbours, so that differences miss it."""
+    is_blurred: bool = False
 
     def binned(self, factor: int) -> "Measurements":
         if factor == 1:
@@ -62,7 +65,7 @@ class Measurements:
         if self.heights is None:
             rows, height = binned_rows(values.shape[2], factor)
             values = _blurred_bins(values[:, :, rows].mT, height).mT.contiguous()
-        return replace(binned, values=values)
+        return replace(binned, values=values, is_blurred=True)
 
     def without_rim(self) -> "Measurements":
         """The blur cannot reach past the detector's edge, so the pixels there stay sharp."""
@@ -124,6 +127,12 @@ class Measurements:
     def by_scan(self, sinograms: Tensor) -> Tensor:
         """(view, slice, column) → (scan, view, row, column)."""
         return sinograms.unflatten(1, (len(self.values), -1)).transpose(0, 1)
+
+
+@lru_cache
+def blur_matrix(side: int, device: torch.device) -> Tensor:
+    """A row of pixels times this is blurred as in `Measurements.softened`."""
+    return _blurred_bins(torch.eye(side, device=device), 1)
 
 
 def _blurred_bins(values: Tensor, factor: int) -> Tensor:

@@ -54,10 +54,6 @@ class Elimination:
         shared = border[:, None, : self._shared].expand(-1, own.shape[1], -1)
         return torch.cat([own, shared], dim=2)
 
-    def easiest_moves(self, plane: int) -> Tensor:
-        """(view, per-view plane): a unit step in `plane`, with the others hiding it as they can."""
-        return self._blocks[:, :, plane] / self._blocks[:, plane, plane, None]
-
     def variances(self) -> Tensor:
         """The diagonal of the inverse, (view, plane): δ's variance if the image were known."""
         own = self._blocks.diagonal(dim1=1, dim2=2)

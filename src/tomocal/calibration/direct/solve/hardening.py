@@ -11,26 +11,22 @@ import torch
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.model.block import DetectorBlock
 
-_FAINT_PRIOR = 0.02
 _ITERATIONS = 20
 # What else no image explains is worth about this many independent errors.
 _INDEPENDENT_ERRORS = 50
 
 
-def fit_response(solver: Solver) -> None:
-    """One Newton step in the response. The image and the other blocks then have to catch up."""
+def fit_response(solver: Solver) -> bool:
+    """One Newton step in the response, if the residual asks for it. The rest must then catch up."""
     model, curves_fitted = solver.model, solver.model.curves
     # Each view's own multiple of the line integrals would stand in for the curve.
     rivals = [
         b for b in model.blocks if isinstance(b, DetectorBlock) and b.per_view and not b.additive
     ]
     loose = replace(
-        solver,
+        solver.unregularised(),
         model=model.without([block.name for block in rivals]),
         table=solver.table * [block not in rivals for block in model.blocks],
-        settings=replace(solver.settings, nonnegative=False),
-        relief=_FAINT_PRIOR,
-        dual=None,
     )
     linear, integrals = loose.linearise(), loose.integrals()
     system, response = linear.system, model.detected(integrals, loose.table)[1]
@@ -43,10 +39,12 @@ def fit_response(solver: Solver) -> None:
     widths = solver.widths[0, columns]
     curves, pulls, current = products[:-1, :-1], products[:-1, -1], solver.table[0, columns]
     rest = products[-1, -1] - pulls @ np.linalg.lstsq(curves, pulls, rcond=None)[0]
+    if products[-1, -1] - rest < rest / _INDEPENDENT_ERRORS:
+        return False
     precision = max(rest, 1e-12) / _INDEPENDENT_ERRORS / widths**2
     step = np.linalg.solve(curves + np.diag(precision), pulls - precision * current)
     solver.table = solver.table.copy()
     solver.table[:, columns] = np.clip(
         current + step, *np.array([curve.limits for curve in curves_fitted]).T
     )
-    solver.history = None
+    return True

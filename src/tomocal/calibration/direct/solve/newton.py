@@ -1,6 +1,5 @@
 """One Gauss–Newton system in the image and the geometry together."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -11,8 +10,6 @@ from tomocal.calibration.direct.solve.image_prior import ImagePrior
 from tomocal.operators import Operator, transfers
 
 _TOLERANCE = 1e-5
-# The lowest frequency that an image tells from zero, in cycles over its length.
-_LOWEST = 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,16 +58,31 @@ class NewtonSystem:
                 step = step - length[..., 0] * response
         return change, step
 
+    def respond(
+        self, weighted: Tensor, image_force: Tensor | float, pull: Tensor | float, iterations: int
+    ) -> tuple[Tensor, Tensor]:
+        """(dx, δ) for a weighted change of the data, a force on the image and a pull on δ."""
+        elimination = self.elimination
+        assert elimination is not None
+        alone = elimination.solve(elimination.correlate(weighted) + pull)
+        change, step = self.solve(weighted, image_force, alone, iterations)
+        assert step is not None
+        return change, step
+
+    def effect(self, change: Tensor, step: Tensor) -> Tensor:
+        """A dx + J δ."""
+        assert self.elimination is not None
+        projected = self.operator(change)
+        return projected + self.elimination.effect(step).view_as(projected)
+
     def unexplained(self, sinograms: Tensor, iterations: int) -> Tensor:
-        """What is left of `sinograms` when the image and the unknowns have imitated them."""
-        weighted, elimination = self.weights * sinograms, self.elimination
-        step = elimination.solve(elimination.correlate(weighted)) if elimination else None
-        change, step = self.solve(weighted, 0.0, step, iterations)
-        left = sinograms - self.operator(change)
-        return (
-            left - elimination.effect(step).view_as(left)
-            if elimination and step is not None
-            else left
+        """What is left of `sinograms` when the image and the blocks have imitated them."""
+        if self.elimination is None:
+            return sinograms - self.operator(
+                self.solve(self.weights * sinograms, 0.0, None, iterations)[0]
+            )
+        return sinograms - self.effect(
+            *self.respond(self.weights * sinograms, 0.0, 0.0, iterations)
         )
 
     def _apply(self, direction: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -87,38 +99,6 @@ class NewtonSystem:
         laplacian = 4 * (down[:, None] + down[: size // 2 + 1])
         data = self.symbol * self.weights.mean()
         return 1 / (data + self.prior.mean_stiffness * laplacian + self.prior.mean_floor)
-
-
-def normal_symbol(operator: Operator, angles: Tensor) -> Tensor:
-    """AᵀA as a convolution: each view adds 1/|frequency| along its own direction, in degrees."""
-    grid, device, bins = operator.grid, angles.device, 90
-    apart = (torch.arange(bins, device=device)[:, None] * 180 / bins - angles + 90) % 180 - 90
-    density = torch.exp(-((apart / 10) ** 2) / 2).sum(1)
-    density = density / density.mean() + 0.1
-    down = torch.fft.fftfreq(grid.size, device=device)[:, None]
-    across = torch.fft.rfftfreq(grid.size, device=device)
-    direction = (torch.atan2(-down, across) * bins / torch.pi).round().long() % bins
-    radius = torch.hypot(down, across).clamp(min=_LOWEST / grid.size)
-    blur = torch.sinc(0.6 * radius) ** 4
-    flat = pixel_curvature(operator) / torch.pi * density[direction] * blur / radius
-    return flat * radius * _leaning(operator, radius) if operator.geometry.lean_deg else flat
-
-
-def _leaning(operator: Operator, radius: Tensor) -> Tensor:
-    """What becomes of 1/|frequency|, for each frequency along the axis. A cone of them is missing.
-
-    This is the mean over a turn of each view's plane, blurred by the rays' finite length.
-    """
-    lean, slices = math.radians(operator.geometry.lean_deg), operator.volume.slices
-    along = torch.fft.fftfreq(slices, device=radius.device)[:, None, None] * math.sin(lean)
-    blur = _LOWEST / min(operator.grid.size, slices / abs(math.sin(lean)))
-    return ((blur + 1j * along).square() + (radius * math.cos(lean)).square()).rsqrt().real
-
-
-def pixel_curvature(operator: Operator) -> float:
-    """The scale of AᵀA's diagonal."""
-    pitch = operator.grid.pixel_size
-    return operator.geometry.views * pitch**3 / operator.geometry.pixel_size_at_axis
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:

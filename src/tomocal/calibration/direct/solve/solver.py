@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from tomocal.calibration.acceleration import Step, accelerated
 from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.data.noise import excess_variance, mean_square, weighted_rms
 from tomocal.calibration.direct.projection import (
@@ -19,10 +20,9 @@ from tomocal.calibration.direct.projection import (
     projection_of,
 )
 from tomocal.calibration.direct.settings import DirectSettings
-from tomocal.calibration.direct.solve.acceleration import History, Step, accelerated
 from tomocal.calibration.direct.solve.elimination import Elimination
 from tomocal.calibration.direct.solve.image_prior import ImagePrior
-from tomocal.calibration.direct.solve.newton import NewtonSystem, normal_symbol, pixel_curvature
+from tomocal.calibration.direct.solve.newton import NewtonSystem
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.weights import (
     column_trust,
@@ -36,13 +36,14 @@ from tomocal.geometry.grid import VolumeGrid
 from tomocal.model.block import DetectorBlock, RayBlock
 from tomocal.model.integrals import Integrals
 from tomocal.model.model import Model, Table
+from tomocal.operators.normal import normal_symbol, pixel_curvature
 from tomocal.operators.transfers import download, floats, upload
 
 # The furthest that one step may move the image's edge, in the level's pixels.
 _LONGEST_STEP_PX = 2.0
 # The image prior in units of the noise that reaches a pixel; chosen on validation slices.
 _STRENGTH, _SOFTNESS, _EDGE, _FLOOR = 0.6, 0.12, 8.0, 3.0
-_MOST_FIRMING = 3.0
+_FAINT_PRIOR = 0.02
 # The full primal-dual curvature overshoots.
 _DUAL_SHARE = 0.7
 
@@ -90,7 +91,7 @@ class Solver:
     """The table's variances at the last step, had the image been known."""
     coarser_table: Table | None = field(default=None, repr=False)
     """As the last level left it."""
-    history: History | None = field(default=None, init=False)
+    history: tuple[Step, Step] | None = field(default=None, init=False)
     _projected: tuple = field(default=(None, None, None), repr=False)
 
     @classmethod
@@ -124,7 +125,7 @@ class Solver:
     def projection(self) -> VolumeProjection | SliceProjection:
         table, level, projection = self._projected
         if table is not self.table or level is not self.level:
-            projection = projection_of(self.data, self.model.geometry(self.table), self.grid)
+            projection = projection_of(self.data, self.model, self.table, self.grid)
             self._projected = self.table, self.level, projection
         return projection
 
@@ -141,6 +142,11 @@ class Solver:
         mode = "trilinear" if level.grid.size >= self.grid.size else "area"
         image = interpolate(volumes, image_shape(level.data, level.grid), mode=mode).flatten(0, 2)
         return replace(self, level=level, image=image, dual=None)
+
+    def unregularised(self) -> "Solver":
+        """With next to no image prior, to tell what any image at all could imitate."""
+        settings = replace(self.settings, nonnegative=False)
+        return replace(self, settings=settings, relief=_FAINT_PRIOR, dual=None)
 
     def integrals(self, values: Tensor | None = None) -> Integrals:
         """By default those of the image."""
@@ -195,9 +201,7 @@ class Solver:
 
     def _image_prior(self) -> ImagePrior:
         curvature, model = pixel_curvature(self.projection.operator), self.model
-        # Errors of the model do not average out as noise does, so they need more of it.
-        firming = min(math.sqrt(self.excess[model.index["angles"]]), _MOST_FIRMING)
-        strength = _STRENGTH * self.relief * firming * self.settings.smoothing
+        strength = _STRENGTH * self.relief * self.settings.smoothing
         # Only plain total variation costs the same for an object of any size.
         edge = math.inf if any(block.rescales for block in model.rays) else _EDGE
         unit = self.noise / math.sqrt(curvature)
@@ -234,7 +238,7 @@ class Solver:
             if found:
                 self._take_excesses(found)
             del linear, system, elimination, weighted  # Or they stay while the step is tried.
-            self._advance(Step(change, np.clip(moves, -reach, reach)), self.variances)
+            self._advance((np.clip(moves, -reach, reach), change), self.variances)
         else:
             self.image = self.image + change
         return misfit
@@ -244,20 +248,18 @@ class Solver:
 
         A step to a geometry that no scanner can have is not taken.
         """
-        tried = []
-        for step in {
-            id(one): one for one in (accelerated(proposed, self.history, variances), proposed)
-        }.values():
+        bold, tried = accelerated(proposed, self.history, variances), []
+        for step in [proposed] if bold is proposed else [bold, proposed]:
             with suppress(InputError):
-                after = replace(self, image=self.image + step.image, table=self.table + step.table)
+                after = replace(self, table=self.table + step[0], image=self.image + step[1])
                 tried.append((step, after, after.projection))
         if len(tried) > 1:
-            bold, plain = np.sqrt(floats(*(after._squared_misfit() for _, after, _ in tried)))
-            tried = tried[int(bold > 1.01 * plain) :]
+            misfits = np.sqrt(floats(*(after._squared_misfit() for _, after, _ in tried)))
+            tried = tried[int(misfits[0] > 1.01 * misfits[1]) :]
         if tried:
             taken, after, _ = tried[0]
             self.image, self.table, self._projected = after.image, after.table, after._projected
-            self.history = History(proposed, taken)
+            self.history = proposed, taken
 
     def spread(self, variances: NDArray[np.float64]) -> Table:
         """Variances for unit noise, (view, moving block), as a table of real ones."""
@@ -265,9 +267,16 @@ class Solver:
         table[:, self.model.columns()] = variances
         return table * self.noise**2 * self.excess
 
-    def measure_excess(self) -> None:
+    def measure_errors(self) -> None:
+        """Set `excess` and `variances` without a step."""
         if self.model.rays:
-            self._take_excesses(download(*self._excesses(self.linearise())))
+            linear = self.linearise()
+            assert linear.system.elimination is not None
+            variances, *found = download(
+                linear.system.elimination.variances(), *self._excesses(linear)
+            )
+            self._take_excesses(found)
+            self.variances = self.spread(variances)
 
     def _take_excesses(self, excesses: list[NDArray[np.float64]]) -> None:
         self.excess = self.excess.copy()
@@ -297,6 +306,7 @@ class Solver:
 
     def _weighted(self, residual: Tensor, weights: Tensor, predicted: Tensor) -> Tensor:
         """Each measurement's weight in this step. Updates σ on the way."""
+        flat = self.projection.operator.geometry
         weights, level = weights * view_trust(residual, weights), self.level
         misfit = weighted_rms(residual, weights)
         if not math.isfinite(misfit):
@@ -313,7 +323,7 @@ class Solver:
             weights, residual = weights * precision, residual * precision.sqrt()
         scores, axis = (
             residual / max(self.noise, misfit),
-            self.projection.operator.geometry.centre_px,
+            -flat.detector_coordinates()[:, 0].mean() / flat.pixel_size,
         )
         return weights * pixel_trust(scores) * column_trust(scores, weights, axis)
 

@@ -4,13 +4,20 @@ import numpy as np
 
 from tomocal.calibration.direct.data.extent import is_contained
 from tomocal.calibration.direct.data.measurements import Measurements
+from tomocal.model.block import DetectorBlock
 from tomocal.model.model import Model, Table
 
 # In units of the data's RMS.
 _STEADY = 0.01
 _UNEVEN = "background_1", "background_2"
-FINER = "background_3", "background_4", "profile_3", "profile_4"
+_FINER = "background_3", "background_4", "profile_3", "profile_4"
 _PROFILE = "profile_1", "profile_2"
+
+
+def usual_blocks(model: Model, transmission: bool) -> set[str]:
+    """Those of the detector. A beam that passes through the object is not shaded on one side."""
+    names = {block.name for block in model.blocks if isinstance(block, DetectorBlock)}
+    return names - {*_FINER, *["shading"] * transmission}
 
 
 def for_this_beam(
@@ -29,7 +36,7 @@ def for_this_beam(
         > _STEADY
     )
     if drifts and transmission:
-        return model.freeing(FINER), table
+        return model.freeing(_FINER), table
     if drifts or transmission or not is_contained(data):
         return model, table
     table = table.copy()

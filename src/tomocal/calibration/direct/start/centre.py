@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tomocal.calibration.direct.settings import DirectSettings
-from tomocal.calibration.direct.solve.pyramid import Level
+from tomocal.calibration.direct.solve.pyramid import TRIED_COLUMNS, Level, coarsest_with
 from tomocal.calibration.direct.start.trials import cost, trial
 from tomocal.model.model import Model, Table
 
@@ -23,7 +23,7 @@ def best_start(
     if len(tables) == 1:
         return tables[0], None
     widest = max(map(levels_for, tables), key=lambda levels: levels[0].grid.width)
-    level = widest[min(1, len(widest) - 1)]
+    level = widest[coarsest_with(widest, TRIED_COLUMNS)]
     free = [name for name in _TRIED if name in model.free]
     trials = [trial(level, model.geometry(table), free, settings) for table in tables]
     costs, centres = np.array([(cost(one), one.geometry.centre_px) for one in trials]).T

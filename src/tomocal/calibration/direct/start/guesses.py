@@ -1,5 +1,6 @@
 """First guesses for the centre and the shifts, which may be too far off for a local fit."""
 
+import math
 from dataclasses import replace
 from itertools import pairwise
 
@@ -13,6 +14,7 @@ from tomocal.calibration.direct.data.extent import is_contained
 from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.start.mirror import mirror_mismatch, opposite_pairs, preview
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.sampling import views_by_angle
 from tomocal.model.model import Model, Table
 
@@ -21,6 +23,8 @@ Array = NDArray[np.float64]
 # Jitter below this share of the detector's width is left to the fit.
 _LARGE_JITTER = 0.01
 _LEAST_OVERLAP, _PAIRS = 0.1, 32
+# Profiles along the axis are compared at this size, and a helix's correlate this much.
+_PROFILE_ROWS, _FOLLOWING = 48, 0.4
 _FIELDS = {
     "angles": "angles_deg",
     "shifts_along": "shift_v_px",
@@ -63,6 +67,11 @@ def starting_tables(data: Measurements, model: Model) -> list[Table]:
         options = options[::-1] if nominal.lean_deg else options
     else:
         options = [still]
+
+    is_turn = covered_arc_deg(angles, 360.0)[1] == 360 and not nominal.lean_deg
+    if is_turn and "shifts_along" in free and (rise := _steady_rise(views[used.argsort()])):
+        climb = np.stack([rise * (used - used.mean()) / np.ptp(used), still[:, 0]], axis=1)
+        options = [climb + option * [0, 1] for option in options]
 
     tables = []
     for option in options:
@@ -137,6 +146,23 @@ def _profile_shifts(views: Array) -> Array:
         moved = [shift(slope, -lag, order=1) for slope, lag in zip(slopes, shifts, strict=True)]
         reference = np.mean(moved, axis=0)
     return shifts
+
+
+def _steady_rise(views: Array) -> float:
+    """How far a helix carries the object along the axis, if each view's rows follow the last's."""
+    factor = max(1, views.shape[1] // _PROFILE_ROWS)
+    profiles = gaussian_filter1d(views.mean(2), 1.5 * factor) - gaussian_filter1d(
+        views.mean(2), 6 * factor
+    )
+    profiles, found = (profiles - profiles.mean(0))[:, ::factor], [(_FOLLOWING, 0.0)]
+    for step in {1, math.ceil(len(views) / _PROFILE_ROWS)}:
+        slopes = np.gradient(profiles[step:] + profiles[:-step], axis=1)[:, 3:-3].ravel() / 2
+        changes = (profiles[:-step] - profiles[step:])[:, 3:-3].ravel()
+        product, sizes = slopes @ changes, np.linalg.norm([slopes, changes], axis=1) + 1e-30
+        found.append(
+            (abs(product) / sizes.prod(), product / sizes[0] ** 2 * factor * len(views) / step)
+        )
+    return float(max(found)[1])
 
 
 def _chained_shifts(views: Array) -> tuple[Array, Array]:

@@ -6,9 +6,9 @@ from functools import cached_property
 
 from tomocal.calibration.direct.data.extent import covering_volume
 from tomocal.calibration.direct.data.measurements import Measurements
-from tomocal.calibration.direct.data.noise import NoiseLaw, noise_level, weighted_rms
+from tomocal.calibration.direct.data.noise import weighted_rms
 from tomocal.calibration.direct.settings import DirectSettings
-from tomocal.calibration.direct.solve.pyramid import pyramid
+from tomocal.calibration.direct.solve.pyramid import TRIED_COLUMNS, Level, coarsest_with, pyramid
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.guesses import starting_tables
 from tomocal.calibration.direct.start.layer import thinner_volumes
@@ -79,6 +79,6 @@ class Survey:
     def _fitted(self, volume: VolumeGrid) -> Solver:
         scale = weighted_rms(self.data.values, self.data.weights) or 1.0
         data = replace(self.data, values=self.data.values / scale)
-        levels = pyramid(data, volume, noise_level(data.values, data.weights), NoiseLaw())
-        level = levels[min(1, len(levels) - 1)]
+        levels = pyramid(Level.of(data, volume))
+        level = levels[coarsest_with(levels, TRIED_COLUMNS)]
         return trial(level, self.geometry, self.free, self.settings, _STEPS)

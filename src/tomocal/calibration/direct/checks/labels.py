@@ -13,7 +13,7 @@ from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.guesses import centred_by_mass, starting_tables
 from tomocal.calibration.direct.start.mirror import opposites_apart
 from tomocal.calibration.direct.start.trials import cost, trial
-from tomocal.calibration.doubt import Doubt
+from tomocal.calibration.judge.verdict import Doubt
 from tomocal.calibration.result import Cause
 from tomocal.geometry import ScanGeometry
 from tomocal.model.model import Model
@@ -92,7 +92,7 @@ def _other_ranges(level: Level, fit: Solver) -> Iterator[tuple[Array, Cause, str
             "angle_range",
             "half the range of its angles (a 180° scan labelled as 360°?)",
         )
-    if nominal.fan:
+    if nominal.fan and not nominal.is_cone:  # A cone's direction is found at the start.
         yield -angles, "rotation_sense", "the opposite sense of rotation (negate the angles)"
 
 

@@ -10,7 +10,6 @@ from torch.nn.functional import interpolate, max_pool2d
 
 from tomocal.calibration.direct.data.fringes import GRAIN_PX
 from tomocal.calibration.direct.data.measurements import Measurements
-from tomocal.calibration.direct.judge.holdout import on_detector
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.solve.weights import view_misfits
 from tomocal.geometry.gaps import fill_invalid
@@ -28,13 +27,13 @@ _MOST_PIXELS = 0.08
 _FOOT_PX = 3
 
 
-def stray_views(solver: Solver, finished: bool) -> NDArray[np.bool_]:
+def outlying_views(solver: Solver, finished: bool) -> NDArray[np.bool_]:
     values, weights, predicted = (
         solver.projection.values,
         solver.projection.weights,
         solver.predicted(),
     )
-    # A few spikes do not make a view a stray, even if the taming of fringes has smeared them.
+    # A few spikes do not make a view an outlier, even if a low-pass filter has smeared them.
     sizes = ((values - predicted) * (weights > 0)).abs()
     smeared = 2 * GRAIN_PX / solver.model.nominal.columns * bool(solver.data.grain)
     rest = math.ceil(max(0.97 - smeared, 0.8) * sizes[0].numel())
@@ -46,19 +45,24 @@ def stray_views(solver: Solver, finished: bool) -> NDArray[np.bool_]:
     return misfits > max(_TIMES_USUAL * usual, share**2 * signal, np.nanmax(misfits) / _WORST_TIER)
 
 
-def without_stray_pixels(data: Measurements, solver: Solver) -> Measurements | None:
-    """`data` with the few pixels masked that the fit misses grossly, or None if there are none.
+def without_outlying_pixels(data: Measurements, solver: Solver) -> Measurements | None:
+    """`data` with the few pixels masked that the fit misses grossly, or None if they weigh little.
 
     Robust weights are not enough: blurred into the coarse levels, they have misled the fit already.
     """
     level = solver.data
-    sizes = ((level.values - on_detector(solver)) * (level.weights > 0)).abs().nan_to_num()
+    sizes = (
+        ((level.values - solver.projection.on_detector(solver.predicted())) * (level.weights > 0))
+        .abs()
+        .nan_to_num()
+    )
     usual = torch.quantile(sizes.flatten()[:: max(1, sizes.numel() >> 20)], 0.9)
     least = max(_PIXEL_TIMES_USUAL * float(usual), _PIXEL_SHARE * solver.model.peak)
-    if not 0 < (sizes > least).float().mean() < _MOST_PIXELS:
+    gross = sizes > least
+    if gross.float().mean() > _MOST_PIXELS or (sizes * gross).norm() <= (sizes * ~gross).norm():
         return None
     # Smoothing has given each a foot, and the image has taken up some of it.
-    near = max_pool2d((sizes > least).float(), (1, 2 * _FOOT_PX + 1), 1, (0, _FOOT_PX))
+    near = max_pool2d(gross.float(), (1, 2 * _FOOT_PX + 1), 1, (0, _FOOT_PX))
     kept = 1 - interpolate(near * (sizes > least / 4), data.values.shape[2:])
     values = data.values.cpu().numpy().copy()
     fill_invalid(values, kept.cpu().numpy() > 0)

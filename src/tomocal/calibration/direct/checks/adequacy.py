@@ -4,16 +4,17 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from torch import Tensor
 
 from tomocal.calibration.direct.data.extent import is_contained, misses_axis
-from tomocal.calibration.direct.judge.holdout import gain, rms
-from tomocal.calibration.direct.judge.ladder import Rung
+from tomocal.calibration.direct.evidence.review import Estimate, Review
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.mirror import contradicts
-from tomocal.calibration.doubt import Doubt
+from tomocal.calibration.judge.gain import Gain, rms
+from tomocal.calibration.judge.verdict import Doubt
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.sampling import views_by_angle
+from tomocal.model.block import Array
+from tomocal.model.blocks.views import ANGLES
 from tomocal.model.model import Table
 
 _MOST_UNEXPLAINED = 0.04
@@ -28,9 +29,9 @@ _MOST_REFUSED_GAIN = {False: 0.5, True: 0.1}
 _KNOWN_AXIS = "If you know the axis, give the centre and leave it out of `estimate`."
 
 
-def blankness(errors: Tensor, blank: Tensor) -> Doubt | None:
+def blankness(errors: Array, blank: Array) -> Doubt | None:
     """From the held-out errors of the fit, and of a featureless prediction."""
-    if gain(errors, blank).is_clear:
+    if Gain.of(errors, blank).is_clear:
         return None
     return Doubt(
         "no_object",
@@ -39,7 +40,7 @@ def blankness(errors: Tensor, blank: Tensor) -> Doubt | None:
     )
 
 
-def unexplained(errors: Tensor, blank: Tensor, noise: float) -> Doubt | None:
+def unexplained(errors: Array, blank: Array, noise: float) -> Doubt | None:
     left = _without_spikes(errors) ** 2
     share = (left - noise**2) / max(_without_spikes(blank) ** 2 - noise**2, 1e-30)
     if left < 2 * noise**2 or share < _MOST_UNEXPLAINED:
@@ -52,12 +53,11 @@ def unexplained(errors: Tensor, blank: Tensor, noise: float) -> Doubt | None:
     )
 
 
-def _without_spikes(errors: Tensor) -> float:
-    sizes = errors[errors.isfinite()].abs()
-    return rms(sizes.clamp(max=float(sizes.kthvalue(math.ceil(0.98 * len(sizes))).values)))
+def _without_spikes(errors: Array) -> float:
+    return rms(np.minimum(np.abs(errors), np.nanquantile(np.abs(errors), 0.98)))
 
 
-def implausible(solver: Solver, drift_deg: float, angles: Rung | None) -> Iterator[Doubt]:
+def implausible(solver: Solver, found: Estimate, review: Review) -> Iterator[Doubt]:
     """What a fit that explains the data had to assume for it."""
     used = solver.data.used_views()
     integrals = solver.integrals().values.abs().mean((0, 1)).cpu().numpy()
@@ -74,8 +74,11 @@ def implausible(solver: Solver, drift_deg: float, angles: Rung | None) -> Iterat
         )
     gains = solver.table[used, solver.model.index["gain"]].std()
     turned, unsteady = solver.table[:, solver.model.index["angles"]], gains > _STEADY_GAIN
-    if angles and not angles.holds and angles.gain > _MOST_REFUSED_GAIN[bool(unsteady)]:
-        turned = angles.withheld[:, solver.model.index["angles"]]
+    drift_deg, refused = found.drifts.get("angles", 0.0), review.dropped.get("angles")
+    # Only angles that were bent far can raise a doubt, so only those are worth a trial.
+    is_bent = refused and review.fit.values("angles").std() > solver.settings.angle_prior_deg / 2
+    if is_bent and review.gain_of(ANGLES, np.zeros(1)).share > _MOST_REFUSED_GAIN[bool(unsteady)]:
+        turned = review.fit.values("angles")
         drift_deg = float(turned[used].std())
     # Large jitter brings slow waves with it, most of all where the angles were sorted afterwards.
     order = views_by_angle(solver.model.nominal.angles_deg, used)
@@ -95,6 +98,16 @@ def implausible(solver: Solver, drift_deg: float, angles: Rung | None) -> Iterat
             "errs. Check the angles' unit, range and order, and whether the object absorbs its "
             "own emission. If the angles can be so wrong, raise method.angle_prior_deg.",
         )
+    # Otherwise the held-out data would vouch for another geometry than the one reported.
+    is_far = np.abs(solver.table[0]) > solver.model.first_widths()[0]
+    for block in solver.model.rays:
+        is_withheld = not (block.per_view or found.decisions[block.group].kept)
+        if is_withheld and is_far[solver.model.index[block.name]]:
+            yield Doubt(
+                "unexplained",
+                f"{block.label}: the views agree only with a value far from the stated one, and "
+                "do not pin it down. Check that setting, and the kind of scan.",
+            )
 
 
 def axis_in_open_air(solver: Solver) -> Doubt | None:
@@ -103,28 +116,30 @@ def axis_in_open_air(solver: Solver) -> Doubt | None:
         return None
     return Doubt(
         "axis_uncertain",
-        f"The object never passes column {solver.geometry.centre_px:.1f}, so the axis cannot be "
-        f"there. It may lie at the detector's edge, or beyond. {_KNOWN_AXIS}",
+        "The object never passes the centre of rotation that was found, so that cannot be right. "
+        f"It may lie at the detector's edge, or beyond. {_KNOWN_AXIS}",
     )
 
 
 def axis_doubts(solver: Solver, variances: Table, rival_px: float | None) -> Iterator[Doubt]:
     """Reasons not to trust the centre. `rival_px` is another that fitted as well at the start."""
+    if "centre" not in solver.model.free:
+        return
     geometry, data = solver.geometry, solver.without_background(solver.data)
-    found = f"The axis came out at column {geometry.centre_px:.1f}"
     shifts = (
         variances[data.used_views(), solver.model.index["shifts_across"]].mean()
         * geometry.shift_u_px.any()
     )
     deviation = (variances[0, solver.model.index["centre"]] + shifts) ** 0.5
     if rival_px is not None:
-        problem = f"column {rival_px:.0f} fits about as well"
+        apart = abs(rival_px - geometry.centre_px) / geometry.columns
+        problem = f"fits no better than one {apart:.0%} of the view away"
     elif deviation > max(0.5, 0.003 * geometry.columns):
-        problem = f"is uncertain by {deviation:.1f} pixels"
+        problem = f"is uncertain by {deviation / geometry.columns:.1%} of the view's width"
     elif not 0 <= geometry.centre_px <= geometry.columns - 1:
-        problem = "that is off the detector, where it cannot be checked"
-    elif not (is_contained(data) or geometry.lean_deg) and contradicts(data, geometry):
-        problem = "opposite views do not mirror each other there"
+        problem = "lies off the detector, where it cannot be checked"
+    elif not (is_contained(data) or geometry.crosses_slices) and contradicts(data, geometry):
+        problem = "is not one about which opposite views mirror each other"
     else:
         return
-    yield Doubt("axis_uncertain", f"{found}, but {problem}. {_KNOWN_AXIS}")
+    yield Doubt("axis_uncertain", f"The centre of rotation {problem}. {_KNOWN_AXIS}")

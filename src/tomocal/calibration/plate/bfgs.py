@@ -7,7 +7,7 @@ from tomocal.calibration.plate.unknowns import Array
 _LEAST_CURVATURE = 0.25
 
 
-class Descent:
+class Bfgs:
     """`cautious` is an inverse curvature whose steps should fall short. If not, it learns."""
 
     def __init__(self, cautious: Array) -> None:

@@ -1,18 +1,12 @@
-"""The judge's parts, against cases whose answer is known."""
-
-from types import SimpleNamespace
+"""Shrinkage, against cases whose answer is known."""
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tomocal.calibration.direct.judge.closure import fails_to_close
-from tomocal.calibration.direct.judge.holdout import gain
-from tomocal.calibration.direct.judge.ladder import Ladder, Rung
-from tomocal.calibration.direct.judge.shrinkage import modes, shrink
-from tomocal.model.registry import BLOCKS
+from tomocal.calibration.judge.closure import fails_to_close
+from tomocal.calibration.judge.shrinkage import modes, shrink
 
 VIEWS = 120
 PINNED = np.ones((1, VIEWS)) / VIEWS**0.5
@@ -46,20 +40,6 @@ def test_a_mode_that_does_not_replicate_is_shrunk_alone():
     errors = np.where(np.arange(VIEWS) == 4, modes(wave)[4] ** 2, 1e-4)
     shrunk = shrink(truth + wave, WHOLE, errors, PINNED)[0]
     assert np.std(shrunk.values - truth) < 0.2
-
-
-@pytest.mark.parametrize(
-    ("name", "kept"), [("shifts_along", True), ("shifts_across", False), ("angles", False)]
-)
-def test_a_small_clear_gain_proves_a_drift_only_where_no_image_imitates_it(monkeypatch, name, kept):
-    # A coarse level's blur leaves so much unexplained that a real drift removes only 3% of it.
-    blur, missed = torch.from_numpy(np.random.default_rng(0).normal(size=(2, 100_000)))
-    holdout = SimpleNamespace(errors=lambda table: blur + 0.17 * missed * (not table.any()))
-    monkeypatch.setattr(Ladder, "_refitted", lambda self, solver, table, held: table)
-    solver = SimpleNamespace(table=np.zeros((VIEWS, 1)), model=SimpleNamespace(index={name: 0}))
-    rung, candidates = Rung(True, 0.5, 1.0, 1.0, solver.table), np.outer([1, 0], WHOLE)
-    ladder = Ladder(solver, [], holdout, {})
-    assert ladder.prefers(solver, BLOCKS[name], rung, candidates, jitters=True) == kept
 
 
 @given(st.integers(0, 1000))
@@ -111,11 +91,3 @@ def test_a_few_neighbours_that_slip_together_are_no_widespread_error():
     measured[60:66] += [1, 2, 3, 4, 5, 6]
     assert measured.std() > 0.95
     assert shrink(measured - measured.mean(), WHOLE, WHOLE / 100, PINNED)[0].size < 0.7
-
-
-def test_luck_is_the_spread_of_the_gain_between_equal_predictions():
-    noise = torch.from_numpy(np.random.default_rng(0).normal(size=(400, 1000)))
-    offset = 0.1 * (-1) ** torch.arange(1000)
-    gains = [gain(errors + offset, errors - offset) for errors in noise]
-    assert np.std([one.share / one.luck for one in gains]) == pytest.approx(1, abs=0.1)
-    assert gain(noise[0], noise[0] + 5 * offset).is_clear

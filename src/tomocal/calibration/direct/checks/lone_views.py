@@ -6,11 +6,11 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.calibration.direct.judge.shrinkage import jumps, stand_out
-from tomocal.calibration.direct.solve.descent import moved_to
+from tomocal.calibration.direct.descent import moved_to
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.solve.weights import view_misfits
+from tomocal.calibration.judge.shrinkage import jumps, stand_out
 from tomocal.geometry.sampling import views_by_angle
 from tomocal.model.blocks.views import ANGLES
 
@@ -19,7 +19,9 @@ _CONFIRMING = 2.0
 _ITERATIONS = 10
 
 
-def with_lone_views_tried(solver: Solver, levels: list[Level]) -> tuple[Solver, NDArray[np.bool_]]:
+def with_lone_views_tried(
+    solver: Solver, levels: list[Level]
+) -> tuple[Solver, dict[str, NDArray[np.bool_]]]:
     """The fit with such views put back unless an image made without them agrees; and those it does.
 
     A view can leap to its mirror image's angle, or slip into a gap that no other view covers.
@@ -29,7 +31,7 @@ def with_lone_views_tried(solver: Solver, levels: list[Level]) -> tuple[Solver, 
     leaps, fitted = np.zeros(len(used)), solver.table[order, column]
     leaps[order] = jumps(fitted) * stand_out(fitted, solver.pixel(ANGLES) / 8)
     if not (lone := leaps != 0).any():
-        return solver, lone
+        return solver, {ANGLES.name: lone}
 
     # From a blank image: in a gap, one that was fitted to these views would keep their imprint.
     first, *finer = (replace(level, data=level.data.without_views(lone)) for level in levels)
@@ -51,7 +53,7 @@ def with_lone_views_tried(solver: Solver, levels: list[Level]) -> tuple[Solver, 
         solver = replace(solver, image=others.image, dual=None, widths=solver.widths.copy())
         solver.table = np.where(false[:, None], refitted, solver.table)
         solver.widths[false, column] = np.median(solver.widths[used, column])
-    return solver, confirmed
+    return solver, {ANGLES.name: confirmed}
 
 
 def _placed(solver: Solver) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -6,17 +6,18 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.data.noise import noise_level
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.geometry import ImageGrid
-from tomocal.geometry.grid import VolumeGrid
-from tomocal.operators.transfers import floats
+from tomocal.model.block import Array
+from tomocal.model.model import Table
 
 _ONE_IN = 12
-_SIGNIFICANT = 3.0
-_WORST_ERROR = 10.0
+# Blurred data say little about this many pixels at the detector's edge.
+_RIM = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,51 +46,45 @@ class Holdout:
     def noise(self) -> float:
         return noise_level(self.data.values, self.data.weights)
 
-    def errors(self, solver: Solver) -> Tensor:
+    def errors(self, solver: Solver) -> Array:
         """Measured less predicted at the hidden pixels; NaN where the image does not reach."""
-        if isinstance(solver.grid, VolumeGrid):  # Its operator interpolates between any two.
+        rim = 0
+        if solver.level.is_volume:  # Its operator interpolates between any two.
+            rim = _RIM * solver.data.factor
             solver = replace(solver, level=replace(solver.level, data=self.seen))
         elif solver.data.factor > 1:
-            finer = ImageGrid(round(solver.grid.size * solver.data.factor), 1.0)
-            finer = replace(finer, pixel_size=solver.grid.width / finer.size)
+            size = round(solver.grid.size * solver.data.factor)
+            finer = ImageGrid(size, solver.grid.width / size)
             solver = solver.on_level(replace(solver.level, data=self.seen, grid=finer))
-        return (self.data.values - on_detector(solver)).take(self.hidden)
+        sharp = predicted = solver.projection.on_detector(solver.predicted())
+        if solver.data.is_blurred:  # Undo that, as far as it reaches.
+            for _ in range(2):
+                sharp = sharp + predicted - replace(self.seen, values=sharp).softened(1).values
+            rim = _RIM
+        if rim:
+            sharp = pad(sharp[..., rim:-rim, rim:-rim], [rim] * 4, value=torch.nan)
+        return self._missed(sharp)
 
-    def spread(self) -> Tensor:
+    def spread(self) -> Array:
         """The errors of predicting each hidden pixel by the mean of its view."""
         means = (self.seen.values * self.seen.weights).sum((2, 3), keepdim=True)
         means = means / self.seen.weights.sum((2, 3), keepdim=True).clamp(min=1e-12)
-        return (self.data.values - means).take(self.hidden)
+        return self._missed(means)
 
+    def _missed(self, predicted: Tensor) -> Array:
+        return (self.data.values - predicted).take(self.hidden).double().cpu().numpy()
 
-@dataclass(frozen=True)
-class Gain:
-    """The share of a rival's squared error that a prediction removes, and how much is luck."""
+    def reality(self, solver: Solver, jiggle: Table, errors: Array) -> tuple[float, float]:
+        """How much a `jiggle` spoils the fit's held-out `errors`, over how much it changes them.
 
-    share: float
-    luck: float
-
-    @property
-    def is_clear(self) -> bool:
-        return self.share > _SIGNIFICANT * self.luck
-
-
-def gain(errors: Tensor, rivals: Tensor) -> Gain:
-    both = errors.isfinite() & rivals.isfinite()
-    errors, rivals = errors.double().where(both, 0), rivals.double().where(both, 0)
-    # One spike must not decide the contest.
-    limit = _WORST_ERROR * torch.maximum(errors.abs(), rivals.abs()).sum() / both.sum().clamp(min=1)
-    errors, rivals = errors.clamp(-limit, limit), rivals.clamp(-limit, limit)
-    total = rivals.square().sum().clamp(min=1e-30)
-    # The gain is Σ d² + 2 d·e for the predictions' difference d; only the second term is luck.
-    luck = 2 * ((rivals - errors) * errors).norm()
-    return Gain(*floats((rivals.square() - errors.square()).sum() / total, luck / total))
-
-
-def rms(errors: Tensor) -> float:
-    return float(errors.double().square().nanmean().sqrt())
-
-
-def on_detector(solver: Solver) -> Tensor:
-    """The prediction of the measured pixels themselves, which no interpolation has smoothed."""
-    return solver.projection.on_detector(solver.predicted())
+        Noise gives even a round object's image features to lock on to, but those predict nothing.
+        Returns the ratio less and plus its standard error.
+        """
+        sides = [replace(solver, table=solver.table + sign * jiggle) for sign in (1, -1)]
+        changes = np.array([self.errors(side) - errors for side in sides])
+        known = np.isfinite(changes).all(0)
+        terms, changed = 2 * changes.sum(0)[known] * errors[known], np.sum(changes[:, known] ** 2)
+        if not changed:
+            return 0.0, 0.0
+        ratio, error = 1 + terms.sum() / changed, np.linalg.norm(terms) / changed
+        return float(np.clip(ratio - error, 0, 1)), float(ratio + error)

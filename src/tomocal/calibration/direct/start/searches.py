@@ -1,4 +1,4 @@
-"""A search over each view's angle, for errors too large for Gauss–Newton steps."""
+"""Moves that are too large for Gauss–Newton steps."""
 
 import numpy as np
 import torch
@@ -6,6 +6,8 @@ import torch
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.likeness import squared_distances
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.grid import VolumeGrid
+from tomocal.model.model import Model
 from tomocal.operators import NativeOperator
 from tomocal.operators.resampling import sample_axis
 
@@ -17,8 +19,21 @@ _INDEPENDENT_RAYS = 12
 _VIEWS_AT_ONCE = 512
 
 
-def match_views(solver: Solver) -> None:
-    """RayBlock views to the angle at which the image explains them clearly better."""
+def overfill_grid(solver: Solver) -> Solver:
+    """With the detector stretched until the object sticks out of the grid by a pixel.
+
+    The grid's edge pushes an object back in, but hardly draws one that blur has left too small.
+    """
+    stretch = solver.values("detector_1") + solver.geometry.columns / solver.grid.size
+    solver = solver.with_values("detector_1", stretch)
+    solver.settle_image(1, 5)
+    return solver
+
+
+def match_views(solver: Solver, wanted: Model) -> Solver:
+    """With views moved to the angle at which the image explains them clearly better."""
+    if "angles" not in wanted.free or isinstance(solver.grid, VolumeGrid):
+        return solver
     residual, weights = solver.residual()
     values = residual + solver.integrals().values
     flat, nominal = solver.projection.operator.geometry, solver.model.nominal.angles_deg
@@ -42,7 +57,7 @@ def match_views(solver: Solver) -> None:
         np.mean(solver.widths[:, solver.model.index["angles"]] ** 4)
     )
     least_noise = solver.noise**2 * solver.excess[solver.model.index["angles"]]
-    solver.table = solver.table.copy()
+    turns = solver.values("angles").copy()
     for first in range(0, flat.views, _VIEWS_AT_ONCE):
         part = slice(first, first + _VIEWS_AT_ONCE)
         misfit = squared_distances(values[part], views, weights[part])
@@ -53,8 +68,10 @@ def match_views(solver: Solver) -> None:
         cost = (misfit / noise).cpu().numpy()
         cost += (_DEGREES_OF_FREEDOM + 1) * np.log1p(errors**2 / spread)
         cost[np.abs(errors) > _FURTHEST_DEG] = np.inf
-        found = solver.table[part, solver.model.index["angles"]]
+        found = turns[part]
         nearby = np.abs(errors - found[:, None]) < 1.5 * spacing
         moved = cost.min(1) < np.where(nearby, cost, np.inf).min(1) - _SIGNIFICANT_GAIN
-        solver.history = None if moved.any() else solver.history
         found[moved] = errors[moved, cost.argmin(1)[moved]]
+    return (
+        solver if (turns == solver.values("angles")).all() else solver.with_values("angles", turns)
+    )

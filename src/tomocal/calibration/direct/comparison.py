@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from tomocal.calibration.direct.checks.adequacy import blankness, unexplained
 from tomocal.calibration.direct.data.extent import covering_grid
 from tomocal.calibration.direct.data.fringes import is_signed
 from tomocal.calibration.direct.data.measurements import Measurements
-from tomocal.calibration.direct.data.noise import NoiseLaw, noise_level
-from tomocal.calibration.direct.judge.adequacy import blankness, unexplained
-from tomocal.calibration.direct.judge.holdout import Holdout, gain, rms
+from tomocal.calibration.direct.evidence.holdout import Holdout
 from tomocal.calibration.direct.settings import DirectSettings
-from tomocal.calibration.direct.solve.pyramid import pyramid
+from tomocal.calibration.direct.solve.pyramid import Level, pyramid
 from tomocal.calibration.direct.solve.solver import Solver
-from tomocal.calibration.doubt import Doubt
+from tomocal.calibration.judge.gain import Gain, rms
+from tomocal.calibration.judge.verdict import Doubt
 from tomocal.calibration.result import Evidence
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.model.model import Model
@@ -34,8 +34,7 @@ def fit_image(
     most_samples: float = float("inf"),
 ) -> Solver:
     """The regularised image for a fixed geometry, at the finest level within `most_samples`."""
-    noise = noise_level(data.values, data.weights)
-    first, *finer = pyramid(data, grid or covering_grid(data, geometry), noise, NoiseLaw())
+    first, *finer = pyramid(Level.of(data, grid or covering_grid(data, geometry)))
     settings = replace(settings, nonnegative=settings.nonnegative and not is_signed(data))
     fixed = Model(geometry)
     solver = Solver.fresh(first, fixed, fixed.zeros(), settings)
@@ -67,7 +66,7 @@ def compare(holdout: Holdout, nominal: ScanGeometry, proposed: ScanGeometry) -> 
         for geometry in (nominal, proposed)
     ]
     noise, blank = holdout.noise, holdout.spread()
-    better = gain(after, before).is_clear
+    better = Gain.of(after, before).is_clear
     best = after if better else before
     doubt = blankness(best, blank) or unexplained(best, blank, noise)
     return Comparison(Evidence(rms(before), rms(after), noise), better, doubt)

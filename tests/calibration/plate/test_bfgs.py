@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tomocal.calibration.plate.descent import Descent
+from tomocal.calibration.plate.bfgs import Bfgs
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -9,7 +9,7 @@ def test_it_finds_directions_that_are_far_flatter_than_expected(seed):
     generator = np.random.default_rng(seed)
     turn = np.linalg.qr(generator.normal(size=(30, 30)))[0]
     bend = turn * np.r_[0.02, 0.05, generator.uniform(0.7, 1.4, 28)] @ turn.T
-    lowest, place, descent = generator.normal(size=30), np.zeros(30), Descent(0.6 * np.eye(30))
+    lowest, place, descent = generator.normal(size=30), np.zeros(30), Bfgs(0.6 * np.eye(30))
     for _ in range(40):
         place = place + descent.step(bend @ (place - lowest))
     np.testing.assert_allclose(place + descent.made_safe(), lowest, atol=0.02)
@@ -17,14 +17,14 @@ def test_it_finds_directions_that_are_far_flatter_than_expected(seed):
 
 @pytest.mark.parametrize("steep", [50.0, np.nan])
 def test_a_bold_step_that_makes_things_worse_is_taken_back(steep):
-    descent = Descent(np.eye(1))
+    descent = Bfgs(np.eye(1))
     first, bold = descent.step(np.array([-1.0])), descent.step(np.array([-0.9]))
     assert bold > 3 * first
     np.testing.assert_allclose(bold + descent.step(np.array([steep])), 0.9)
 
 
 def test_a_direction_far_steeper_than_expected_stays_learnt_when_the_misfit_changes():
-    bend, place, descent = np.diag([6.0, 1.0, 0.5]), np.ones(3), Descent(0.6 * np.eye(3))
+    bend, place, descent = np.diag([6.0, 1.0, 0.5]), np.ones(3), Bfgs(0.6 * np.eye(3))
     for turn in range(6):
         lowest = np.array([0.0, 0.0, 30.0 * min(turn, 2)])
         for step in range(4):

@@ -1,1 +1,0 @@
-"""Which corrections to keep, their error bars, and the verdict."""

@@ -1,0 +1,1 @@
+"""Which blocks a fit frees and keeps, and the verdict. Nothing here knows a block by name."""

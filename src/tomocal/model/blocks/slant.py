@@ -1,0 +1,44 @@
+"""A flat detector that is not square to the central ray of a cone."""
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from tomocal.geometry import ScanGeometry
+from tomocal.model.block import Array, RayBlock
+from tomocal.model.blocks.scanner import needs_cone
+
+if TYPE_CHECKING:
+    from tomocal.model.model import Model
+
+
+def _turned(geometry: ScanGeometry, degrees: Array | float, about: str) -> ScanGeometry:
+    """About the detector's point that faces the source. x is across the axis, and y along it."""
+    turn = Rotation.from_euler(about, np.deg2rad(degrees)).as_matrix()
+    return replace(geometry, detector_axes=turn @ geometry.axes())
+
+
+def _pitch_is_hidden(model: "Model", geometry: ScanGeometry) -> bool:
+    """Another central row and a warped object stand in for it, but for the shear of a yaw."""
+    is_yawed = abs(geometry.axes()[0, 2, 0]) > np.deg2rad(3)
+    return bool({"centre_row", "lean"} & model.free) and not is_yawed
+
+
+_Slant = partial(RayBlock, unit="°", width=10.0, asked_by=("slant",), lacks=needs_cone)
+BLOCKS = (
+    _Slant(
+        name="slant",
+        label="Yaw of the detector",
+        apply=partial(_turned, about="y"),
+        usual=lambda nominal: nominal.is_cone,
+    ),
+    _Slant(
+        name="pitch",
+        label="Pitch of the detector",
+        apply=partial(_turned, about="x"),
+        hidden=_pitch_is_hidden,
+    ),
+)

@@ -1,0 +1,43 @@
+"""AᵀA of an operator as a convolution, for preconditioners."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tomocal.operators.base import Operator
+
+# The lowest frequency that an image tells from zero, in cycles over its length.
+_LOWEST = 0.35
+
+
+def normal_symbol(operator: Operator, angles: Tensor) -> Tensor:
+    """AᵀA as a convolution: each view adds 1/|frequency| along its own direction, in degrees."""
+    grid, device, bins = operator.grid, angles.device, 90
+    apart = (torch.arange(bins, device=device)[:, None] * 180 / bins - angles + 90) % 180 - 90
+    density = torch.exp(-((apart / 10) ** 2) / 2).sum(1)
+    density = density / density.mean() + 0.1
+    down = torch.fft.fftfreq(grid.size, device=device)[:, None]
+    across = torch.fft.rfftfreq(grid.size, device=device)
+    direction = (torch.atan2(-down, across) * bins / torch.pi).round().long() % bins
+    radius = torch.hypot(down, across).clamp(min=_LOWEST / grid.size)
+    blur = torch.sinc(0.6 * radius) ** 4
+    flat = pixel_curvature(operator) / torch.pi * density[direction] * blur / radius
+    return flat * radius * _leaning(operator, radius) if operator.geometry.lean_deg else flat
+
+
+def _leaning(operator: Operator, radius: Tensor) -> Tensor:
+    """What becomes of 1/|frequency|, for each frequency along the axis. A cone of them is missing.
+
+    This is the mean over a turn of each view's plane, blurred by the rays' finite length.
+    """
+    lean, slices = math.radians(operator.geometry.lean_deg), operator.volume.slices
+    along = torch.fft.fftfreq(slices, device=radius.device)[:, None, None] * math.sin(lean)
+    blur = _LOWEST / min(operator.grid.size, slices / abs(math.sin(lean)))
+    return ((blur + 1j * along).square() + (radius * math.cos(lean)).square()).rsqrt().real
+
+
+def pixel_curvature(operator: Operator) -> float:
+    """The scale of AᵀA's diagonal."""
+    pitch = operator.grid.pixel_size
+    return operator.geometry.views * pitch**3 / operator.geometry.pixel_size_at_axis
