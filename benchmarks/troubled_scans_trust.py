@@ -7,50 +7,16 @@ Scans already in the log are not run again, so start a new one when the solver c
 """
 
 import argparse
-import json
-import os
 import sys
-import time
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from dataclasses import asdict
-from itertools import count, islice
-from multiprocessing import get_context
 from pathlib import Path
+
+from seeded_runs import add_arguments, rows_of, share
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
-from troubled_scans import KINDS, OUTCOMES, kinds_of, name_of, run_case
-
-
-def timed(seed, data):
-    start = time.perf_counter()
-    return asdict(run_case(seed, data)) | {"seed": seed, "seconds": time.perf_counter() - start}
-
-
-def run(seeds, data, jobs):
-    """Yield each scan's row as it ends."""
-    # Spawned workers read these as they load their libraries.
-    for library in ("OMP", "MKL", "OPENBLAS", "NUMBA"):
-        os.environ[f"{library}_NUM_THREADS"] = "1"
-    pool = ProcessPoolExecutor(jobs, mp_context=get_context("spawn"))
-    try:
-        for future in as_completed([pool.submit(timed, seed, data) for seed in seeds]):
-            yield future.result()
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def read_log(path):
-    """The logged rows by name, without a last line that an interruption cut short."""
-    if path is None or not path.exists():
-        return {}
-    text = path.read_bytes()
-    whole = text[: text.rfind(b"\n") + 1]
-    rows = {row["name"]: row for row in map(json.loads, whole.splitlines())}
-    if rows and whole != text:
-        os.truncate(path, len(whole))
-    return rows
+import troubled_scans
+from troubled_scans import KINDS, OUTCOMES, run_case
 
 
 def line(row):
@@ -86,16 +52,6 @@ def print_table(rows):
 
 
 def print_totals(rows):
-    def share(title, among, key, value, target=None):
-        hits = sum(row[key] == value for row in among)
-        text = f"{title}: {hits} of {len(among)}"
-        if among:
-            text += f" ({hits / len(among):.1%})"
-            if target is not None:
-                met = hits <= target * len(among)
-                text += f"; target at most {target:.0%}: {'met' if met else 'MISSED'}"
-        print(text)
-
     trusted = [row for row in rows if row["verdict"] in ("improved", "unchanged")]
     solvable = [row for row in rows if not row["may_decline"]]
     excused = [row for row in rows if row["may_decline"] and row["outcome"] == "declined"]
@@ -112,24 +68,8 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("data", type=Path, help="the folder with chest_ct and head_mri")
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--scans", type=int, default=240)
-    parser.add_argument("--jobs", type=int, default=2)
-    parser.add_argument("--kind", choices=KINDS, metavar="NAME", help="skip seeds without it")
-    parser.add_argument("--log", type=Path, help="JSON lines to append to and resume from")
-    args = parser.parse_args()
-
-    wanted = (seed for seed in count(args.first) if args.kind in (None, *kinds_of(seed)))
-    seeds, logged = list(islice(wanted, args.scans)), read_log(args.log)
-    rows = [logged[name_of(seed)] for seed in seeds if name_of(seed) in logged]
-    for row in rows:
-        print(line(row))
-    for row in run([seed for seed in seeds if name_of(seed) not in logged], args.data, args.jobs):
-        rows.append(row)
-        print(line(row), flush=True)
-        if args.log:
-            with args.log.open("a") as file:
-                file.write(json.dumps(row) + "\n")
+    add_arguments(parser, 240, KINDS)
+    rows = rows_of(run_case, troubled_scans, parser.parse_args(), line)
     print_table(rows)
     print_totals(rows)
 
