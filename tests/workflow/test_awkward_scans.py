@@ -68,8 +68,16 @@ def test_an_axis_anywhere_in_the_middle_half_is_found(centre, radius, angles):
 
 
 @pytest.mark.parametrize("angles", [HALF, FULL], ids=["180", "360"])
-@pytest.mark.parametrize("centre", [-6, 3, 12, 88])
-def test_an_axis_further_out_is_found_or_flagged(centre, angles):
+@pytest.mark.parametrize("centre", [12, 88])
+def test_an_axis_further_out_is_found(centre, angles):
+    result = centre_only(ScanGeometry(angles, 96, centre_px=centre), 40)
+    assert result.verdict == "improved"
+    assert result.geometry.centre_px == pytest.approx(centre, abs=0.35)
+
+
+@pytest.mark.parametrize("angles", [HALF, FULL], ids=["180", "360"])
+@pytest.mark.parametrize("centre", [-6, 3])
+def test_an_axis_at_the_edge_is_found_or_flagged(centre, angles):
     result = centre_only(ScanGeometry(angles, 96, centre_px=centre), 40)
     assert result.verdict == "unreliable" or abs(result.geometry.centre_px - centre) < 0.5
 
@@ -93,7 +101,8 @@ def test_fan_beam():
     true = ScanGeometry(angles, 80, pixel_size=0.9, centre_px=42.1, fan=FanBeam(90, 130))
     distances = {"source_origin": 90, "source_detector": 130, "pixel_size": 0.9}
     result = tomocal.calibrate(scan(true, 20), FULL, **distances)
-    assert np.abs(result.geometry.angles_deg - angles).mean() < 0.2
+    # 0.08° of this is a wave in twice the angle, which a sheared object nearly imitates.
+    assert np.abs(result.geometry.angles_deg - angles).mean() < 0.15
     assert result.geometry.centre_px == pytest.approx(42.1, abs=0.05)
     assert relative(result.image, closed_forms.image(ImageGrid(80, 0.9 * 90 / 130), 20)) < 0.2
     backwards = centre_only(replace(true, angles_deg=FULL), 20, -FULL, **distances)
