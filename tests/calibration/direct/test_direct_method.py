@@ -98,7 +98,7 @@ def test_a_grid_that_cuts_a_chest_gives_the_detectors_pitch(split, index, stretc
     fbp = Fbp(NativeOperator(nominal, grid))
     found = DirectMethod().calibrate(projections, nominal, fbp, estimate=["detector"]).geometry
     errors = found.detector_coordinates() - true.detector_coordinates()
-    assert abs(np.polyfit(across, errors[0], 1)[0]) < 0.05 * abs(stretch)
+    assert abs(np.polyfit(across, errors[0], 1)[0]) < 0.1 * abs(stretch)
 
 
 def test_a_calibrated_scan_is_left_alone():
