@@ -72,9 +72,10 @@ class Descent:
         solver = self.freeing(solver, asked)
         self.refine(solver, math.ceil(level.schedule(solver.settings.effort)[0] / 2))
         if searched and (matched := match_views(solver, self.wanted)) is not solver:
-            solver = self._with_free(matched, self.wanted.free, first)
-            # Or the angles, freed for a single view, would stand in for these before they ask.
-            solver = self.freeing(solver, [b for b in self._waiting(solver, first) if b.early])
+            # Freed for a single view, the angles would stand in for errors that are yet to show.
+            early = [block for block in self._waiting(solver, first) if block.early]
+            asked = patches_of(solver, early).asked_for(early) if early else []
+            solver = self.freeing(self._with_free(matched, self.wanted.free, first), asked)
         selected = select(_Refit(self, solver, first), self._waiting(solver, first)).solver
         is_slow = any(b.per_view or b.patience(solver.model) > 1 for b in solver.model.rays)
         if selected is solver and is_slow:
