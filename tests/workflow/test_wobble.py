@@ -36,7 +36,7 @@ def test_what_a_fit_slice_by_slice_leaves_is_named(angles, truth, cause):
 
 
 def test_a_parallel_stack_gets_its_pose_unasked():
-    true, views, _ = wobbling.scan("parallel", 0, size=32, labels=HALF)
+    true, views, _ = wobbling.scan("parallel", 0, size=40, labels=HALF)
     result = tomocal.calibrate(views, HALF, method=DirectMethod(effort=0.5), reconstruction="fbp")
     assert "roll" in result.kept and wobbling.landmark_error(result.geometry, true) < 0.2
     assert ("nod" in result.kept) == any("IMOD" in warning for warning in result.warnings)
