@@ -140,15 +140,11 @@ class Model:
             self._pixels[key] = 1 / max(largest_move_px(block, self.nominal, radius_px), 1e-12)
         return self._pixels[key]
 
-    def fields(self, blocks: Collection[RayBlock] | None = None) -> set[str]:
-        """Those of the geometry that the `blocks` change; by default the free ones."""
+    def fields(self) -> set[str]:
+        """Those of the geometry that the free blocks change."""
         rows, beam = self.nominal.rows or 1, self.nominal.fan if self.nominal.is_cone else None
         with_rows = replace(self.nominal, rows=rows, fan=beam)
-        return {
-            name
-            for b in (self.rays if blocks is None else blocks)
-            for name in field_changes(b, with_rows)
-        }
+        return {name for block in self.rays for name in field_changes(block, with_rows)}
 
     def pinned(self, block: Block, widths: Table) -> list[Array]:
         return block.gauge(self, widths[:, self.index[block.name]] ** -2)

@@ -15,7 +15,6 @@ from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.solve.widths import learnt_widths
 from tomocal.calibration.direct.start.searches import match_views, overfill_grid
 from tomocal.calibration.judge.selection import Patches, select
-from tomocal.geometry.grid import VolumeGrid
 from tomocal.model.block import Block, RayBlock
 from tomocal.model.model import Model
 
@@ -171,7 +170,7 @@ def moved_to(solver: Solver, level: Level) -> Solver:
 
 def _relief(solver: Solver) -> float:
     """The prior fills what no view measures, and so pulls on the rays. More slices need it less."""
-    if isinstance(solver.grid, VolumeGrid):
+    if solver.level.is_volume:
         return _VOLUME_RELIEF
     if (share := solver.model.arc_deg / 180) == 1:
         return 1.0

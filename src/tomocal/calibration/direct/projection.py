@@ -34,6 +34,13 @@ def image_shape(data: Measurements, grid: ImageGrid) -> tuple[int, int, int]:
     return slices, grid.size, grid.size
 
 
+def pixel_places(data: Measurements, binned: ScanGeometry) -> tuple[Tensor, Tensor]:
+    """Across and along the axis, in the data's own pixels, to go with (view, row, column)."""
+    u = data.values.new_tensor(binned.detector_coordinates() / binned.pixel_size)
+    v = data.values.new_tensor(np.tile(data.row_heights(), len(data.values)))
+    return u[:, None], v[:, None]
+
+
 def projection_of(
     data: Measurements, model: Model, table: Table, grid: ImageGrid
 ) -> "VolumeProjection | SliceProjection":
@@ -166,9 +173,7 @@ class _Slopes:
         elif field == "nod_deg":
             plane = self._by_row(self._depth_moment()) * np.deg2rad(-data.factor)
         elif field in ("axis_tilt_deg", "roll_deg", "scale"):
-            flat = self._operator.geometry
-            u = like.new_tensor(flat.detector_coordinates() / flat.pixel_size)[:, None]
-            v = like.new_tensor(np.tile(data.row_heights(), len(data.values)))[:, None]
+            u, v = pixel_places(data, self._operator.geometry)
             outward, around = u * across + v * self._along, v * across - u * self._along
             plane = data.factor * (outward if field == "scale" else around * np.deg2rad(1))
         else:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tomocal.calibration.direct.evidence.patches import patches_of
+from tomocal.calibration.direct.projection import pixel_places
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.judge.selection import SIGNIFICANT, Patches
 from tomocal.calibration.judge.verdict import Doubt
@@ -79,12 +80,14 @@ def leftovers(solver: Solver, cheap: Solver, wanted: Model) -> Iterator[Doubt]:
         if gain > _TELLING_GAIN and size > _SLIGHT_PX / 4:
             yield Doubt("divergent_beam", _CONE, slight=size < _GRAVE_PX / 2)
     if has_rows:
-        yield from _displaced(solver, wanted)
+        yield from _wobble(solver, wanted)
+        yield from _displaced(solver)
 
 
-def _displaced(solver: Solver, wanted: Model) -> Iterator[Doubt]:
+def _wobble(solver: Solver, wanted: Model) -> Iterator[Doubt]:
+    if not (unasked := [block for block in BLOCKS if block not in wanted.rays]):
+        return
     patches = patches_of(solver, BLOCKS)
-    unasked = [block for block in BLOCKS if block not in wanted.rays]
     scores = {block: patches.score(block, patches.blocks) for block in unasked}
     # The blur makes neighbouring patches agree, so this takes twice the usual significance.
     moving = [
@@ -96,6 +99,9 @@ def _displaced(solver: Solver, wanted: Model) -> Iterator[Doubt]:
         labels = ", ".join(block.label.lower() for block in moving)
         names = " and ".join(sorted({f"`{block.asked_by[0]}`" for block in moving}))
         yield Doubt("wobble", _WOBBLE.format(labels, names), slight=True)
+
+
+def _displaced(solver: Solver) -> Iterator[Doubt]:
     u, v, (across, along, _, _) = _slopes(solver)
     size = _local_moves_px(solver, across, along)
     if size > _SLIGHT_PX or not solver.geometry.fan:
@@ -113,9 +119,7 @@ def _slopes(solver: Solver) -> tuple[Tensor, Tensor, Sequence[Tensor]]:
     """The pixels' places, and the derivatives in both shifts, the angle and the tilt."""
     blocks, data = [SHIFTS_ACROSS, SHIFTS_ALONG, ANGLES, NOD], solver.data
     across, along, *turns = solver.projection.derivatives(solver.image, blocks)[1:]
-    flat = solver.projection.operator.geometry
-    u = across.new_tensor(flat.detector_coordinates() / flat.pixel_size)[:, None]
-    v = across.new_tensor(np.tile(data.row_heights(), len(data.values)))[:, None]
+    u, v = pixel_places(data, solver.projection.operator.geometry)
     return u, v, [across * data.factor, along * data.factor, *turns]
 
 
@@ -128,11 +132,10 @@ def _removed(
     """
     linear = solver.unregularised().linearise()
     weights, parts = linear.system.weights, torch.stack([linear.residual, *rivals, *patterns])
-    left = (linear.system.unexplained(parts, _ITERATIONS) * weights.sqrt()).flatten(1).double()
-    products = (left @ left.T).cpu().numpy()
+    products = linear.system.unexplained_products(parts, _ITERATIONS)
 
     def fitted(part: slice) -> Array:
-        return np.linalg.lstsq(products[part, part], products[part, 0], 1e-9)[0]
+        return np.linalg.lstsq(products[part, part], products[part, 0], 1e-9)[0].astype(float)
 
     own, others = 1 + len(rivals), slice(1, 1 + len(rivals))
     amounts = fitted(slice(1, None))

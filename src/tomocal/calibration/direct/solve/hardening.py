@@ -29,11 +29,10 @@ def fit_response(solver: Solver) -> bool:
         table=solver.table * [block not in rivals for block in model.blocks],
     )
     linear, integrals = loose.linearise(), loose.integrals()
-    system, response = linear.system, model.detected(integrals, loose.table)[1]
+    response = model.detected(integrals, loose.table)[1]
     effects = (curve.effect(integrals) / response for curve in curves_fitted)
     parts = torch.stack([*effects, linear.residual])
-    left = (system.unexplained(parts, _ITERATIONS) * system.weights.sqrt()).flatten(1).double()
-    products = (left @ left.T).cpu().numpy()
+    products = linear.system.unexplained_products(parts, _ITERATIONS)
 
     columns = model.columns(curves_fitted)
     widths = solver.widths[0, columns]

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from tomocal.calibration.direct.solve.elimination import Elimination
@@ -74,6 +76,11 @@ class NewtonSystem:
         assert self.elimination is not None
         projected = self.operator(change)
         return projected + self.elimination.effect(step).view_as(projected)
+
+    def unexplained_products(self, sinograms: Tensor, iterations: int) -> NDArray[np.float64]:
+        """The weighted inner products between what is left of each of the `sinograms`."""
+        left = (self.unexplained(sinograms, iterations) * self.weights.sqrt()).flatten(1).double()
+        return (left @ left.T).cpu().numpy()
 
     def unexplained(self, sinograms: Tensor, iterations: int) -> Tensor:
         """What is left of `sinograms` when the image and the blocks have imitated them."""

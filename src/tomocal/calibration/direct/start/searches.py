@@ -6,7 +6,6 @@ import torch
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.likeness import squared_distances
 from tomocal.geometry import ScanGeometry
-from tomocal.geometry.grid import VolumeGrid
 from tomocal.model.model import Model
 from tomocal.operators import NativeOperator
 from tomocal.operators.resampling import sample_axis
@@ -32,7 +31,7 @@ def overfill_grid(solver: Solver) -> Solver:
 
 def match_views(solver: Solver, wanted: Model) -> Solver:
     """With views moved to the angle at which the image explains them clearly better."""
-    if "angles" not in wanted.free or isinstance(solver.grid, VolumeGrid):
+    if "angles" not in wanted.free or solver.level.is_volume:
         return solver
     residual, weights = solver.residual()
     values = residual + solver.integrals().values
