@@ -58,7 +58,9 @@ def test_the_page_works_in_a_browser(report, tmp_path):
     assert not seen["overflows"] and seen["requests"] == 0
     for words in ("Improved", "Column 26.00 ± 0.12", "39 of 40", "Signal: line integrals", MARKUP):
         assert words in seen["text"]
-    assert re.search(r"Tilt\sNominal\sIt does not.\sAngles\sKept\sThey help.", seen["text"])
+    assert re.search(
+        r"Tilt of the axis\sNominal\sIt does not.\sAngles\sKept\sThey help.", seen["text"]
+    )
 
 
 def test_the_volume_is_cut_where_the_captions_say(report):
