@@ -1,7 +1,8 @@
 """Between a volume's planes and the facets' sheets; see `volume.facets`.
 
-`planes` is (plane, b, a) and `sheets` is (facet, a, b), each with rows padded to 16. `shears` holds
-each facet's `Facets.shears`, and `shapes` its sheet's size in (b, a).
+`planes` is (plane, b, a) and `sheets` is (facet, b, a). In the one that is read, each row needs 16
+zeros before and after it. `shears` holds each facet's `Facets.shears`, and `shapes` its sheet's
+size in (b, a).
 """
 
 import math
@@ -11,20 +12,18 @@ import numpy as np
 from numba import prange
 
 from tomocal.operators.cpu.compiling import compiled
-from tomocal.operators.cpu.simd import WIDTH, load, splat, store
-from tomocal.operators.cpu.simd_blocks import transpose_block
+from tomocal.operators.cpu.simd import WIDTH, load, positive, store
+from tomocal.operators.cpu.simd_blocks import HALF, halves, load_halves
 from tomocal.operators.volume.facets import LEAST_SCALE
 
 _STRIP = 8
-_MOST_TAPS = math.ceil(2 / LEAST_SCALE)
+_LANES = np.arange(WIDTH, dtype=np.float32) % HALF
 
 
 @compiled(inline="always")
 def _scratch(planes: Any, sheets: Any) -> Any:
-    longest = max(max(planes.shape[1:]), max(sheets.shape[1:])) + WIDTH
-    taps = (2, _MOST_TAPS, longest)
-    lines = np.empty((2, WIDTH * longest), np.float32)
-    return np.empty(taps, np.int32), np.empty(taps, np.float32), lines[0], lines[1]
+    rows = max(planes.shape[1], sheets.shape[1])
+    return np.empty(rows, np.int32), np.empty((4, rows), np.float32)
 
 
 @compiled(inline="always")
@@ -33,84 +32,121 @@ def _reached(scale: float, offset: float, reach: float, sources: int, targets: i
     return first, min(targets, math.ceil((sources - 1 + reach - offset) / scale))
 
 
-@compiled(fastmath=True)
-def _tabulate(
-    places: Any,
-    weights: Any,
-    side: int,
-    first: int,
-    count: int,
-    line: tuple[float, float, float, float],
-    taps: int,
-    sources: int,
-) -> None:
-    scale, offset, reach, gain = line
-    for tap in range(taps):
-        own_places, own_weights = places[side, tap], weights[side, tap]
-        for target in range(np.int32(count)):
-            position = np.int32(first + target) * scale + offset
-            place = np.floor(position - reach) + (1.0 + tap)
-            kept = min(max(place, 0.0), sources - 1.0)
-            weight = max(0.0, 1.0 - abs(place - position) / reach) * gain
-            own_places[target] = np.int32(kept)
-            own_weights[target] = weight if kept == place else 0.0
-
-
-@compiled()
-def _add_resampled(
-    source: Any, sizes: Any, target: Any, counts: Any, mapping: Any, scratch: Any
-) -> None:
-    """target[j, i] += gain · Σ hat(r − scale·i − down) · hat(c − scale·j − across) · source[r, c].
-
-    The hats end at `reach`. 16 values of i are done at a time, and turned between the two passes so
-    that each runs along memory.
-    """
-    scale, down, across, reach, gain = mapping
-    places, weights, lines, turned = scratch
-    low, high = _reached(scale, down, reach, sizes[0], counts[0])
-    first, stop = _reached(scale, across, reach, sizes[1], counts[1])
-    if low >= high or first >= stop:
-        return
-    low, taps = low - low % WIDTH, max(2, math.ceil(2 * reach))
-    count, rows = high - low + (low - high) % WIDTH, stop - first
-    _tabulate(places, weights, 0, low, count, (scale, down, reach, gain), taps, sizes[0])
-    _tabulate(places, weights, 1, first, rows, (scale, across, reach, 1.0), taps, sizes[1])
-    left = places[1, 0, 0] - places[1, 0, 0] % WIDTH
-    width = places[1, taps - 1, rows - 1] + 1 - left
-    width += -width % WIDTH
-    stride, target_stride = source.shape[1], target.shape[1]
-    near, far, near_weights, far_weights = places[1, 0], places[1, 1], weights[1, 0], weights[1, 1]
-    for block in range(0, count, WIDTH):
-        for lane in range(WIDTH):
-            i, line = block + lane, lane * width
-            one, other = places[0, 0, i] * stride + left, places[0, 1, i] * stride + left
-            share, rest = splat(weights[0, 0, i]), splat(weights[0, 1, i])
-            for at in range(0, width, WIDTH):
-                mixed = load(source, one + at) * share + load(source, other + at) * rest
-                store(lines, line + at, mixed)
-            for tap in range(2, taps):
-                one, share = places[0, tap, i] * stride + left, splat(weights[0, tap, i])
-                for at in range(0, width, WIDTH):
-                    store(lines, line + at, load(lines, line + at) + load(source, one + at) * share)
-        for at in range(0, width, 8):
-            transpose_block(lines, at, width, turned, at * WIDTH, WIDTH)
-            transpose_block(lines, 8 * width + at, width, turned, at * WIDTH + 8, WIDTH)
-        corner = first * target_stride + low + block
-        for j in range(rows):
-            at = corner + j * target_stride
-            mixed = load(target, at) + load(turned, (near[j] - left) * WIDTH) * near_weights[j]
-            mixed = mixed + load(turned, (far[j] - left) * WIDTH) * far_weights[j]
-            for tap in range(2, taps):
-                mixed = (
-                    mixed + load(turned, (places[1, tap, j] - left) * WIDTH) * weights[1, tap, j]
-                )
-            store(target, at, mixed)
+@compiled(inline="always")
+def _band(position: float, scale: float, reach: float) -> Any:
+    """Where the first of 8 neighbouring targets starts to read, and how far all 8 have to go on."""
+    drift = (HALF - 1) * (scale - 1)
+    first = math.floor(position + min(drift, 0.0) - reach) + 1
+    return first, math.ceil(position + max(drift, 0.0) + reach) - first
 
 
 @compiled(inline="always")
-def _on_plane(shear: Any, plane: int) -> Any:
-    depth = plane - shear[0]
-    return depth, 1 + shear[1] * depth, shear[2] + shear[4] * depth, shear[3] + shear[5] * depth
+def _hats(away: Any, reach: float) -> Any:
+    """The weights of four neighbouring columns, the first of which is that far `away`."""
+    return _hat(away, reach), _hat(away + 1, reach), _hat(away + 2, reach), _hat(away + 3, reach)
+
+
+@compiled(inline="always")
+def _hat(away: Any, reach: float) -> Any:
+    return positive(1.0 - (positive(away) + positive(0.0 - away)) * (1 / reach))
+
+
+@compiled(inline="always")
+def _along_row(sources: Any, row: int, band: Any) -> Any:
+    left, right, last, weights, taps = band
+    start = min(max(row, 0), last) * sources.shape[2]
+    left, right = left + start, right + start
+    mixed = load_halves(sources, left, right) * weights[0]
+    mixed = mixed + load_halves(sources, left + 1, right + 1) * weights[1]
+    if taps > 2:
+        mixed = mixed + load_halves(sources, left + 2, right + 2) * weights[2]
+    if taps > 3:
+        mixed = mixed + load_halves(sources, left + 3, right + 3) * weights[3]
+    return mixed
+
+
+@compiled(inline="always")
+def _add_columns(sources: Any, band: Any, rows: Any, tall: bool, targets: Any, at: int) -> None:
+    """Two rows of the source, or three if `tall`, stay in registers while they are needed."""
+    places, shares, count = rows
+    row = places[0]
+    near = _along_row(sources, row, band)
+    middle = far = _along_row(sources, row + 1, band)
+    if tall:
+        far = _along_row(sources, row + 2, band)
+    for i in range(count):
+        while row < places[i]:
+            row += 1
+            near, middle, far = middle, far, _along_row(sources, row + 1 + tall, band)
+            middle = middle if tall else far
+        mixed = load(targets, at) + near * shares[0, i] + middle * shares[1, i]
+        store(targets, at, mixed + far * shares[2, i] if tall else mixed)
+        at += targets.shape[2]
+
+
+@compiled(inline="always")
+def _tabulate(rows: Any, line: Any, skipped: int, sources: int) -> None:
+    """Each target row's first source row after the `skipped` ones, and the shares of three."""
+    (places, shares, count), (scale, down, reach, gain) = rows, line
+    for i in range(count):
+        position = np.int32(i) * scale + down
+        place = np.floor(position - reach) + (1.0 + skipped)
+        places[i], shares[3, i] = np.int32(place), place - position
+    for tap in range(2 + (reach > 1)):
+        for i in range(count):
+            away = abs(shares[3, i] + np.float32(tap)) * np.float32(1 / reach)
+            share = max(np.float32(0), np.float32(1) - away) * np.float32(gain)
+            inside = np.uint32(places[i] + np.int32(tap)) < np.uint32(sources)
+            shares[tap, i] = share if inside else np.float32(0)
+
+
+@compiled(fastmath=True, error_model="numpy")
+def _add_resampled(
+    sources: Any,
+    source: int,
+    sizes: Any,
+    targets: Any,
+    target: int,
+    counts: Any,
+    mapping: Any,
+    scratch: Any,
+) -> None:
+    """target[i, j] += gain · Σ hat(r − scale·i − down) · hat(c − scale·j − across) · source[r, c].
+
+    The hats end at `reach`. The scale is near 1, so 8 neighbouring values of j draw on nearly the
+    same run of c, and a few shifted loads serve them all. Other scales take several passes.
+    """
+    scale, down, across, reach, gain = mapping
+    low, high = _reached(scale, down, reach, sizes[0], counts[0])
+    first, stop = _reached(scale, across, reach, sizes[1], counts[1])
+    corner, rows = source * sources.shape[1] * sources.shape[2], (*scratch, high - low)
+    drifts = load(_LANES, 0) * (1 - scale)
+    for skipped in range(0, math.ceil(2 * reach) * (low < high), 3):
+        _tabulate(rows, (scale, down + low * scale, reach, gain), skipped, sizes[0])
+        for j in range(first - first % HALF, stop, WIDTH):
+            one, other = j * scale + across, (j + HALF) * scale + across
+            (left, some), (right, more) = _band(one, scale, reach), _band(other, scale, reach)
+            away, taps = drifts + halves(left - one, right - other), max(some, more)
+            at = (target * targets.shape[1] + low) * targets.shape[2] + j
+            for tap in range(0, taps, 4):
+                band = (
+                    corner + min(max(left + tap, -WIDTH), sizes[1]),
+                    corner + min(max(right + tap, -WIDTH), sizes[1]),
+                    sizes[0] - 1,
+                    _hats(away + tap, reach),
+                    taps - tap,
+                )
+                if reach > 1:
+                    _add_columns(sources, band, rows, True, targets, at)
+                else:
+                    _add_columns(sources, band, rows, False, targets, at)
+
+
+@compiled(inline="always")
+def _on_plane(shears: Any, facet: int, plane: int) -> Any:
+    depth = plane - shears[facet, 0]
+    b, a = shears[facet, 2] + shears[facet, 4] * depth, shears[facet, 3] + shears[facet, 5] * depth
+    return depth, 1 + shears[facet, 1] * depth, b, a
 
 
 @compiled(parallel=True)
@@ -123,13 +159,11 @@ def gather(
         for top in range(0, len(planes), _STRIP):
             for facet in range(np.int64(thread), len(sheets), threads):
                 for plane in range(top, min(top + _STRIP, len(planes))):
-                    depth, scale, b, a = _on_plane(shears[facet], plane)
+                    depth, scale, b, a = _on_plane(shears, facet, plane)
                     if scale >= LEAST_SCALE:
                         mapping = scale, b, a, 1.0, depth / scale if moment else 1.0
-                        counts = shapes[facet, 0], shapes[facet, 1]
-                        _add_resampled(
-                            planes[plane], sizes, sheets[facet], counts, mapping, scratch
-                        )
+                        own = shapes[facet, 0], shapes[facet, 1]
+                        _add_resampled(planes, plane, sizes, sheets, facet, own, mapping, scratch)
 
 
 @compiled(parallel=True)
@@ -137,12 +171,12 @@ def spread(sheets: Any, sizes: Any, shears: Any, shapes: Any, threads: int, plan
     """The transpose of `gather`."""
     strip = max(1, min(_STRIP, len(planes) // threads))
     for thread in prange(threads):
-        scratch, counts = _scratch(planes, sheets), (sizes[1], sizes[0])
+        scratch = _scratch(planes, sheets)
         for top in range(np.int64(thread) * strip, len(planes), threads * strip):
             for facet in range(len(sheets)):
                 for plane in range(top, min(top + strip, len(planes))):
-                    _, scale, b, a = _on_plane(shears[facet], plane)
+                    _, scale, b, a = _on_plane(shears, facet, plane)
                     if scale >= LEAST_SCALE:
-                        mapping = 1 / scale, -a / scale, -b / scale, 1 / scale, 1.0
-                        own = shapes[facet, 1], shapes[facet, 0]
-                        _add_resampled(sheets[facet], own, planes[plane], counts, mapping, scratch)
+                        mapping = 1 / scale, -b / scale, -a / scale, 1 / scale, 1.0
+                        own = shapes[facet, 0], shapes[facet, 1]
+                        _add_resampled(sheets, facet, own, planes, plane, sizes, mapping, scratch)

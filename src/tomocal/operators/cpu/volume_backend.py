@@ -24,9 +24,10 @@ def project(
 ) -> None:
     """Set the facets' pixels in `views`, one stack for each of the derivatives' `orders`."""
     threads, turned = match_torch(), volume.movedim(facets.axis, 0)
-    planes, sizes = _padded(turned).numpy(), tuple(turned.shape[1:])
+    planes, sizes = _blank(*turned.shape), tuple(turned.shape[1:])
+    planes[..., : sizes[1]] = turned
     for tables, sheets in _chunks(facets, threads):
-        shear_kernels.gather(planes, sizes, *tables[2:], moment, threads, sheets)
+        shear_kernels.gather(planes.numpy(), sizes, *tables[2:], moment, threads, sheets)
         for order, out in zip(orders, views.numpy(), strict=True):
             warp(sheets, *tables, facets.columns, _patch_basis(order), False, out)
 
@@ -34,8 +35,8 @@ def project(
 def backproject(facets: Facets, views: Tensor, volume: Tensor) -> None:
     """Add the transpose of `project` to `volume`."""
     threads, turned = match_torch(), volume.movedim(facets.axis, 0)
-    planes = volume.new_zeros(*turned.shape[:2], _stride(turned.shape[2]))
-    pixels, sizes = views.contiguous().numpy(), tuple(turned.shape[1:])
+    planes, sizes = _blank(*turned.shape), tuple(turned.shape[1:])
+    pixels = views.contiguous().numpy()
     for tables, sheets in _chunks(facets, threads):
         warp(sheets, *tables, facets.columns, _patch_basis((0, 0)), True, pixels)
         shear_kernels.spread(sheets, sizes, *tables[2:], threads, planes.numpy())
@@ -58,25 +59,26 @@ def _stride(length: int) -> int:
     return (-(-length // WIDTH) | 1) * WIDTH
 
 
-def _padded(planes: Tensor) -> Tensor:
-    padded = planes.new_zeros(*planes.shape[:2], _stride(planes.shape[2]))
-    padded[..., : planes.shape[2]] = planes
-    return padded
+def _blank(count: int, rows: int, columns: int) -> Tensor:
+    """With a vector's room before and after every row."""
+    stride = _stride(columns + WIDTH)
+    flat = torch.zeros(WIDTH + count * rows * stride, dtype=torch.float32, device="cpu")
+    return flat[WIDTH:].view(count, rows, stride)
 
 
 def _chunks(facets: Facets, threads: int) -> Iterator[tuple[tuple[np.ndarray, ...], np.ndarray]]:
     """A few facets' tables at a time, with blank sheets for them."""
     tables = facets.spans, facets.warps, facets.shears, facets.shapes
     b, a = facets.shapes.max(axis=0).tolist()
-    count = threads * max(1, _SHEET_VALUES // (a * _stride(b) * threads))
-    room = np.empty((min(count, len(facets.spans)), a, _stride(b)), np.float32)
+    count = threads * max(1, _SHEET_VALUES // (b * _stride(a) * threads))
+    room = _blank(min(count, len(facets.spans)), b, a).numpy()
     for first in range(0, len(facets.spans), count):
         own = tuple(table[first : first + count] for table in tables)
-        room.fill(0)
         yield own, room[: len(own[0])]
+        room.fill(0)
 
 
 @cache
 def _patch_basis(order: tuple[int, int]) -> NDArray[np.float32]:
     along_b, along_a = (cubic_basis(one) for one in order)
-    return np.stack([np.tile(along_b, 4), along_a.repeat(4, axis=1)]).astype(np.float32)
+    return np.stack([along_b.repeat(4, axis=1), np.tile(along_a, 4)]).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Between the facets' sheets, (facet, a, b), and the views; see `volume.facets`."""
+"""Between the facets' sheets, (facet, b, a), and the views; see `volume.facets`."""
 
 from typing import Any
 
@@ -35,7 +35,7 @@ def _aim(
         b, a = (b0 + by_b * column) * inverse, (a0 + by_a * column) * inverse
         whole_b, whole_a = np.floor(b), np.floor(a)
         inside = (whole_b >= 1) & (whole_b <= last_b) & (whole_a >= 1) & (whole_a <= last_a)
-        places[index] = np.int32((whole_a - 1) * stride + whole_b - 1 if inside else -1.0)
+        places[index] = np.int32((whole_b - 1) * stride + whole_a - 1 if inside else -1.0)
         along_b[index], along_a[index] = b - whole_b, a - whole_a
         slopes = (slope_b + spreading * b) ** 2 + (slope_a + spreading * a) ** 2
         lengths[index] = np.sqrt(np.float32(1 + slopes))
@@ -64,7 +64,7 @@ def warp(
 
     `basis` is ([b, a], power, 16): the polynomials in each fraction that weigh a 4 × 4 patch.
     """
-    stride = sheets.shape[2]
+    stride, apart = sheets.shape[2], 4 if transposed else 1
     for task in prange(len(sheets)):
         facet = np.int64(task)
         view, first, stop = spans[facet, 0], spans[facet, 1], spans[facet, 2]
@@ -73,15 +73,15 @@ def warp(
         for row in range(views.shape[1]):
             _aim(warps[facet], shears[facet], shapes[facet], stride, own, row, places, parts)
             pixels = views[view, row, first:stop]
-            for index in range(len(own)):
-                at = places[index]
-                if at < 0:
-                    continue
-                weights = _cubic(basis, 0, parts[0, index]) * _cubic(basis, 4, parts[1, index])
-                patch = load_patch(sheet, at, stride)
-                if transposed:
-                    store_patch(
-                        sheet, at, stride, patch + weights * (pixels[index] * parts[2, index])
-                    )
-                else:
-                    pixels[index] = total(patch * weights) * parts[2, index]
+            # A load has to wait for the stores that it overlaps, so neighbours take turns.
+            for turn in range(apart):
+                for index in range(turn, len(own), apart):
+                    at, length = places[index], parts[2, index]
+                    if at < 0:
+                        continue
+                    weights = _cubic(basis, 0, parts[0, index]) * _cubic(basis, 4, parts[1, index])
+                    patch = load_patch(sheet, at, stride)
+                    if transposed:
+                        store_patch(sheet, at, stride, patch + weights * (pixels[index] * length))
+                    else:
+                        pixels[index] = total(patch * weights) * length
