@@ -44,7 +44,7 @@ def test_slabs_leave_no_seam_in_an_object_that_goes_on(monkeypatch):
     geometry = replace(CONE, shift_v_px=np.random.default_rng(0).normal(size=len(ANGLES)))
     views = noisy_body(geometry, tall)
     whole = imaged(geometry, views, "regularised").image
-    monkeypatch.setattr(regularised_volume.Windows, "step", 16)
+    monkeypatch.setattr(regularised_volume.VolumeWindows, "step", 16)
     in_slabs = imaged(geometry, views, "regularised").image
     # Each slab samples its rays on a lattice of its own, which changes the finest noise.
     in_slabs, whole = (gaussian_filter(volume, (0, 1, 1)) for volume in (in_slabs, whole))

@@ -1,11 +1,12 @@
 """Slabs of the volume of a scan whose rays cross slices."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from tomocal.calibration.result import Calibration
-from tomocal.geometry import ImageGrid
 from tomocal.geometry.vectors import slice_heights
 from tomocal.operators.volume.fdk import Feldkamp
 from tomocal.reconstructors.faded_fbp import Fade
@@ -16,18 +17,24 @@ from tomocal.workflow.source import ScanSource
 _SLAB_VOXELS = 2**26
 
 
-def slab_slices(grid: ImageGrid) -> int:
-    return 16 * max(1, _SLAB_VOXELS // (16 * grid.size**2))
+@dataclass(frozen=True, eq=False)
+class FeldkampSlabs:
+    scan: PreparedScan
+    calibration: Calibration
 
+    @property
+    def step(self) -> int:
+        return 16 * max(1, _SLAB_VOXELS // (16 * self.calibration.grid.size**2))
 
-def fdk_slab(scan: PreparedScan, calibration: Calibration, slices: slice) -> Tensor:
-    geometry, views = calibration.geometry, np.flatnonzero(calibration.used & scan.used)
-    fade, source = Fade(geometry.select_views(views)), ScanSource(scan)
+    def __call__(self, slices: slice) -> Tensor:
+        found, source = self.calibration, ScanSource(self.scan)
+        views = np.flatnonzero(found.used & self.scan.used)
+        fade = Fade(found.geometry.select_views(views))
 
-    def read(some: slice, rows: slice) -> Tensor:
-        wanted = views[some]
-        values = source.read(rows, slice(wanted[0], wanted[-1] + 1)).values[0]
-        return fade(values[torch.from_numpy(wanted - wanted[0])])
+        def read(some: slice, rows: slice) -> Tensor:
+            wanted = views[some]
+            values = source.read(rows, slice(wanted[0], wanted[-1] + 1)).values[0]
+            return fade(values[torch.from_numpy(wanted - wanted[0])])
 
-    volume = Feldkamp(fade.geometry, calibration.grid, slice_heights(geometry)[slices])(read)
-    return volume[:, calibration.grid.middle_rows(calibration.depth)].contiguous()
+        volume = Feldkamp(fade.geometry, found.grid, slice_heights(found.geometry)[slices])(read)
+        return volume[:, found.grid.middle_rows(found.depth)].contiguous()

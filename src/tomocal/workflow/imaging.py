@@ -12,7 +12,6 @@ from tomocal.calibration.direct import (
     is_signed,
     noise_level,
     read_bands,
-    read_levelled,
     telling_rows,
 )
 from tomocal.calibration.result import Calibration, Imaging, Regularisation
@@ -22,8 +21,8 @@ from tomocal.operators.resampling import levelled
 from tomocal.reconstructors.regularised import FEWEST_VIEWS, choose_strength, effort
 from tomocal.scans import PreparedScan
 from tomocal.workflow.coarse_volume import CoarseVolume
-from tomocal.workflow.regularised import problem_of, window_around
-from tomocal.workflow.regularised_volume import Windows
+from tomocal.workflow.regularised import Windows
+from tomocal.workflow.regularised_volume import VolumeWindows
 from tomocal.workflow.source import imaged_source
 
 # Ray samples in one projection of a slice, and of the volume: a minute or two of two cores.
@@ -56,21 +55,19 @@ def choose_imaging(
     too_large = _fbp("Regularising a scan of this size takes long")
     if free and not _is_affordable(found, found.grid.size):
         return too_large
+    windows: Windows
     if geometry.crosses_slices:
-        windows = Windows(found, _first_guess_in_3d(coarse, found, signed))
+        windows = VolumeWindows(scan, found, _first_guess_in_3d(coarse, found, signed))
         if free and _work(windows, row) > _AFFORDABLE_IN_3D:
             return too_large
         if (needed := windows.bytes_needed(windows.step)) > psutil.virtual_memory().total:
             return Imaging("fbp", f"Regularising needs {needed / 1e9:,.0f} GB. Set a larger bin.")
-        first, problem = windows.chosen, windows.problem(scan, windows.nearest(row))
     else:
-        first = _first_guess(scan, found, signed)
-        if free and not _is_affordable(found, first.size):
+        windows = Windows(scan, found, _holding(found, *_covering(scan, found), signed))
+        if free and not _is_affordable(found, windows.chosen.size):
             return too_large
-        rows = window_around(geometry, first, slice(row, row + 1))
-        data = read_levelled(imaged_source(scan, found), geometry, rows)
-        problem = problem_of(data, found, first)
 
+    first, problem = windows.chosen, windows.problem(windows.nearest(row))
     noise = _rounded(noise_level(problem.values[None], problem.weights[None]))
     first, trial = replace(first, noise=noise), choose_strength(replace(problem, noise=noise))
     if free and trial.gain < _CLEAR_GAIN:
@@ -109,7 +106,7 @@ def _is_affordable(found: Calibration, size: int) -> bool:
     return samples <= min(_AFFORDABLE_SLICE, _AFFORDABLE_VOLUME / (found.geometry.rows or 1))
 
 
-def _work(windows: Windows, row: int) -> float:
+def _work(windows: VolumeWindows, row: int) -> float:
     """Ray samples in all iterations."""
     geometry, chosen = windows.calibration.geometry, windows.chosen
     slabs = [*windows.slabs(windows.step), *[windows.nearest(row)] * _SOLVES_OF_ONE_SLICE]
@@ -127,12 +124,6 @@ def _covering(scan: PreparedScan, found: Calibration) -> tuple[ImageGrid, Measur
     return covering_grid(data, levelled(found.geometry, len(rows))), data
 
 
-def _first_guess(scan: PreparedScan, found: Calibration, signed: bool) -> Regularisation:
-    """What the object's extent and sign decide."""
-    covering, data = _covering(scan, found)
-    return _holding(found, covering, data, signed)
-
-
 def _first_guess_in_3d(coarse: CoarseVolume, found: Calibration, signed: bool) -> Regularisation:
     covering = coarse.grid
     first = _holding(found, covering, coarse.data, signed)
@@ -146,6 +137,7 @@ def _first_guess_in_3d(coarse: CoarseVolume, found: Calibration, signed: bool) -
 def _holding(
     found: Calibration, covering: ImageGrid, data: Measurements, signed: bool
 ) -> Regularisation:
+    """What the object's extent and sign decide."""
     margin = max(0, -((found.grid.size - round(covering.width / found.grid.pixel_size)) // 2))
     return Regularisation(
         size=found.grid.size + 2 * margin,

@@ -1,5 +1,7 @@
 """A regularised volume in slabs that overlap, so that no seam shows."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -17,45 +19,54 @@ OVERLAP = 4
 _WINDOWS = ((4e5, 32), (1.1e6, 16))
 
 
-def regularised_rows(scan: PreparedScan, calibration: Calibration, rows: slice) -> Tensor:
-    chosen, geometry = calibration.imaging.regularisation, calibration.geometry
-    assert chosen is not None
-    window = window_around(geometry, chosen, rows)
-    data = read_levelled(imaged_source(scan, calibration), geometry, window)
-    problem = problem_of(data, calibration, chosen)
-    volume = regularised(problem, chosen.strength, chosen.contrast)
-    margin = (chosen.size - calibration.grid.size) // 2
-    inner = slice(margin, chosen.size - margin)
-    volume = volume[rows.start - window.start : rows.stop - window.start, inner, inner]
-    return volume[:, calibration.grid.middle_rows(calibration.depth)].contiguous()
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Each slab is solved together with the slices around it. Here a row shows one slice."""
 
+    scan: PreparedScan
+    calibration: Calibration
+    chosen: Regularisation
 
-def problem_of(data: Measurements, calibration: Calibration, chosen: Regularisation) -> Problem:
-    used = torch.from_numpy(calibration.used)
-    return Problem(
-        data.values[0, used],
-        data.weights[0, used],
-        levelled(calibration.geometry, data.values.shape[2]).select_views(calibration.used),
-        ImageGrid(chosen.size, calibration.grid.pixel_size),
-        chosen.noise,
-        chosen.signed,
-        chosen.truncated,
-    )
+    @property
+    def step(self) -> int:
+        """How many slices a slab has; 1 if they are so large that each is solved by itself."""
+        geometry = self.calibration.geometry
+        values = max(self.chosen.size**2, geometry.views * geometry.columns)
+        window = next((rows for most, rows in _WINDOWS if values <= most), 0)
+        return window if (geometry.rows or 1) <= window else max(1, window - 2 * OVERLAP)
 
+    def around(self, slab: slice) -> tuple[range, range]:
+        """The rows that are read for `slab`, and the slices that are solved."""
+        count, overlap = self.calibration.geometry.rows or 1, OVERLAP * (self.step > 1)
+        # At the stack's ends the window is no thinner.
+        first = max(0, min(slab.start - overlap, count - 2 * overlap - 1))
+        rows = range(first, min(count, max(slab.stop + overlap, 2 * overlap + 1)))
+        return rows, rows
 
-def slab_rows(geometry: ScanGeometry, chosen: Regularisation) -> int:
-    """1 if slices are so large that each is solved by itself."""
-    values = max(chosen.size**2, geometry.views * geometry.columns)
-    window = next((rows for most, rows in _WINDOWS if values <= most), None)
-    if window is None:
-        return 1
-    return window if (geometry.rows or 1) <= window else window - 2 * OVERLAP
+    def nearest(self, row: int) -> slice:
+        """One slice of the object."""
+        return slice(row, row + 1)
 
+    def problem(self, slab: slice) -> Problem:
+        (rows, slices), chosen, used = self.around(slab), self.chosen, self.calibration.used
+        data, geometry, grid = self._window(slice(rows.start, rows.stop), slices)
+        values, weights = (one[0, torch.from_numpy(used)] for one in (data.values, data.weights))
+        kind = chosen.noise, chosen.signed, chosen.truncated
+        return Problem(values, weights, geometry.select_views(used), grid, *kind)
 
-def window_around(geometry: ScanGeometry, chosen: Regularisation, rows: slice) -> slice:
-    """The rows that are solved for `rows`. At the stack's ends it is no thinner."""
-    if slab_rows(geometry, chosen) == 1:
-        return rows
-    count = geometry.rows or 1
-    first = max(0, min(rows.start - OVERLAP, count - 2 * OVERLAP - 1))
-    return slice(first, min(count, max(rows.stop + OVERLAP, 2 * OVERLAP + 1)))
+    def __call__(self, slab: slice) -> Tensor:
+        grid, slices, chosen = self.calibration.grid, self.around(slab)[1], self.chosen
+        result = torch.zeros(slab.stop - slab.start, grid.size, grid.size, device=self.scan.device)
+        first, stop = max(slab.start, slices.start), min(slab.stop, slices.stop)
+        if first < stop:
+            volume = regularised(self.problem(slab), chosen.strength, chosen.contrast)
+            inner = ImageGrid(chosen.size).middle_rows(grid.size)
+            wanted = volume[first - slices.start : stop - slices.start, inner, inner]
+            result[first - slab.start : stop - slab.start] = wanted
+        return result[:, grid.middle_rows(self.calibration.depth)].contiguous()
+
+    def _window(self, rows: slice, slices: range) -> tuple[Measurements, ScanGeometry, ImageGrid]:
+        found = self.calibration
+        data = read_levelled(imaged_source(self.scan, found), found.geometry, rows)
+        grid = ImageGrid(self.chosen.size, found.grid.pixel_size)
+        return data, levelled(found.geometry, len(slices)), grid

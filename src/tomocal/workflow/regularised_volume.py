@@ -1,21 +1,18 @@
 """The regularised volume where rays cross slices. A slab is solved with all that its rays meet."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from tomocal.calibration.result import Calibration, Regularisation
+from tomocal.calibration.direct import Measurements
+from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.grid import VolumeGrid
 from tomocal.geometry.landmarks import pixels_of
 from tomocal.geometry.vectors import slice_heights
-from tomocal.reconstructors.regularised import Problem, regularised
-from tomocal.scans import PreparedScan
-from tomocal.workflow.regularised import OVERLAP
+from tomocal.workflow.regularised import OVERLAP, Windows
 from tomocal.workflow.source import ScanSource
 
 # The solver's bytes for each voxel and each measurement, and as many in all as a slab should take.
@@ -25,16 +22,11 @@ _SAVING = 0.3
 _THINNEST = 16
 
 
-@dataclass(frozen=True, eq=False)
-class Windows:
+class VolumeWindows(Windows):
     """Slices count as the result's do, and go on past both of its ends."""
-
-    calibration: Calibration
-    chosen: Regularisation
 
     @cached_property
     def step(self) -> int:
-        """How many slices a slab has."""
         step = self.calibration.geometry.rows or 1
         while step >= 2 * _THINNEST and (needed := self.bytes_needed(step)) > _HANDY_BYTES:
             half = _THINNEST * math.ceil(step / 2 / _THINNEST)
@@ -67,43 +59,21 @@ class Windows:
         return range(first, stop), range(met[0], met[-1] + 1)
 
     def nearest(self, row: int) -> slice:
-        """One slice of the object."""
         inside = int(np.clip(row, self._slices[0], self._slices[-1]))
         return slice(inside, inside + 1)
 
-    def problem(self, scan: PreparedScan, slab: slice) -> Problem:
-        (rows, slices), found, chosen = self.around(slab), self.calibration, self.chosen
-        data = ScanSource(scan).read(slice(rows.start, rows.stop), slice(None))
-        whole, used = found.geometry, torch.from_numpy(found.used)
-        lowered = ((whole.rows or 1) - rows.start - rows.stop) / 2
-        geometry = replace(whole, rows=len(rows), shift_v_px=whole.shift_v_px + lowered)
+    def _window(self, rows: slice, slices: range) -> tuple[Measurements, ScanGeometry, ImageGrid]:
+        found, whole = self.calibration, self.calibration.geometry
+        lowered = whole.shift_v_px + ((whole.rows or 1) - rows.start - rows.stop) / 2
         grid = VolumeGrid(
-            chosen.size,
+            self.chosen.size,
             found.grid.pixel_size,
             slices=len(slices),
             middle=float(self._heights(np.array(slices)).mean()),
-            is_filled=chosen.filled,
+            is_filled=self.chosen.filled,
         )
-        return Problem(
-            data.values[0, used],
-            data.weights[0, used],
-            geometry.select_views(found.used),
-            grid,
-            chosen.noise,
-            chosen.signed,
-            chosen.truncated,
-        )
-
-    def solved(self, scan: PreparedScan, slab: slice) -> Tensor:
-        grid, slices, chosen = self.calibration.grid, self.around(slab)[1], self.chosen
-        result = torch.zeros(slab.stop - slab.start, grid.size, grid.size, device=scan.device)
-        first, stop = max(slab.start, slices.start), min(slab.stop, slices.stop)
-        if first < stop:
-            volume = regularised(self.problem(scan, slab), chosen.strength, chosen.contrast)
-            inner = replace(grid, size=chosen.size).middle_rows(grid.size)
-            wanted = volume[first - slices.start : stop - slices.start, inner, inner]
-            result[first - slab.start : stop - slab.start] = wanted
-        return result[:, grid.middle_rows(self.calibration.depth)].contiguous()
+        data = ScanSource(self.scan).read(rows, slice(None))
+        return data, replace(whole, rows=rows.stop - rows.start, shift_v_px=lowered), grid
 
     def _heights(self, slices: NDArray[np.int64]) -> NDArray[np.float64]:
         found = self.calibration

@@ -18,10 +18,10 @@ from tomocal.operators import align_projections
 from tomocal.operators.resampling import levelled, source_rows
 from tomocal.reconstructors.faded_fbp import strip_fbp
 from tomocal.scans import PreparedScan
-from tomocal.workflow.cone_slabs import fdk_slab, slab_slices
+from tomocal.workflow.cone_slabs import FeldkampSlabs
 from tomocal.workflow.levelled_rows import LevelledRows
-from tomocal.workflow.regularised import regularised_rows, slab_rows
-from tomocal.workflow.regularised_volume import Windows
+from tomocal.workflow.regularised import Windows
+from tomocal.workflow.regularised_volume import VolumeWindows
 from tomocal.workflow.source import ScanSource, imaged_source
 
 
@@ -68,14 +68,7 @@ class Volume:
 
     @property
     def step(self) -> int:
-        geometry, chosen = self.calibration.geometry, self.calibration.imaging.regularisation
-        if geometry.crosses_slices:
-            found = self.calibration
-            return Windows(found, chosen).step if chosen else slab_slices(found.grid)
-        if chosen is not None:
-            return slab_rows(geometry, chosen)
-        size = self.calibration.grid.size
-        return rows_at_once(geometry, size * (self.calibration.depth or size))
+        return self._slabs.step
 
     def slab(self, rows: slice) -> NDArray[np.float32]:
         if (self.scan.geometry.rows or 1) == 1:
@@ -83,16 +76,29 @@ class Volume:
         return self.reconstructed(rows)
 
     def reconstructed(self, rows: slice) -> NDArray[np.float32]:
-        chosen = self.calibration.imaging.regularisation
-        if self.calibration.geometry.crosses_slices and chosen:
-            return Windows(self.calibration, chosen).solved(self.scan, rows).cpu().numpy()
-        if self.calibration.geometry.crosses_slices:
-            return fdk_slab(self.scan, self.calibration, rows).cpu().numpy()
-        if chosen:
-            return regularised_rows(self.scan, self.calibration, rows).cpu().numpy()
-        values = self._rows(rows)
-        used = self._used
-        return self._fbp(values if used.all() else values[torch.from_numpy(used)]).cpu().numpy()
+        return self._slabs(rows).cpu().numpy()
+
+    @cached_property
+    def _slabs(self) -> "Windows | FeldkampSlabs | _FilteredSlabs":
+        found, in_3d = self.calibration, self.calibration.geometry.crosses_slices
+        if chosen := found.imaging.regularisation:
+            return (VolumeWindows if in_3d else Windows)(self.scan, found, chosen)
+        return (FeldkampSlabs if in_3d else _FilteredSlabs)(self.scan, found)
+
+
+@dataclass(frozen=True, eq=False)
+class _FilteredSlabs:
+    scan: PreparedScan
+    calibration: Calibration
+
+    @property
+    def step(self) -> int:
+        found = self.calibration
+        return rows_at_once(found.geometry, found.grid.size * (found.depth or found.grid.size))
+
+    def __call__(self, rows: slice) -> Tensor:
+        values, used = self._rows(rows), self._used
+        return self._fbp(values if used.all() else values[torch.from_numpy(used)])
 
     @property
     def _used(self) -> NDArray[np.bool_]:

@@ -119,6 +119,7 @@ class PrimalDual:
         self._relaxed, self._moved = self.image.clone(), torch.empty_like(self.image)
         self._projected = self._relaxed_projected = self._operator(self.image)
         self._dual: Tensor | None = None
+        self._step = 0.0
         self._prior = TotalVariation(self.image, problem.signed)
 
     def step_share(self, strength: float, contrast: float) -> float:
@@ -132,14 +133,20 @@ class PrimalDual:
             self._iterate(strength * math.sqrt(self._views), step)
 
     def _iterate(self, weight: float, step: float) -> None:
+        self._catch_up()
         moved = self._moved.copy_(self._relaxed)
-        if self._dual is None:
-            self._dual = torch.zeros_like(self._values)
-        else:
+        if self._dual is not None:
             moved.sub_(self._operator.T(self._dual), alpha=step)
         self._prior.nearest(moved, step * weight, out=self.image)
-        self._projected = self._operator(self.image)
-        change = torch.sub(self.image, self._relaxed, out=moved)
+        self._step = step
+
+    def _catch_up(self) -> None:
+        """The dual half of the last iteration, which a finished image does not need."""
+        if not (step := self._step):
+            return
+        self._projected, self._step = self._operator(self.image), 0.0
+        self._dual = torch.zeros_like(self._values) if self._dual is None else self._dual
+        change = torch.sub(self.image, self._relaxed, out=self._moved)
         seen_change = self._projected - self._relaxed_projected
         # A fan's rays crowd near the source, where a parallel beam's step would diverge.
         norm = _energy(seen_change, self._ramp) / change.flatten().dot(change.flatten())
@@ -152,11 +159,13 @@ class PrimalDual:
 
     def error(self, views: list[int]) -> float:
         """In predicting `views`, under the ramp, which weighs frequencies as the image does."""
+        self._catch_up()
         misfit = (self._projected[views] - self._values[views]) * self._problem.weights[views]
         return float(_energy(misfit, self._frequencies))
 
     def energy(self, views: list[int]) -> float:
         """Of the image's own `views`, on the scale of `error`."""
+        self._catch_up()
         return float(_energy(self._projected[views], self._frequencies))
 
 
