@@ -5,6 +5,7 @@ from torch import Tensor
 
 from tomocal.geometry import checks
 from tomocal.operators import Operator
+from tomocal.operators.conjugate import conjugate_gradients
 from tomocal.reconstructors.base import Reconstructor
 
 
@@ -33,15 +34,11 @@ class LeastSquares(Reconstructor):
         unit = image.detach().abs().amax(self._axes, keepdim=True)
         unit = torch.where(unit > 0, unit, 1.0)
         image = image / unit
-        residual = direction = self.operator.T(projections) / unit - self._normal(image)
-        norm = self._dot(residual, residual)
-        for _ in range(self.iterations):
-            curved = self._normal(direction)
-            step = norm / self._dot(direction, curved)
-            image, residual = image + step * direction, residual - step * curved
-            previous, norm = norm, self._dot(residual, residual)
-            direction = residual + norm / previous * direction
-        return image * unit
+        residual = self.operator.T(projections) / unit - self._normal(image)
+        (change,) = conjugate_gradients(
+            lambda way: [self._normal(way)], residual, self.iterations, axes=len(self._axes)
+        )
+        return (image + change) * unit
 
     def _normal(self, image: Tensor) -> Tensor:
         """(AᵀA + λ∇ᵀ∇) x."""
@@ -50,6 +47,3 @@ class LeastSquares(Reconstructor):
             edge = torch.zeros_like(image.narrow(axis, 0, 1))
             result = result - self.weight * image.diff(dim=axis).diff(1, axis, edge, edge)
         return result
-
-    def _dot(self, first: Tensor, second: Tensor) -> Tensor:
-        return (first * second).sum(self._axes, keepdim=True).clamp_min(1e-30)

@@ -1,6 +1,7 @@
 """The views on the canvas as one Gaussian process: its covariance, and its inverse."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from tomocal.calibration.plate.canvas import Canvas
 from tomocal.calibration.plate.texture import Texture
+from tomocal.operators.conjugate import conjugate_gradients
 from tomocal.operators.cores import leave_cores_to_others
 
 
@@ -43,6 +45,7 @@ class Process:
         unseen = 1 - masks.square()
 
         def masked(of_spectra: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+            leave_cores_to_others()
             spectra = of_spectra(torch.fft.rfft2(values * masks))
             return self.images(spectra).mul_(masks).addcmul_(unseen, values)
 
@@ -50,18 +53,17 @@ class Process:
         solution = torch.zeros_like(residual) if start is None else start * (masks > 0)
         if start is not None:
             residual -= masked(self._covariance, solution)
-        enough, direction, before = tolerance**2 * float(masks.sum()), None, 1.0
-        for _ in range(iterations):
-            leave_cores_to_others()
-            guess = masked(self._nearly_inverse, residual)
-            if (energy := _dot(residual, guess)) <= enough:
-                break
-            direction = guess if direction is None else guess.add_(direction, alpha=energy / before)
-            change, before = masked(self._covariance, direction), energy
-            step = energy / _dot(direction, change)
-            solution.add_(direction, alpha=step)
-            residual.sub_(change, alpha=step)
-        return solution
+        precondition, enough = partial(masked, self._nearly_inverse), tolerance**2 * masks.sum()
+        return (
+            solution
+            + conjugate_gradients(
+                lambda way: [masked(self._covariance, way)],
+                residual,
+                iterations,
+                precondition,
+                lambda _: enough,
+            )[0]
+        )
 
     def from_others(self, spectra: Tensor) -> Tensor:
         """(C − 1) on the spectra of weighed views: what the others say of each."""
@@ -82,7 +84,3 @@ def _mixed(matrices: Tensor, spectra: Tensor) -> Tensor:
     """(across, view, view) times (view, across, along)."""
     real = torch.view_as_real(spectra).flatten(2).transpose(0, 1)
     return torch.view_as_complex((matrices @ real).unflatten(2, (-1, 2))).transpose(0, 1)
-
-
-def _dot(first: Tensor, second: Tensor) -> float:
-    return float(first.flatten().dot(second.flatten()))
