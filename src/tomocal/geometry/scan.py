@@ -133,7 +133,7 @@ class ScanGeometry:
         if self.rows is None:
             raise InputError("A cone beam, lean_deg and nod_deg need a detector with rows.")
         if self.fan and not self.is_cone:
-            raise InputError("A fan for each row cannot lean or nod. Is it a ConeBeam?")
+            raise InputError("A fan for each row cannot tilt out of its plane. Is it a ConeBeam?")
         if (lean := np.abs(self.lean_deg + self.nod_deg).max()) >= 90:
             raise InputError(
                 f"The rays lean by {lean:g}°. The lean counts from the plane of rotation, where it "

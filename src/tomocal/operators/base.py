@@ -25,8 +25,8 @@ class Operator(ABC):
     def _check(self, geometry: ScanGeometry) -> None:
         if geometry.crosses_slices:
             raise InputError(
-                "This works slice by slice, and the rays of a cone beam, a lean or a nod cross "
-                "slices. Only tomocal.operators.VolumeOperator takes those."
+                "This works slice by slice, and the rays of a cone beam, of laminography or of "
+                "tilted views cross slices. Only tomocal.operators.VolumeOperator takes those."
             )
         if geometry.mixes_rows:
             raise InputError(

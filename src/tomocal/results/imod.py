@@ -69,7 +69,8 @@ def commands_text(record: Record) -> str:
     lines = [
         "#!/bin/sh",
         "# Run this in its own folder." + " First save the views as views.mrc." * (not readable),
-        *['echo "These commands leave out the nods in geometry.csv."'] * geometry.crosses_slices,
+        *['echo "These commands leave out the out-of-plane tilts in geometry.csv."']
+        * geometry.crosses_slices,
         "set -e",
         f"newstack -input {stack} -output aligned.mrc -xform alignment.xf -bin {factor} "
         f"-size {size[0] // factor},{max(1, size[1] // factor)} -offset 0,{offset:g} -taper 1,0",
