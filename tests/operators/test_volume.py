@@ -231,5 +231,9 @@ def test_a_source_may_pass_through_the_volumes_corners():
     volume = torch.rand(tight.image_shape, generator=torch.Generator().manual_seed(0))
     views = tight(volume)
     assert relative(wide(torch.nn.functional.pad(volume, [12] * 4)), views) < 1e-3
+    # Planes near the source are magnified tenfold, which takes the kernels several passes.
+    around = torch.rand(wide.image_shape, generator=torch.Generator().manual_seed(0))
+    for run, values in ((wide, around), (wide.T, views)):
+        assert relative(run(values), run(values.double())) < 1e-5
     # Views are filtered further past the detector for the wider volume's corners.
     assert relative(wide.fbp(views)[:, 16:-16, 16:-16], tight.fbp(views)[:, 4:-4, 4:-4]) < 0.01

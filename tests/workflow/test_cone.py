@@ -43,6 +43,8 @@ def test_a_scanners_folder_is_calibrated_saved_and_applied(tmp_path):
     result, summary = tomocal.load(out), json.loads((out / "summary.json").read_text())
     assert result.verdict == "improved" and {"direction", "roll", "centre"} <= set(result.kept)
     assert wobbling.landmark_error(result.geometry, true) < 0.2
+    # The shifts' gauge moves the object, which only the magnifications can make up for.
+    assert {"shifts_across", "scale"} <= set(result.kept)
     assert (summary["format_version"], summary["source_detector"]) == (3, 240)
     assert np.loadtxt(out / "astra_cone_vec.txt").shape == (45, 12)
     assert "Source to detector" in (out / "report.html").read_text()

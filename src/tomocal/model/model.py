@@ -86,7 +86,7 @@ class Model:
 
     @cached_property
     def curves(self) -> list[DetectorBlock]:
-        return [b for b in self._of_detector if b.name in self.free and b.limits]
+        return [b for b in self.detector if b.name in self.free and b.limits]
 
     @property
     def rays(self) -> list[RayBlock]:
@@ -126,7 +126,7 @@ class Model:
     def detected(self, integrals: Integrals, table: Table) -> "tuple[Tensor, Tensor]":
         """What the detector makes of line integrals, and how fast that changes with them."""
         values, response = integrals.values, integrals.values.new_ones(integrals.values.shape)
-        if acting := [one for one in self._of_detector if table[:, self.index[one.name]].any()]:
+        if acting := [one for one in self.detector if table[:, self.index[one.name]].any()]:
             amounts = values.new_tensor(table.T[self.columns(acting), :, None, None])
             values = values.clone()
             for block, amount in zip(acting, amounts, strict=True):
@@ -159,5 +159,5 @@ class Model:
         return constraints
 
     @property
-    def _of_detector(self) -> list[DetectorBlock]:
+    def detector(self) -> list[DetectorBlock]:
         return [block for block in self.blocks if isinstance(block, DetectorBlock)]

@@ -11,7 +11,7 @@ from tomocal.operators.base import Operator
 _LOWEST = 0.35
 
 
-def normal_symbol(operator: Operator, angles: Tensor) -> Tensor:
+def normal_symbol(operator: Operator, angles: Tensor, in_3d: bool) -> Tensor:
     """AᵀA as a convolution: each view adds 1/|frequency| along its own direction, in degrees."""
     grid, device, bins = operator.grid, angles.device, 90
     apart = (torch.arange(bins, device=device)[:, None] * 180 / bins - angles + 90) % 180 - 90
@@ -23,18 +23,20 @@ def normal_symbol(operator: Operator, angles: Tensor) -> Tensor:
     radius = torch.hypot(down, across).clamp(min=_LOWEST / grid.size)
     blur = torch.sinc(0.6 * radius) ** 4
     flat = pixel_curvature(operator) / torch.pi * density[direction] * blur / radius
-    return flat * radius * _leaning(operator, radius) if operator.geometry.lean_deg else flat
+    return flat * radius * _in_space(operator, radius) if in_3d else flat
 
 
-def _leaning(operator: Operator, radius: Tensor) -> Tensor:
-    """What becomes of 1/|frequency|, for each frequency along the axis. A cone of them is missing.
+def _in_space(operator: Operator, radius: Tensor) -> Tensor:
+    """What becomes of 1/|frequency|, for each frequency along the axis.
 
-    This is the mean over a turn of each view's plane, blurred by the rays' finite length.
+    This is the mean over a turn of each view's plane, blurred by the rays' finite length. Under
+    leaning rays, a cone of frequencies is missing.
     """
     lean, slices = math.radians(operator.geometry.lean_deg), operator.volume.slices
-    along = torch.fft.fftfreq(slices, device=radius.device)[:, None, None] * math.sin(lean)
-    blur = _LOWEST / min(operator.grid.size, slices / abs(math.sin(lean)))
-    return ((blur + 1j * along).square() + (radius * math.cos(lean)).square()).rsqrt().real
+    along = torch.fft.fftfreq(slices, device=radius.device)[:, None, None]
+    blur = _LOWEST * max(1 / operator.grid.size, abs(math.sin(lean)) / slices)
+    planes = (blur + 1j * along * math.sin(lean)).square() + (radius * math.cos(lean)).square()
+    return planes.rsqrt().real * torch.exp(-((math.pi * along * math.cos(lean)) ** 2))
 
 
 def pixel_curvature(operator: Operator) -> float:

@@ -51,24 +51,35 @@ def test_elimination_solves_the_constrained_system(own, shared, pinned, seed):
     torch.testing.assert_close(elimination.variances(), expand @ inverse.diagonal())
 
 
-def test_the_priors_slope_is_the_gradient_of_its_formula():
-    image = random(np.random.default_rng(0), 1, 6, 6).requires_grad_()
-    down = torch.nn.functional.pad(image.diff(dim=1), (0, 0, 0, 1))
-    across = torch.nn.functional.pad(image.diff(dim=2), (0, 1))
-    length = (down**2 + across**2 + 0.1**2).sqrt()
+@pytest.mark.parametrize("axes", [2, 3])
+def test_the_priors_slope_is_the_gradient_of_its_formula(axes):
+    image = random(np.random.default_rng(0), 4, 6, 6).requires_grad_()
+    rises = [image.diff(dim=axis, append=image.narrow(axis, -1, 1)) for axis in range(-axes, 0)]
+    length = (sum(rise**2 for rise in rises) + 0.1**2).sqrt()
     (2 * 3 * torch.log1p(length / 3) + 5 / 2 * image.clamp(max=0) ** 2).sum().backward()
-    prior = ImagePrior(image.detach(), None, strength=2, softness=0.1, edge=3, floor=5)
+    prior = ImagePrior(image.detach(), None, strength=2, softness=0.1, edge=3, floor=5, axes=axes)
     torch.testing.assert_close(prior.slope, image.grad)
 
 
-def test_random_slopes_have_the_priors_curvature_as_covariance():
-    generator = np.random.default_rng(0)
-    image = random(generator, 1, 3, 3)
-    dual = 0.7 * ImagePrior(image, None, 2, 0.1, 3, 5).dual_after(0 * image)
-    prior = ImagePrior(image, dual, 2, 0.1, 3, 5)
-    curvature = prior.curvature(torch.eye(9).double().view(9, 1, 3, 3)).view(9, 9)
-    basis = torch.eye(27).double().view(27, 3, 1, 3, 3).transpose(0, 1)
-    root = prior.random_slope(basis).view(27, 9)
+@pytest.mark.parametrize("axes", [2, 3])
+def test_with_its_dual_converged_the_priors_curvature_is_exact(axes):
+    def prior(image, dual=None):
+        return ImagePrior(image, dual, 2, 0.1, np.inf, 0, axes)
+
+    image, step = random(np.random.default_rng(0), 2, 3, 4, 5)
+    change = (prior(image + 1e-6 * step).slope - prior(image - 1e-6 * step).slope) / 2e-6
+    exact = prior(image, prior(image).dual_after(0 * image))
+    torch.testing.assert_close(exact.curvature(step), change, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("axes", [2, 3])
+def test_random_slopes_have_the_priors_curvature_as_covariance(axes):
+    image = random(np.random.default_rng(0), 2, 3, 3)
+    dual = 0.7 * ImagePrior(image, None, 2, 0.1, 3, 5, axes).dual_after(0 * image)
+    prior = ImagePrior(image, dual, 2, 0.1, 3, 5, axes)
+    curvature = prior.curvature(torch.eye(18).double().view(18, 2, 3, 3)).view(18, 18)
+    basis = torch.eye(18 * (axes + 1)).double().view(-1, axes + 1, 2, 3, 3).transpose(0, 1)
+    root = prior.random_slope(basis).view(-1, 18)
     torch.testing.assert_close(root.T @ root, curvature)
 
 

@@ -68,8 +68,8 @@ def test_rough_corrections_must_gain_more_than_a_fault_could(gain, kept):
         ("shifts_across", 0, {"gain": 0.3}, True),
         ("shifts_across", 0, {"gain": 0.1}, False),
         ("shifts_across", 0, {"fails_to_close": True}, True),
-        ("shifts_across", 0.5, {"gain": 0.1}, True),
-        ("shifts_across", 0.5, {"gain": 0.03}, False),
+        ("shifts_across", 0.5, {"gain": 0.2}, True),
+        ("shifts_across", 0.5, {"gain": 0.1}, False),
         ("shifts_along", 0.5, {"gain": 0.03}, True),
     ],
 )
@@ -78,6 +78,17 @@ def test_a_drift_needs_the_more_proof_the_better_a_fault_imitates_it(name, shake
         BLOCKS[name], trial(3 * DRIFT * (0.3 if shake else 1) + jitter(0, shake), 0.02, **changes)
     )
     assert (found.values @ DRIFT / (DRIFT @ DRIFT) > 0.6) == kept
+
+
+@pytest.mark.parametrize(("gain", "kept"), [(0.5, True), (0.32, False)])
+def test_corrections_of_under_two_error_bars_need_an_overwhelming_gain(gain, kept):
+    assert weigh_views(ANGLES, trial(jitter(0, 0.8), 0.55, gain=gain)).values.any() == kept
+
+
+def test_a_group_whose_members_imitate_each_other_is_judged_as_a_whole():
+    blocks, links = [BLOCKS["detector_2"], BLOCKS["detector_4"]], np.array([[1, -0.99], [-0.99, 1]])
+    for values, kept in (([1.0, 1.0], True), ([2.5, -2.5], False)):
+        assert weigh_shared(blocks, np.array(values), np.ones(2), links, [])[2][0].kept == kept
 
 
 def test_a_shared_block_that_stays_nominal_is_made_up_for_as_least_squares_would():

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from tomocal.calibration.direct.checks import adequacy
 from tomocal.calibration.direct.checks.labels import disorder, mislabelling
 from tomocal.calibration.direct.checks.leftovers import leftovers
@@ -17,7 +15,7 @@ from tomocal.calibration.uncertainty import listed_blocks, uncertainty_of
 from tomocal.model.block import Array
 
 # With these causes the fit is no estimate of anything, so the geometry stays as it was.
-_VOID = "no_object", "angle_range", "rotation_sense", "view_order"
+_VOID = "no_object", "angle_range", "rotation_sense", "view_order", "slant"
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +40,7 @@ def conclude(
     errors, (steps, iterations) = holdout.errors(unseen), solver.level.schedule(1.0)
     noise = min(holdout.noise, rms(errors))
     doubts, decisions = _doubts(solver, errors, found, review, start), found.decisions
-    if doubts and doubts[0].cause in _VOID:
+    if doubts and doubts[0].cause in _VOID and not doubts[0].slight:
         found.table[:], found.variances[:] = (
             wanted.of_detector(found.table),
             wanted.first_widths() ** 2,
@@ -50,13 +48,13 @@ def conclude(
         decisions = {group: Decision(group, False, VOID) for group in decisions}
 
     unmoved = replace(unseen, table=wanted.of_detector(unseen.table), hold_noise=True, dual=None)
-    unmoved.settle_image(1 + (steps > 2), iterations)
+    unmoved.settle_image(1 + (steps > 3), iterations - 2)
     before = rms(holdout.errors(unmoved))
     after = rms(errors) if any(decision.kept for decision in decisions.values()) else before
     evidence = Evidence(*(start.scale * one for one in (before, after, noise)))
 
     is_sound = all(doubt.slight for doubt in doubts)
-    solver = _adapted(solver, found, iterations) if is_sound else replace(solver, table=found.table)
+    solver = replace(solver, table=found.table)
     if wants_image:
         solver.relief = 1.0
         solver.settle_image(2, iterations)
@@ -75,20 +73,6 @@ def conclude(
     return judged(calibration, decisions.values(), doubts)
 
 
-def _adapted(solver: Solver, found: Estimate, iterations: int) -> Solver:
-    """With the table to report. Where shrinking changed it much, the shared blocks follow."""
-    rays = solver.model.rays
-    columns = solver.model.columns([block for block in rays if block.per_view])
-    changes = np.mean((found.table - solver.table)[:, columns] ** 2, axis=0)
-    held = [block.name for block in rays if block.per_view or not found.decisions[block.group].kept]
-    adapted = replace(solver, table=found.table, model=solver.model.without(held))
-    if adapted.model.rays and (changes > found.variances[:, columns].mean(0) / 2).any():
-        for _ in range(2):
-            adapted.step(iterations)
-        found.variances[:] += (adapted.table - found.table) ** 2
-    return adapted
-
-
 def _doubts(
     solver: Solver, errors: Array, found: Estimate, review: Review, start: Start
 ) -> list[Doubt]:
@@ -99,12 +83,14 @@ def _doubts(
     for level in start.rough:
         if mislabelled := mislabelling(level, solver):
             return [mislabelled]
+    named = next(leftovers(review.reviewed, review.sampled, review.wanted), None)
     doubts = list(adequacy.implausible(solver, found, review))
+    doubts += adequacy.far_fetched(solver, found, bool(named and named.cause != "slant"))
     doubts = doubts or list(adequacy.axis_doubts(solver, found.variances, start.rival_px))
     doubts = doubts or [*filter(None, [adequacy.unexplained(errors, blank, review.holdout.noise)])]
-    if named := next(leftovers(review.reviewed, review.sampled, review.wanted), None):
-        # It is the likely cause of whatever else is wrong.
+    if named:  # It is the likely cause of whatever else is wrong.
         doubts.insert(0, replace(named, slight=named.slight and not doubts))
+    doubts[:0] = adequacy.shaded(solver)
     if start.rough and doubts and not doubts[0].slight:
         doubts[:0] = filter(None, [disorder(start.rough[0].data, solver.model.nominal.angles_deg)])
     return doubts

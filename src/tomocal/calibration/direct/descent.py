@@ -29,7 +29,7 @@ _COARSE_ASKS, _COARSE_FITS = 4, 10
 
 @dataclass(eq=False)
 class Descent:
-    """Of the `wanted` blocks, those that move the rays of each view wait to be asked for.
+    """Of the `wanted` blocks, those of each view wait to be asked for.
 
     Their last chance is on the level that is binned by `judged_factor`.
     """
@@ -44,7 +44,7 @@ class Descent:
         early = [b.name for b in (*self.wanted.moving, *self.wanted.curves) if b.early]
         solver = self._with_free(solver, early)
         self.refine(solver, 2, learn=False)
-        solver = select(_Refit(self, solver), [b for b in self._waiting(solver) if b.early]).solver
+        solver = select(_Refit(self, solver), [b for b in self.waiting(solver) if b.early]).solver
         if solver.model.curves:  # Before the rays can stand in for it.
             fit_response(solver)
         return self._on(solver, first=True)
@@ -52,7 +52,7 @@ class Descent:
     def onwards(self, solver: Solver, levels: Sequence[Level]) -> Solver:
         for level in levels:
             # Finer voxels can imitate errors that coarse ones cannot, so those are asked too.
-            waiting, asked = self._waiting(solver), []
+            waiting, asked = self.waiting(solver), []
             if waiting:
                 asked = _patches(solver, waiting, _COARSE_ASKS).asked_for(waiting)
             solver = replace(moved_to(solver, level), coarser_table=solver.table)
@@ -69,49 +69,61 @@ class Descent:
             solver = overfill_grid(solver)
         searched = level.grid.size <= _SEARCHED_SIZE
         solver = self.freeing(solver, asked)
-        self.refine(solver, math.ceil(level.schedule(solver.settings.effort)[0] / 2))
+        steps = math.ceil(level.schedule(solver.settings.effort)[0] / 2)
+        is_settled = self.refine(solver, steps)
         if searched and (matched := match_views(solver, self.wanted)) is not solver:
             # Freed for a single view, the angles would stand in for errors that are yet to show.
-            early = [block for block in self._waiting(solver, first) if block.early]
+            early = [block for block in self.waiting(solver, first) if block.early]
             asked = patches_of(solver, early).asked_for(early) if early else []
             solver = self.freeing(self._with_free(matched, self.wanted.free, first), asked)
-        selected = select(_Refit(self, solver, first), self._waiting(solver, first)).solver
-        is_slow = any(b.per_view or b.patience(solver.model) > 1 for b in solver.model.rays)
-        if selected is solver and is_slow:
-            selected = _Refit(self, solver, first).freeing([]).solver
+            is_settled = False
+        selected = select(_Refit(self, solver, first), self.waiting(solver, first)).solver
+        if selected.model.rays == solver.model.rays and not is_settled:
+            self.refit(selected, first, taken=steps)
         bends = solver.table[0, solver.model.columns(solver.model.curves)].any()
         is_due = first or (bends and level.samples <= _COSTLY)
         if searched and solver.model.curves and is_due and fit_response(selected):
             self.refine(selected, 2)
         return selected
 
+    def refit(self, solver: Solver, first: bool, taken: int = 0) -> None:
+        """Take all the steps that its level gets, of which some are `taken` already."""
+        level, model = solver.level, solver.model
+        steps = level.schedule(solver.settings.effort)[0] * (1 + first) - taken
+        if level.samples <= _COSTLY:
+            steps *= max((block.patience(model) for block in model.rays), default=1)
+        self.refine(solver, steps, searches=level.grid.size <= _SEARCHED_SIZE)
+
     def refine(
         self, solver: Solver, steps: int, learn: bool = True, searches: bool = False
-    ) -> None:
+    ) -> bool:
+        """Whether the geometry has settled."""
         solver.history, iterations = None, solver.level.schedule(1.0)[1]
         rays, used = solver.model.rays, solver.data.used_views()
+        is_costly = solver.data.factor < self.judged_factor
+        least = _SETTLED_PX / (1 if solver.data.factor > 1 or is_costly else 10)
         for step in range(steps):
             before = solver.table
             if searches and (table := match_views(solver, solver.model).table) is not before:
                 solver.table, solver.history = table, None
             self.on_step(solver, solver.step(iterations))
-            if learn and solver.variances is not None:
+            if learn and solver.information is not None:
                 solver.widths = learnt_widths(
-                    solver.model, solver.table, solver.variances, solver.widths, used
+                    solver.model, solver.table, solver.information, solver.widths, used
                 )
             moves = np.abs(solver.table - before).mean(0)[solver.model.columns(rays)]
-            least = _SETTLED_PX / (1 if solver.data.factor > 1 else 10)
-            if step and (moves < [least * solver.pixel(block) for block in rays]).all():
-                break
+            if (step or is_costly) and (moves < [least * solver.pixel(one) for one in rays]).all():
+                return True
+        return False
 
     def _with_free(self, solver: Solver, names: Collection[str], first: bool = True) -> Solver:
-        """A block of each view's rays is free once it has moved."""
+        """A block of each view is free once it has moved."""
         for block in self.wanted.rays:
             if block.hidden(self.wanted, solver.geometry):
                 solver = solver.with_values(block.name, 0.0)
         held = [
             block.name
-            for block in self.wanted.rays
+            for block in self.wanted.moving
             if not self._shows(solver, block, first)
             or (block.per_view and not solver.values(block.name).any())
         ]
@@ -122,14 +134,15 @@ class Descent:
         needed = [block.name for block in self.wanted.rays if block.needed(model)]
         return replace(solver, model=model.freeing(needed))
 
-    def _waiting(self, solver: Solver, first: bool = True) -> list[RayBlock]:
-        blocks = [b for b in self.wanted.rays if b.per_view and b not in solver.model.rays]
+    def waiting(self, solver: Solver, first: bool = True) -> list[Block]:
+        blocks = [b for b in self.wanted.moving if b.per_view and b not in solver.model.moving]
         return [block for block in blocks if self._shows(solver, block, first)]
 
-    def _shows(self, solver: Solver, block: RayBlock, first: bool) -> bool:
-        if block.hidden(self.wanted, solver.geometry):
-            return False
-        return solver.projection.shows(block, finely=not first)
+    def _shows(self, solver: Solver, block: Block, first: bool) -> bool:
+        return not isinstance(block, RayBlock) or (
+            not block.hidden(self.wanted, solver.geometry)
+            and solver.projection.shows(block, finely=not first)
+        )
 
 
 @dataclass(frozen=True)
@@ -146,13 +159,10 @@ class _Refit:
 
     def freeing(self, blocks: Sequence[Block]) -> "_Refit":
         solver = self.descent.freeing(self.solver, blocks)
-        level, model = solver.level, solver.model
-        steps = level.schedule(solver.settings.effort)[0] * (1 + self.first)
-        if not blocks:  # Those that were free already had steps before the selection.
-            steps -= level.schedule(1.0)[0] // 2
-        if level.samples <= _COSTLY:
-            steps *= max(block.patience(model) for block in model.rays)
-        self.descent.refine(solver, steps, searches=level.grid.size <= _SEARCHED_SIZE)
+        if solver.model.rays == self.solver.model.rays:  # The detector's blocks are linear.
+            self.descent.refine(solver, 2)
+        else:
+            self.descent.refit(solver, self.first)
         return replace(self, solver=solver)
 
 

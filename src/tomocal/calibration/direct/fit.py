@@ -11,7 +11,7 @@ from torch import Tensor
 from tomocal.calibration.direct.checks.lone_views import with_lone_views_tried
 from tomocal.calibration.direct.checks.outliers import outlying_views, without_outlying_pixels
 from tomocal.calibration.direct.conclusion import Start, conclude
-from tomocal.calibration.direct.data.extent import covering_grid
+from tomocal.calibration.direct.data.extent import covering_grid, is_contained
 from tomocal.calibration.direct.data.fringes import is_signed, low_pass_filtered
 from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.data.noise import NoiseLaw, weighted_rms
@@ -27,7 +27,6 @@ from tomocal.calibration.direct.solve.pyramid import (
     pyramid,
 )
 from tomocal.calibration.direct.solve.solver import Solver
-from tomocal.calibration.direct.start.beam import for_this_beam, usual_blocks
 from tomocal.calibration.direct.start.centre import best_start
 from tomocal.calibration.direct.start.guesses import starting_tables, table_of
 from tomocal.calibration.judge.gain import rms
@@ -109,7 +108,6 @@ def fit_geometry(
     hidden = [b for b in descent.wanted.rays if b.hidden(descent.wanted, solver.geometry)]
     hidden = [block for block in hidden if not solver.values(block.name).any()]
     wanted = descent.wanted = descent.wanted.without([block.name for block in hidden])
-    solver.measure_errors()
     generator = np.random.default_rng([task.settings.seed, 1])
     review = Review(
         solver,
@@ -120,15 +118,13 @@ def fit_geometry(
         far_off,
     )
     solver = replace(review.reviewed)
-    waiting = [b.name for b in wanted.rays if b.per_view and b not in solver.model.rays]
-    descent.wanted = descent.wanted.without(waiting)
+    descent.wanted = wanted.without([block.name for block in descent.waiting(solver)])
     unseen = descent.onwards(solver, levels[depth:])
     solver = replace(unseen)
     if levels[-1].samples <= _POLISHED_LEVEL_COST:
         whole = replace(solver.level, data=holdout.data)
         solver.level = replace(whole, data=whole.softened(1).data) if task.soft else whole
         descent.refine(solver, 1 + any(block.per_view for block in solver.model.rays))
-    solver.measure_errors()
     found = conclude(solver, unseen, review, start, wants_image=task.grid is not None)
     numbers = np.arange(nominal.views) if numbers is None else numbers
     notes = [b.unseen for b in hidden if b.unseen] + left_out(
@@ -224,7 +220,10 @@ def _begun(
         peak=peak,
         angle_prior_deg=settings.angle_prior_deg,
     )
-    model = model.freeing(usual_blocks(model, task.transmission))
+    # A beam that passes through the object is not shaded on one side. A round image imitates an
+    # uneven profile, so that is left out where nothing could cause one.
+    needless = ["shading"] if task.transmission else ["profile_1", "profile_2"] * is_contained(data)
+    model = model.freeing([block.name for block in model.detector]).without(needless)
     if data.values.shape[2] < FEWEST_ROWS or data.heights is not None:
         model = model.without(["shifts_along"])
 
@@ -245,9 +244,6 @@ def _begun(
         model, task.grid is not None, levels[_judged_depth(levels) - 1].data.factor, watch
     )
     solver = descent.begin(solver)
-    descent.wanted, solver.table = for_this_beam(
-        descent.wanted, solver.table, levels[0].data, task.transmission
-    )
     return solver, descent, levels, holdout, Start(scale, () if head else (levels[0],), rival_px)
 
 

@@ -42,6 +42,10 @@ _NODS = (
     "The views tilt out of their plane, which only the reconstruction, geometry.csv and ASTRA's "
     "vectors take in. The corrected projections and the files for IMOD and AreTomo cannot."
 )
+_SLANT = (
+    "The detector's slant moves the rim of a view by over half a pixel. The reconstruction, the "
+    "corrected projections and ASTRA's vectors take that in, but alignment.xf cannot."
+)
 
 
 def fit_and_screen(
@@ -109,8 +113,10 @@ def fit_in_3d(
     """After the binned volume, the plane of the orbit is fitted at full resolution."""
     whole = fit_volume(source, asked, task, head)
     found, factor = whole.geometry, volume_factor(source.geometry, task)
-    if found.nod_deg.any() and not source.geometry.crosses_slices:
-        whole = replace(whole, warnings=(*whole.warnings, _NODS))
+    nearness = found.pixel_size / found.fan.source_detector if found.fan else 0.0
+    is_warped = np.abs(found.axes()[:, 2]).max() * nearness * found.columns**2 / 4 > 0.5
+    notes = [_NODS] * bool(found.nod_deg.any() and not source.geometry.crosses_slices)
+    whole = replace(whole, warnings=(*whole.warnings, *notes, *[_SLANT] * bool(is_warped)))
     asked, rows = asked & {"centre", "angles", "shifts"}, found.rows or 1
     is_seen = not found.lean_deg and np.abs(found.shift_v_px).max() < rows / 2 - _THICKEST_BAND
     if not (asked and factor > _FINE_ENOUGH and is_seen) or whole.verdict == "unreliable":

@@ -17,7 +17,7 @@ from tomocal.geometry.binning import bin_geometry
 from tomocal.model.blocks.scanner import FEWEST_ROWS
 
 # A projection of this many samples takes about half a second.
-_MOST_SAMPLES, _FEWEST_COLUMNS = 1.5e9, 64
+_MOST_SAMPLES, _FEWEST_COLUMNS = 1e9, 64
 _CLEAR_LEAD, _OVERDRAFT = 0.02, 3
 
 

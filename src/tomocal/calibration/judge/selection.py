@@ -83,7 +83,8 @@ class Patches:
             shown = [
                 block
                 for block, score in scores.items()
-                if score.significance > (1 if shakes else SIGNIFICANT)
+                if score.significance
+                > (1 if shakes and isinstance(block, RayBlock) else SIGNIFICANT)
                 and score.size > self.finest[self.blocks.index(block)]
             ]
             if not shown:

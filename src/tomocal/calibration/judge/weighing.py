@@ -60,7 +60,7 @@ class Corrections:
 def weigh_views(block: RayBlock, trial: Trial) -> Corrections:
     (shrunk, drift), least = _believed(block, trial), trial.reality[0]
     # Corrections that replicate rest on real detail, however few held-out pixels show it.
-    variance = shrunk.variance / max(least, 0.5) ** 2
+    variance = shrunk.variance / max(least, 0.5)
     is_seen = is_real(trial.reality) and variance < trial.prior * _ROUGH**2
 
     if (
@@ -89,9 +89,12 @@ def _is_worth_it(block: RayBlock, trial: Trial, size: float, variance: float) ->
         return size > trial.finest
     gain = trial.gain_over(0 * trial.fitted)
     beyond_faults = (gain.share - _FAULTS_GAIN * trial.unexplained) / (gain.error + 1e-30)
-    if size**2 > max(_LARGE**2 * trial.prior, variance):  # These need only not lose.
-        return beyond_faults > -2
-    return size**2 > block.least_size**2 * variance and beyond_faults > 2
+    is_distinct = size**2 > block.least_size**2 * variance
+    # Large ones need only not lose.
+    is_large = size**2 * (1 + is_distinct) > _LARGE**2 * trial.prior
+    return size**2 > variance and beyond_faults > (
+        -2 if is_large else 2 if is_distinct else 2 * SIGNIFICANT
+    )
 
 
 def _believed(block: RayBlock, trial: Trial) -> tuple[Shrunk, float]:
@@ -118,9 +121,7 @@ def _believed(block: RayBlock, trial: Trial) -> tuple[Shrunk, float]:
     gain, worthwhile = trial.gain_over(steady.values), _FAULTS_GAIN / 2 * trial.unexplained
     needed = max(2 * gain.error, worthwhile)
     if jitters:
-        needed = (
-            worthwhile / 2 - gain.error if block.imitable else min(2 * gain.error, worthwhile / 2)
-        )
+        needed = worthwhile if block.imitable else min(2 * gain.error, worthwhile / 2)
     return (drifting, drift) if gain.share > needed else (steady, 0.0)
 
 
@@ -134,7 +135,11 @@ def weigh_shared(
     decisions, held = [], np.zeros(len(blocks), bool)
     for group in dict.fromkeys(block.group for block in blocks):
         own = np.array([block.group == group for block in blocks])
-        clear = (values**2 / variances)[own].sum() > SIGNIFICANT**2 + own.sum() - 1
+        scaled = (values * np.sqrt(links.diagonal() / variances))[own]
+        clear = (
+            scaled @ np.linalg.solve(links[np.ix_(own, own)], scaled)
+            > SIGNIFICANT**2 + own.sum() - 1
+        )
         follows = any(block.mean_of in kept for block in blocks if block.group == group)
         decisions.append(of_shared(group, bool(clear), follows))
         held |= own & (not decisions[-1].kept)

@@ -4,11 +4,18 @@ Widths are in units of the data's RMS.
 """
 
 from functools import partial
+from typing import TYPE_CHECKING
 
-from tomocal.model.block import DetectorBlock, constant
+from tomocal.model.block import Array, DetectorBlock, constant
 from tomocal.model.integrals import Integrals
 
-_DEGREES = range(5)
+if TYPE_CHECKING:
+    from tomocal.model.model import Model
+
+
+def _mean_if_shared(model: "Model", trust: Array, degree: int) -> list[Array]:
+    return constant(model, trust) * (f"profile_{degree}" in model.free)
+
 
 BLOCKS = (
     DetectorBlock(
@@ -29,10 +36,10 @@ BLOCKS = (
             per_view=True,
             width=0.05,
             effect=partial(Integrals.polynomial, degree=degree),
-            gauge=constant,
+            gauge=partial(_mean_if_shared, degree=degree),
             early=degree == 0,
         )
-        for degree in _DEGREES
+        for degree in range(5)
     ),
     *(
         DetectorBlock(
@@ -42,6 +49,6 @@ BLOCKS = (
             effect=partial(Integrals.polynomial, degree=degree),
             early=degree == 0,
         )
-        for degree in _DEGREES
+        for degree in range(3)
     ),
 )

@@ -6,7 +6,15 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from tomocal.operators.cpu.vector_type import F32, I64, WIDTH, address_of, as_floats, floats, shuffle
+from tomocal.operators.cpu.vector_type import (
+    F32,
+    I64,
+    WIDTH,
+    address_of,
+    as_floats,
+    floats,
+    shuffle,
+)
 
 _PATCH, HALF = 4, WIDTH // 2
 

@@ -57,9 +57,7 @@ def _without_spikes(errors: Array) -> float:
     return rms(np.minimum(np.abs(errors), np.nanquantile(np.abs(errors), 0.98)))
 
 
-def implausible(solver: Solver, found: Estimate, review: Review) -> Iterator[Doubt]:
-    """What a fit that explains the data had to assume for it."""
-    used = solver.data.used_views()
+def shaded(solver: Solver) -> Iterator[Doubt]:
     integrals = solver.integrals().values.abs().mean((0, 1)).cpu().numpy()
     across = np.linspace(-1, 1, len(integrals))
     spread = math.sqrt(np.cov(across, aweights=integrals + 1e-30))
@@ -72,6 +70,11 @@ def implausible(solver: Solver, found: Estimate, review: Review) -> Iterator[Dou
             "other, so the values are not line integrals. The object probably absorbs its own "
             "emission. Correct the projections for that first.",
         )
+
+
+def implausible(solver: Solver, found: Estimate, review: Review) -> Iterator[Doubt]:
+    """What a fit that explains the data had to assume for it."""
+    used = solver.data.used_views()
     gains = solver.table[used, solver.model.index["gain"]].std()
     turned, unsteady = solver.table[:, solver.model.index["angles"]], gains > _STEADY_GAIN
     drift_deg, refused = found.drifts.get("angles", 0.0), review.dropped.get("angles")
@@ -98,11 +101,14 @@ def implausible(solver: Solver, found: Estimate, review: Review) -> Iterator[Dou
             "errs. Check the angles' unit, range and order, and whether the object absorbs its "
             "own emission. If the angles can be so wrong, raise method.angle_prior_deg.",
         )
-    # Otherwise the held-out data would vouch for another geometry than the one reported.
+
+
+def far_fetched(solver: Solver, found: Estimate, is_incomplete: bool) -> Iterator[Doubt]:
+    """A shared value far from the stated one must be pinned down, by a fit that explains all."""
     is_far = np.abs(solver.table[0]) > solver.model.first_widths()[0]
     for block in solver.model.rays:
-        is_withheld = not (block.per_view or found.decisions[block.group].kept)
-        if is_withheld and is_far[solver.model.index[block.name]]:
+        is_unproved = is_incomplete or not found.decisions[block.group].kept
+        if is_unproved and not block.per_view and is_far[solver.model.index[block.name]]:
             yield Doubt(
                 "unexplained",
                 f"{block.label}: the views agree only with a value far from the stated one, and "

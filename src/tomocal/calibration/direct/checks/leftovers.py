@@ -41,7 +41,7 @@ _HELIX = (
 _SLANT = (
     "The laminography angle comes out at {:.0f}°, far from the stated one. Unless that was wrong, "
     "the detector is not square to the beam: it may lie parallel to the plate, as in circuit-board "
-    "scanners. The volume is then squashed along the axis."
+    "scanners. Otherwise state that angle, and run again."
 )
 _CONE = (
     "This looks like a cone-beam scan: detail is magnified on one side of the axis and shrunk on "
@@ -72,7 +72,7 @@ def leftovers(solver: Solver, cheap: Solver, wanted: Model) -> Iterator[Doubt]:
         if rise > _HELICAL:
             yield Doubt("helix", _HELIX.format(rise), slight=not found.fan)
     if abs(found.lean_deg - nominal.lean_deg) > _FAR_DEG:
-        yield Doubt("slant", _SLANT.format(abs(found.lean_deg)), slight=True)
+        yield Doubt("slant", _SLANT.format(abs(found.lean_deg)), slight=not found.fan)
     if not found.fan:
         u, v, (_, _, turned, tilted) = _slopes(cheap)
         # A common tilt stands for a source that faces another row.
@@ -81,7 +81,7 @@ def leftovers(solver: Solver, cheap: Solver, wanted: Model) -> Iterator[Doubt]:
             yield Doubt("divergent_beam", _CONE, slight=size < _GRAVE_PX / 2)
     if has_rows:
         yield from _wobble(solver, wanted)
-        yield from _displaced(solver)
+        yield from _displaced(solver, cheap if solver.level.is_volume else solver)
 
 
 def _wobble(solver: Solver, wanted: Model) -> Iterator[Doubt]:
@@ -101,18 +101,23 @@ def _wobble(solver: Solver, wanted: Model) -> Iterator[Doubt]:
         yield Doubt("wobble", _WOBBLE.format(labels, names), slight=True)
 
 
-def _displaced(solver: Solver) -> Iterator[Doubt]:
-    u, v, (across, along, _, _) = _slopes(solver)
-    size = _local_moves_px(solver, across, along)
+def _displaced(solver: Solver, cheap: Solver) -> Iterator[Doubt]:
+    size = _local_moves_px(solver, *_slopes(solver)[2][:2])
     if size > _SLIGHT_PX or not solver.geometry.fan:
+        u, v, (across, along, _, _) = _slopes(cheap)
         outward, squares = u * across + v * along, u**2 + v**2
         about_centre = [squares * across + 2 * u * outward, squares * along + 2 * v * outward]
-        gain, bent = _removed(solver, [squares * outward, *about_centre])
+        gain, bent = _removed(cheap, [squares * outward, *about_centre])
+        bent *= cheap.data.factor / solver.data.factor
         # Lenses mostly serve parallel beams, and in a cone much else passes for one.
         if gain > _TELLING_GAIN * (6 if solver.geometry.fan else 1):
             yield Doubt("distortion", _LENS, slight=max(size, bent / 3) < _GRAVE_PX)
     if size > _SLIGHT_PX:
-        yield Doubt("deformation", _DEFORMS.format(size / u.shape[-1]), slight=size < _GRAVE_PX)
+        yield Doubt(
+            "deformation",
+            _DEFORMS.format(size / solver.data.values.shape[-1]),
+            slight=size < _GRAVE_PX,
+        )
 
 
 def _slopes(solver: Solver) -> tuple[Tensor, Tensor, Sequence[Tensor]]:

@@ -28,14 +28,13 @@ def patches_of(solver: Solver, candidates: Sequence[Block]) -> Patches:
         cut = in_patches(both).transpose(1, 2)
         parts.append(cut[:, :, :-1] @ cut.mT)
     products = torch.cat(parts).double().cpu().numpy()
+    units = [solver.pixel(b) if isinstance(b, RayBlock) else b.width for b in model.moving]
     return Patches(
         model.moving,
         products[..., -1],
         products[..., :-1],
         np.mean(solver.noise**2 / solver.widths[:, model.columns()] ** 2, axis=0),
-        np.array(
-            [FINEST_PX * solver.pixel(b) if isinstance(b, RayBlock) else 0 for b in model.moving]
-        ),
+        FINEST_PX * np.array(units),
         [model.pinned(block, solver.widths) for block in model.moving],
     )
 

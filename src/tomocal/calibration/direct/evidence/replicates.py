@@ -13,8 +13,10 @@ from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.judge.replicates import IMAGE_INFLATION, Replicates
 from tomocal.calibration.judge.selection import FINEST_PX
 from tomocal.model.block import Array
+from tomocal.model.model import Table
+from tomocal.operators.transfers import download
 
-_ITERATIONS = 25
+_ITERATIONS = 18
 # The prior shapes the image, but is too crude to vouch for the geometry.
 _TRUSTED_SMOOTHING = 0.2
 _ZONES, _BANDS, _ARCS, _HALVINGS = 4, 3, 4, 32
@@ -43,7 +45,9 @@ class Replicator:
         draws = self._white(samples, *linear.precision.shape)
         posterior = system.respond(
             system.weights.sqrt() * self._noise(samples),
-            system.prior.random_slope(self._white(3, samples, *solver.image.shape)),
+            system.prior.random_slope(
+                self._white(system.prior.axes + 1, samples, *solver.image.shape)
+            ),
             linear.precision.sqrt() * draws,
             _ITERATIONS,
         )[1]
@@ -72,18 +76,34 @@ class Replicator:
         disagreement = torch.cat(
             [self._halved(1).flatten(1) @ influence.T for _ in range(_HALVINGS)]
         )
-        bias = images.flatten(1) @ self._force.flatten()
-        misled = (disagreement.square().mean(0) + bias.square()).double().cpu().numpy()
-        covariance = steps[:, 0, own].cpu().numpy() * solver.noise**2
+        bias, squares, covariance = download(
+            images.flatten(1) @ self._force.flatten(),
+            disagreement.square().mean(0),
+            steps[:, 0, own],
+        )
+        covariance *= solver.noise**2
         excess = solver.excess[solver.model.columns(blocks)]
+        # The halves disagree by their noise too, so the two do not add up.
+        scatter = np.maximum(IMAGE_INFLATION * excess * covariance.diagonal(), squares)
         # Inexact interpolation biases a block the more, the better an image imitates it.
         assert system.elimination is not None
         alone = system.elimination.variances()[0, own].cpu().numpy() * solver.noise**2
-        imitated = (1 - np.sqrt(alone / covariance.diagonal())).clip(1 / 3) ** 2
-        floor = (
-            FINEST_PX * imitated * [solver.pixel(block) / solver.data.factor for block in blocks]
-        )
-        return IMAGE_INFLATION * excess * covariance.diagonal() + misled + floor**2, covariance
+        imitated = (1 - np.sqrt(alone / covariance.diagonal())) ** 2
+        pixels = [solver.pixel(block) / solver.data.factor for block in blocks]
+        # So few iterations find about half of the prior's pull.
+        return scatter + (2 * bias) ** 2 + (FINEST_PX * imitated * pixels) ** 2, covariance
+
+    def following(self, changes: Table) -> Array:
+        """How the shared blocks of the rays move if those of each view are held at `changes`."""
+        solver, linear = self._solver, self._linear
+        own = [block.name for block in solver.model.rays if block.per_view]
+        steps = linear.pull.new_tensor(changes[:, solver.model.columns()])
+        assert linear.system.elimination is not None
+        pushed = linear.system.elimination.effect(steps[None]).view_as(self._residual[None])
+        held = replace(solver, model=solver.model.without(own))
+        system = held.linearise().system
+        moves = system.respond(-system.weights * pushed, 0.0, 0.0, _ITERATIONS)[1][0, 0]
+        return moves.cpu().numpy()[[held.model.moving.index(one) for one in held.model.rays]]
 
     def _white(self, *shape: int) -> Tensor:
         draws = self._generator.standard_normal(shape, np.float32)

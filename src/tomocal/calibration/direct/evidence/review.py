@@ -66,8 +66,10 @@ class Review:
     def reviewed(self) -> Solver:
         """The fit without the blocks of each view that do not stand up."""
         solver = self.fit
-        for block in self._own:
-            if not (corrections := weigh_views(block, self._trial(self.fit, block))).stands:
+        weighed = {block: weigh_views(block, self._trial(solver, block)) for block in self._own}
+        standing = solver.model.without([b.name for b in weighed if not weighed[b].stands])
+        for block, corrections in weighed.items():
+            if not (corrections.stands or block.needed(standing)):
                 self.dropped[block.name] = corrections
                 solver = solver.with_values(block.name, 0.0)
                 solver.table[self._order, solver.model.index[block.name]] = corrections.values
@@ -107,13 +109,19 @@ class Review:
         if shared := [block for block in self.wanted.rays if not block.per_view]:
             columns, values = solver.model.columns(shared), solver.table[0]
             cheap = self._cheap(self.reviewed, _SHARED_ALLOWANCE * self._budget)
-            variances, links = Replicator(cheap, self.generator).shared()
-            coarser = values if solver.coarser_table is None else solver.coarser_table[0]
+            replicator = Replicator(cheap, self.generator)
+            variances, links = replicator.shared()
+            coarser = (values if solver.coarser_table is None else solver.coarser_table[0])[columns]
             # The voxels' bias shrinks fourfold from level to level. But blur hides the grid's edge.
-            variances += ((values - coarser)[columns] / 3) ** 2 * [not b.rescales for b in shared]
+            comparable = (coarser != 0) & [not block.rescales for block in shared]
+            variances += ((values[columns] - coarser) / 3) ** 2 * comparable
+            own, follows = self.wanted.columns(self._own), np.zeros(len(shared))
+            changes = found.table - solver.table
+            if (np.mean(changes[:, own] ** 2 - found.variances[:, own] / 2, axis=0) > 0).any():
+                follows = replicator.following(changes)
             kept = [name for name, decision in found.decisions.items() if decision.kept]
             found.table[:, columns], found.variances[:, columns], decisions = weigh_shared(
-                shared, values[columns], variances, links, kept
+                shared, values[columns] + follows, variances + follows**2, links, kept
             )
             found.decisions.update({decision.unknown: decision for decision in decisions})
         return found
@@ -122,7 +130,9 @@ class Review:
         where = self._order, solver.model.index[block.name]
         prior, reason = found.variances[0, where[1]], TOO_SMALL
         if block in solver.model.rays:
-            corrections = weigh_views(block, self._trial(solver, block))
+            corrections = weigh_views(block, trial := self._trial(solver, block))
+            if block.needed(solver.model):
+                corrections = replace(corrections, values=trial.fitted)
         elif block.name in self.dropped:
             corrections = self.dropped[block.name]
         else:
@@ -159,7 +169,7 @@ class Review:
             fitted,
             ViewErrors.of(self._replicates[0][order, column], gauge[:, order], prior, sharpening),
             self._realities[block],
-            max(0.0, 1 - (self.holdout.noise / rms(self._errors)) ** 2),
+            self._unexplained,
             model.first_widths()[0, column] ** 2,
             FINEST_PX * solver.pixel(block) / solver.data.factor,
             partial(self.gain_of, block),
@@ -174,6 +184,12 @@ class Review:
     @cached_property
     def _errors(self) -> Array:
         return self.holdout.errors(self.fit)
+
+    @cached_property
+    def _unexplained(self) -> float:
+        """Edges too sharp for a blurred fit spoil its predictions, but cannot mislead it."""
+        blurred = self.fit.level.white_noise / self.fit.misfit() * self.fit.data.is_blurred
+        return max(0.0, 1 - max(self.holdout.noise / rms(self._errors), blurred) ** 2)
 
     @property
     def _asked(self) -> list[RayBlock]:
@@ -207,7 +223,9 @@ class Review:
     def _reality(self, block: RayBlock, free: Sequence[Block]) -> tuple[float, float]:
         score, pixel = self._patches.score(block, free), self.fit.pixel(block)
         size, jiggle = np.clip(3 * score.variance**0.5, 0.7 * pixel, 4 * pixel), self.wanted.zeros()
-        jiggle[:, self.wanted.columns(self._patches.blocks)] = size * score.direction
+        # By turns, or the volume would go along with a common shift.
+        sizes = size * (-1) ** np.arange(len(jiggle))[:, None]
+        jiggle[:, self.wanted.columns(self._patches.blocks)] = sizes * score.direction
         return self.holdout.reality(self.fit, jiggle, self._errors)
 
     def _cheap(self, solver: Solver, budget: float) -> Solver:
@@ -232,7 +250,8 @@ class Review:
 
     @cached_property
     def _replicates(self) -> tuple[Replicates, Array]:
-        samples = np.clip(_SAMPLES * self._budget / self.sampled.level.samples, 4, _SAMPLES)
+        most = np.clip(_SAMPLES**2 / len(self.sampled.image), _SAMPLES // 2, _SAMPLES)
+        samples = np.clip(_SAMPLES * self._budget / self.sampled.level.samples, 4, most)
         return Replicator(self.sampled, self.generator).sampled(int(samples)), _alone(self.sampled)
 
     @cached_property
@@ -243,14 +262,13 @@ class Review:
 
 def _continued(solver: Solver) -> Solver:
     solver.hold_noise = True
-    for _ in range(2):
-        solver.step(solver.level.schedule(1.0)[1])
+    steps, iterations = solver.level.schedule(1.0)
+    for _ in range(1 + (steps > 3)):
+        solver.step(iterations)
     return replace(solver, hold_noise=False)
 
 
 def _alone(solver: Solver) -> Array:
     """Each block's variance in the median view, if the image were known and it had no prior."""
-    used = solver.data.used_views()
-    assert solver.variances is not None
-    information = 1 / solver.variances[used].clip(1e-30) - solver.widths[used] ** -2
-    return np.median(1 / information.clip(1e-12), axis=0)
+    assert solver.information is not None
+    return np.median(1 / solver.information[solver.data.used_views()], axis=0)

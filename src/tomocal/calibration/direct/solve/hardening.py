@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.calibration.judge.selection import SIGNIFICANT
 from tomocal.model.block import DetectorBlock
 
 _ITERATIONS = 20
@@ -17,7 +18,7 @@ _INDEPENDENT_ERRORS = 50
 
 
 def fit_response(solver: Solver) -> bool:
-    """One Newton step in the response, if the residual asks for it. The rest must then catch up."""
+    """One Newton step in the response, if the residual asks for it."""
     model, curves_fitted = solver.model, solver.model.curves
     # Each view's own multiple of the line integrals would stand in for the curve.
     rivals = [
@@ -38,12 +39,13 @@ def fit_response(solver: Solver) -> bool:
     widths = solver.widths[0, columns]
     curves, pulls, current = products[:-1, :-1], products[:-1, -1], solver.table[0, columns]
     rest = products[-1, -1] - pulls @ np.linalg.lstsq(curves, pulls, rcond=None)[0]
-    if products[-1, -1] - rest < rest / _INDEPENDENT_ERRORS:
+    chance = max(rest, 1e-12) / _INDEPENDENT_ERRORS
+    found = np.linalg.solve(curves + np.diag(chance / widths**2), pulls + curves @ current)
+    # Coarse voxels make up a curve, which a finer level then has no use for.
+    found *= found @ curves @ found > SIGNIFICANT**2 * chance
+    if (found - current) @ curves @ (found - current) <= chance * found.any():
         return False
-    precision = max(rest, 1e-12) / _INDEPENDENT_ERRORS / widths**2
-    step = np.linalg.solve(curves + np.diag(precision), pulls - precision * current)
     solver.table = solver.table.copy()
-    solver.table[:, columns] = np.clip(
-        current + step, *np.array([curve.limits for curve in curves_fitted]).T
-    )
+    solver.table[:, columns] = np.clip(found, *np.array([one.limits for one in curves_fitted]).T)
+    solver.settle_image(1, 5)
     return True

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from tomocal.calibration.direct.solve.elimination import Elimination
 from tomocal.calibration.direct.solve.image_prior import ImagePrior
-from tomocal.operators import Operator, transfers
+from tomocal.operators import Operator
+from tomocal.operators.conjugate import conjugate_gradients
+from tomocal.operators.normal import pixel_curvature
 
 _TOLERANCE = 1e-5
 
@@ -34,31 +36,17 @@ class NewtonSystem:
         """(dx, δ) from the weighted residual, the prior's force, and the best δ for dx = 0."""
         if self.elimination and step is not None:
             residual = residual - self.weights * self.elimination.effect(step).view_as(residual)
-        remainder = self.operator.T(residual) + image_force
-        inverse = self._preconditioner()
+        (inverse, evening), right = self._preconditioner(), self.operator.T(residual) + image_force
         axes = tuple(range(-inverse.ndim, 0))
-        change, direction = torch.zeros_like(remainder), torch.zeros_like(remainder)
-        first = previous = None
-        for _ in range(iterations):
-            spectrum = torch.fft.rfftn(remainder, dim=axes).mul_(inverse)
-            smoothed = torch.fft.irfftn(spectrum, remainder.shape[-inverse.ndim :], axes)
-            size = _dot(remainder, smoothed)
-            first = size if first is None else first
-            converged = (size <= _TOLERANCE * first).all()
-            # A GPU would have to stop to be asked, so it takes steps of no length instead.
-            if transfers.is_on_host(converged) and converged:
-                break
-            direction = (
-                smoothed if previous is None else smoothed.addcmul_(size / previous, direction)
-            )
-            previous = size.clamp(min=1e-30)
-            product, response = self._apply(direction)
-            length = (size / _dot(direction, product).clamp(min=1e-30)).masked_fill_(converged, 0)
-            change.addcmul_(length, direction)
-            remainder.addcmul_(length, product, value=-1)
-            if step is not None and response is not None:
-                step = step - length[..., 0] * response
-        return change, step
+
+        def precondition(values: Tensor) -> Tensor:
+            spectrum = torch.fft.rfftn(values * evening, dim=axes).mul_(inverse)
+            return torch.fft.irfftn(spectrum, values.shape[-len(axes) :], axes).mul_(evening)
+
+        change, *responses = conjugate_gradients(
+            self._apply, right, iterations, precondition, lambda first: _TOLERANCE * first
+        )
+        return change, step - responses[0][..., 0] if responses and step is not None else step
 
     def respond(
         self, weighted: Tensor, image_force: Tensor | float, pull: Tensor | float, iterations: int
@@ -92,21 +80,23 @@ class NewtonSystem:
             *self.respond(self.weights * sinograms, 0.0, 0.0, iterations)
         )
 
-    def _apply(self, direction: Tensor) -> tuple[Tensor, Tensor | None]:
-        weighted, response = self.weights * self.operator(direction), None
+    def _apply(self, direction: Tensor) -> list[Tensor]:
+        weighted, responses = self.weights * self.operator(direction), []
         if self.elimination:
             response = self.elimination.solve(self.elimination.correlate(weighted))
             absorbed = self.elimination.effect(response).view_as(weighted)
             weighted.addcmul_(self.weights, absorbed, value=-1)
-        return self.prior.curvature(direction).add_(self.operator.T(weighted)), response
+            responses.append(response[..., None])
+        return [self.prior.curvature(direction).add_(self.operator.T(weighted)), *responses]
 
-    def _preconditioner(self) -> Tensor:
-        size, device = self.operator.grid.size, self.symbol.device
-        down = torch.sin(torch.pi * torch.fft.fftfreq(size, device=device)).square()
-        laplacian = 4 * (down[:, None] + down[: size // 2 + 1])
+    def _preconditioner(self) -> tuple[Tensor, Tensor]:
+        """A filter, and a factor on each side of it: the prior is far stiffer in even regions."""
+        shape, device = self.prior.slope.shape[-self.prior.axes :], self.symbol.device
+        waves = [torch.sin(torch.pi * torch.fft.fftfreq(side, device=device)) for side in shape]
+        waves[-1] = waves[-1][: shape[-1] // 2 + 1]
+        laplacian = 4 * torch.stack(torch.meshgrid(waves, indexing="ij")).square().sum(0)
         data = self.symbol * self.weights.mean()
-        return 1 / (data + self.prior.mean_stiffness * laplacian + self.prior.mean_floor)
-
-
-def _dot(first: Tensor, second: Tensor) -> Tensor:
-    return (first * second).sum((1, 2, 3), keepdim=True)
+        inverse = 1 / (data + self.prior.mean_stiffness * laplacian + self.prior.mean_floor)
+        return inverse, (
+            self.prior.diagonal + pixel_curvature(self.operator) * self.weights.mean()
+        ).rsqrt()

@@ -12,7 +12,7 @@ from tomocal.geometry.grid import VolumeGrid
 
 _FEWEST_COLUMNS = 12
 # Up to this many ray samples per projection: Gauss–Newton steps, and CG iterations in each.
-_SCHEDULE = ((6e5, 8, 12), (6e6, 6, 12), (4e7, 3, 12), (4e8, 2, 6), (math.inf, 1, 4))
+_SCHEDULE = ((6e5, 8, 12), (6e6, 6, 12), (4e7, 3, 10), (4e8, 2, 6), (math.inf, 1, 4))
 # More views make every level dear, so that no cheap one is left to do the others' work.
 _MOST_VIEWS_COUNTED = 20_000
 # A level needs so many columns to tell one start from another, and to judge each view's blocks.

@@ -87,8 +87,8 @@ class Solver:
     relief: float = 1.0
     """Weakens the image prior while the geometry moves, because the prior biases it."""
     hold_noise: bool = False
-    variances: Table | None = field(default=None, repr=False)
-    """The table's variances at the last step, had the image been known."""
+    information: Table | None = field(default=None, repr=False)
+    """The inverse variances at the last step, had the image been known and there been no prior."""
     coarser_table: Table | None = field(default=None, repr=False)
     """As the last level left it."""
     history: tuple[Step, Step] | None = field(default=None, init=False)
@@ -195,7 +195,7 @@ class Solver:
         if model.moving:
             stacked = planes.flatten(2)
             elimination = Elimination(stacked, weights, model.per_view, precision, constraints)
-        symbol = normal_symbol(seen.operator, angles.to(weights.dtype))
+        symbol = normal_symbol(seen.operator, angles.to(weights.dtype), self.level.is_volume)
         system = NewtonSystem(seen.operator, weights, self._image_prior(), elimination, symbol)
         return Linearisation(system, residual / response, planes, precision, pull, drift)
 
@@ -207,7 +207,13 @@ class Solver:
         unit = self.noise / math.sqrt(curvature)
         floor = _FLOOR * curvature * self.settings.nonnegative
         return ImagePrior(
-            self.image, self.dual, strength * unit * curvature, _SOFTNESS * unit, edge * unit, floor
+            self.image,
+            self.dual,
+            strength * unit * curvature,
+            _SOFTNESS * unit,
+            edge * unit,
+            floor,
+            2 + self.level.is_volume,
         )
 
     def _geometry_prior(self) -> tuple[np.ndarray, ...]:
@@ -231,14 +237,9 @@ class Solver:
         change, misfit = change[0], mean_square(linear.residual, system.weights)
         self.dual = system.prior.dual_after(change) * _DUAL_SHARE
         if elimination and move is not None:
-            reach, moves = self._reach(), np.zeros_like(self.table)
-            excess = [] if self.hold_noise else self._excesses(linear)
-            moved, variances, *found = download(move[0], elimination.variances(), *excess)
-            moves[:, self.model.columns()], self.variances = moved, self.spread(variances)
-            if found:
-                self._take_excesses(found)
+            reach, (moves, variances) = self._reach(), self._measured(linear, move[0])
             del linear, system, elimination, weighted  # Or they stay while the step is tried.
-            self._advance((np.clip(moves, -reach, reach), change), self.variances)
+            self._advance((np.clip(moves, -reach, reach), change), variances)
         else:
             self.image = self.image + change
         return misfit
@@ -261,26 +262,25 @@ class Solver:
             self.image, self.table, self._projected = after.image, after.table, after._projected
             self.history = proposed, taken
 
-    def spread(self, variances: NDArray[np.float64]) -> Table:
-        """Variances for unit noise, (view, moving block), as a table of real ones."""
-        table = np.zeros_like(self.table)
-        table[:, self.model.columns()] = variances
-        return table * self.noise**2 * self.excess
-
     def measure_errors(self) -> None:
-        """Set `excess` and `variances` without a step."""
+        """Set `excess` and `information` without a step."""
         if self.model.rays:
             linear = self.linearise()
-            assert linear.system.elimination is not None
-            variances, *found = download(
-                linear.system.elimination.variances(), *self._excesses(linear)
-            )
-            self._take_excesses(found)
-            self.variances = self.spread(variances)
+            self._measured(linear, linear.pull)
 
-    def _take_excesses(self, excesses: list[NDArray[np.float64]]) -> None:
-        self.excess = self.excess.copy()
-        self.excess[self.model.columns(self.model.rays)] = excesses
+    def _measured(self, linear: Linearisation, move: Tensor) -> tuple[Table, Table]:
+        """`move` and the variances as tables. Sets `excess` and `information` on the way."""
+        assert linear.system.elimination is not None
+        excess = [] if self.hold_noise else self._excesses(linear)
+        moved, unit, *found = download(move, linear.system.elimination.variances(), *excess)
+        tables = np.zeros((2, *self.table.shape))
+        tables[..., self.model.columns()] = moved, unit
+        variances = tables[1] * self.noise**2 * self.excess
+        self.information = (1 / variances.clip(1e-30) - self.widths**-2).clip(1e-12)
+        if found:
+            self.excess = self.excess.copy()
+            self.excess[self.model.columns(self.model.rays)] = found
+        return tables[0], variances
 
     def _excesses(self, linear: Linearisation) -> list[Tensor]:
         elimination, residual = linear.system.elimination, linear.residual

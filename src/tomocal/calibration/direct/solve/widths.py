@@ -16,24 +16,22 @@ _GROWTH_LOG_LIKELIHOOD = 4.0
 def learnt_widths(
     model: Model,
     table: Table,
-    variances: Table,
+    information: Table,
     widths: Table,
     used: NDArray[np.bool_],
 ) -> Table:
     """MacKay's evidence update, with Student-t tails so that a single bad view is freed."""
     widths, first = widths.copy(), model.first_widths()
     for block, plane in zip(model.moving, model.columns(), strict=True):
-        errors = table[:, plane]
+        errors, precision = table[:, plane], widths[:, plane] ** -2
         if block.adapts:
-            spread = np.sqrt(errors**2 + variances[:, plane])
+            spread = np.sqrt(errors**2 + 1 / (information[:, plane] + precision))
             widths[:, plane] = np.maximum(spread, 0.01 * first[:, plane])
         if not block.per_view:
             continue
         # About half of a view's information goes into the image.
-        precision = widths[:, plane] ** -2
-        information = np.maximum(1 / np.maximum(variances[:, plane], 1e-30) - precision, 0) / 2
-        determined = information / (information + precision)
-        unsure = 1 / (information + precision)
+        unsure = 1 / (information[:, plane] / 2 + precision)
+        determined = 1 - precision * unsure
         shape, squares = np.ones_like(errors), errors[used] ** 2
         if block.shapes:
             shape = _likeliest(block.shapes(model), errors, unsure, used)
