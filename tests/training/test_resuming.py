@@ -163,8 +163,11 @@ def test_the_command_ends_on_sigterm_with_a_message_and_resumes(command, options
     output = kill_when(process, (tmp_path / "stopped/last.ckpt").exists, signal.SIGTERM, os.killpg)
     assert "terminated" in output and "Traceback" not in output
     assert not (tmp_path / "stopped/unet.safetensors").exists()
-    for out, workers in (("stopped", ()), ("unbroken", ("data.workers=0",))):
-        finish(start(*command, *workers, f"out={out}", home=tmp_path))
+    for out in ("stopped", "unbroken"):
+        if "trainer=ddp" in options:
+            finish(start(*command, f"out={out}", home=tmp_path))
+        else:
+            assert run(*command, "data.workers=0", f"out={tmp_path / out}") == 0
     both = weights(tmp_path / "stopped"), weights(tmp_path / "unbroken")
     torch.testing.assert_close(*both, atol=1e-5, rtol=0)
 

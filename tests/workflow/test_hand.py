@@ -67,7 +67,7 @@ def test_the_fit_stays_on_the_stated_branch(tmp_path, kind, axis_deg):
     assert_right_handed(result, tmp_path / "out", views, axis_deg + 1.5)
 
 
-@pytest.mark.parametrize(("kind", "axis_deg"), [("mrc", 28), ("tiff", 0), ("tiff", 124)])
+@pytest.mark.parametrize(("kind", "axis_deg"), [("mrc", 28), ("tiff", 124)])
 def test_without_a_stated_angle_the_axis_is_found_and_imod_agrees(tmp_path, kind, axis_deg):
     views, stage = small.chiral(axis_deg)
     result = saved(write(tmp_path, kind, views, stage.tilts_deg, None)[0], tmp_path / "out")

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from troubled_cones import KINDS, landmark_error, make_case, run_case
+from troubled_cones import KINDS, landmark_error, make_case
 
 import tomocal
 from tomocal.geometry import ConeBeam, ScanGeometry
@@ -15,26 +15,36 @@ def seed_of(kind):
     return 2 * KINDS.index(kind)
 
 
+def calibrated(case, estimate, **settings):
+    asked = {"estimate": estimate, "reconstruction": "fbp"} | case.keywords | settings
+    return tomocal.calibrate(case.counts, case.labels, **asked)
+
+
+def test_a_round_objects_exact_angles_stay(real_data):
+    case = make_case(seed_of("battery"), real_data)
+    result = calibrated(case, ["centre", "tilt", "angles"])
+    assert result.verdict == "improved" and (result.geometry.angles_deg == case.labels).all()
+
+
 @pytest.mark.parametrize(
-    ("kind", "outcome"),
-    [("battery", "right"), ("overrun", "right")]
-    + [(kind, "declined") for kind in ("helix", "breathing", "flat_detector")],
+    ("kind", "estimate", "cause"),
+    [
+        ("helix", ["centre", "shifts"], "helix"),
+        ("breathing", None, "deformation"),
+        ("lens", ["centre", "tilt"], "distortion"),
+        ("flat_detector", ["centre", "lean", "distance"], "slant"),
+    ],
 )
-def test_a_trouble_is_mended_or_named(kind, outcome, real_data):
-    row = run_case(seed_of(kind), real_data)
-    assert row["outcome"] == outcome, row
-
-
-def test_a_lens_is_named(real_data):
-    assert run_case(seed_of("lens"), real_data)["leftover"] == "distortion"
+def test_a_trouble_is_named(kind, estimate, cause, real_data):
+    result = calibrated(make_case(seed_of(kind), real_data), estimate)
+    assert (result.cause or result.leftover) == cause
 
 
 def test_the_row_that_the_source_faces_is_found_or_taken_as_given(real_data):
     case = make_case(seed_of("off_row"), real_data)
-    asked = {"estimate": ["centre", "tilt"], "reconstruction": "fbp"} | case.keywords
-    found = tomocal.calibrate(case.counts, case.labels, **asked)
+    found = calibrated(case, ["centre", "tilt"])
     assert abs(found.centre_row_px - case.true.row) < 3 * found.uncertainty.centre_row_sd_px < 1
-    given = tomocal.calibrate(case.counts, case.labels, centre_row=case.true.row, **asked)
+    given = calibrated(case, ["centre"], centre_row=case.true.row)
     assert given.centre_row_px == pytest.approx(case.true.row)
     assert given.uncertainty.centre_row_sd_px == 0 and "centre_row" not in given.kept
 
@@ -42,10 +52,11 @@ def test_the_row_that_the_source_faces_is_found_or_taken_as_given(real_data):
 def test_a_slant_is_found_saved_and_applied(real_data, tmp_path):
     # Its source is near. From afar, a sheared object imitates a slant.
     case = make_case(seed_of("slant") + 2 * len(KINDS), real_data)
-    result = tomocal.calibrate(case.counts, case.labels, reconstruction="fbp", **case.keywords)
+    result = calibrated(case, ["centre", "tilt", "slant"])
     saved = tomocal.load(result.save(tmp_path))
     slant = saved.blocks["slant"]
     assert abs(slant.values - case.true.yaw) < 3 * slant.sd < 1.5
+    assert any("alignment.xf" in warning for warning in saved.warnings)
     assert json.loads((tmp_path / "summary.json").read_text())["format_version"] == 4
     assert landmark_error(saved.project_points, case.landmarks, np.full(3, 24.0)) < 0.05
     assert (

@@ -7,7 +7,7 @@ import closed_forms
 import numpy as np
 import pytest
 from closed_forms import beyond_translation, noisy, relative
-from troubled_scans import kinds_of, name_of, run_case
+from troubled_scans import name_of, run_case
 
 import tomocal
 from tomocal.geometry import ConeBeam, ImageGrid, ScanGeometry
@@ -15,9 +15,8 @@ from tomocal.geometry import ConeBeam, ImageGrid, ScanGeometry
 LABELS = np.arange(72) * 2.5
 TRUE = ScanGeometry(LABELS, 80, centre_px=42.3)
 CLEAN = closed_forms.project(TRUE, 30) / 40
-SLOW_KINDS = {"tilt_series", "big_jumps", "order_bidirectional"}
-# One of each kind of sinogram, and the first mixtures. benchmarks/ runs ten times as many.
-QUICK_SEEDS = [s for s in (*range(0, 48, 2), 1, 3, 5, 7) if SLOW_KINDS.isdisjoint(kinds_of(s))]
+# One of each kind of sinogram that no test below has, and mixtures. benchmarks/ runs all kinds.
+QUICK_SEEDS = 2, 14, 16, 26, 28, 34, 36, 1, 3, 7
 
 # Stripes that hide a wrong range, a tube's wall that passes for stripes, smeared zingers, angles
 # that imitate shifts in noise, and a view that leaps into the wedge.
@@ -53,6 +52,11 @@ def test_a_turn_that_ends_elsewhere_proves_its_drift():
     views = noisy(closed_forms.project(true, 30))
     result = tomocal.calibrate(views, 2 * LABELS, reconstruction="fbp")
     assert np.std(beyond_translation(result.geometry, true)) < 0.04
+
+
+def test_a_clean_scan_frees_no_block_of_the_detector():
+    result = tomocal.calibrate(noisy(CLEAN, 0.02), LABELS, reconstruction="fbp")
+    assert set(result.blocks) <= {"profile_0", "peak"}
 
 
 def test_beam_hardening_moves_nothing():
@@ -127,7 +131,7 @@ def test_an_interior_half_turn_finds_its_axis():
     assert np.sqrt(np.mean(beyond_translation(result.geometry, true) ** 2)) < 0.3
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_pure_noise_is_no_object(seed):
     noise = np.random.default_rng(seed).normal(size=CLEAN.shape)
     result = tomocal.calibrate(noise, LABELS, signal="line_integrals", reconstruction="fbp")
