@@ -5,19 +5,16 @@ python benchmarks/large_scans.py [sinogram] [fbp] [rows] [views]
 `sinogram` and `fbp` take the release from this clone's history.
 """
 
-import multiprocessing
 import resource
-import shutil
-import subprocess
 import sys
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
+from releases import in_process, released
 from timing import median_seconds, timed
 
 RELEASE = "2d55e10"
@@ -65,24 +62,6 @@ def landmark_error(geometry, angles, shifts):
     return np.sqrt(np.square(seen - found @ np.linalg.lstsq(found, seen, rcond=None)[0]).mean())
 
 
-def in_process(work, *arguments, source=None):
-    """In a new process, which imports tomocal from `source` if that is given."""
-    usual = sys.path[:]
-    sys.path[:0] = [str(source)] if source else []
-    try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(work, *arguments).result()
-    finally:
-        sys.path[:] = usual
-
-
-def released(folder):
-    clone, archive = Path(__file__).parents[1], folder / "release.zip"
-    subprocess.run(["git", "archive", "-o", archive, RELEASE, "src"], cwd=clone, check=True)
-    shutil.unpack_archive(archive, folder / "release")
-    return folder / "release/src"
-
-
 def calibrated(path, truth, estimate=None, save=False):
     from tomocal.results import Result
     from tomocal.scans import open_scan
@@ -119,7 +98,7 @@ def measure(folder, *shape):
 
 def sinogram(folder):
     path, small = folder / "sinogram.h5", folder / "small.h5"
-    sources = {"release": released(folder), "now": None}
+    sources = {"release": released(RELEASE, folder), "now": None}
     for source in sources.values():  # Compiles the kernels.
         in_process(calibrated, small, write_scan(small, 90, 1, 128), source=source)
     cases = [
@@ -160,7 +139,7 @@ def fbp(folder):
         values, radians = file["exchange/data"][:, 32], np.deg2rad(file["exchange/theta"])
     direct = partial(dfi_reconstruction, values, 1024 + OFF_CENTRE, radians, apply_log=False)
     (theirs,) = median_seconds([direct], 3)
-    old = in_process(reconstructed, path, False, source=released(folder))[0]
+    old = in_process(reconstructed, path, False, source=released(RELEASE, folder))[0]
     image, level = reconstructed(path, True)
     shifts = np.random.default_rng(0).normal(0, 1, 1800)
     tilted = reconstructed(path, True, axis_tilt_deg=0.1, shift_v_px=shifts)[1]
