@@ -19,8 +19,9 @@ CLEAN = closed_forms.project(TRUE, 30) / 40
 QUICK_SEEDS = 2, 14, 16, 26, 28, 34, 36, 1, 3, 7
 
 # Stripes that hide a wrong range, a tube's wall that passes for stripes, smeared zingers, angles
-# that imitate shifts in noise, and a view that leaps into the wedge.
-TRAPS = 1377, 2053, 2263, 5007, 5075
+# that imitate shifts in noise, a view that leaps into the wedge, and backgrounds that imitate
+# shifts and so hide self-absorption.
+TRAPS = 1377, 2053, 2263, 5007, 5075, 8080
 
 
 @pytest.mark.parametrize("seed", [*QUICK_SEEDS, *TRAPS], ids=name_of)

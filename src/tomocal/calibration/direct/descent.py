@@ -155,7 +155,9 @@ class _Refit:
 
     def patches(self, candidates: Sequence[Block]) -> Patches:
         is_coarse = self.solver.data.factor > self.descent.judged_factor
-        return _patches(self.solver, candidates, _COARSE_FITS if is_coarse else 1)
+        # Were the early blocks held back, the later ones would stand in for them.
+        times = _COARSE_ASKS if all(block.early for block in candidates) else _COARSE_FITS
+        return _patches(self.solver, candidates, times if is_coarse else 1)
 
     def freeing(self, blocks: Sequence[Block]) -> "_Refit":
         solver = self.descent.freeing(self.solver, blocks)

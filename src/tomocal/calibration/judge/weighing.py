@@ -60,7 +60,8 @@ class Corrections:
 def weigh_views(block: RayBlock, trial: Trial) -> Corrections:
     (shrunk, drift), least = _believed(block, trial), trial.reality[0]
     # Corrections that replicate rest on real detail, however few held-out pixels show it.
-    variance = shrunk.variance / max(least, 0.5)
+    real = max(least, 0.5)
+    variance = shrunk.variance / real**2
     is_seen = is_real(trial.reality) and variance < trial.prior * _ROUGH**2
 
     if (
@@ -68,7 +69,8 @@ def weigh_views(block: RayBlock, trial: Trial) -> Corrections:
         and shrunk.chance_of_none < _DOUBTFUL
         and _is_worth_it(block, trial, shrunk.size, variance)
     ):
-        return Corrections(shrunk.values, variance * trial.errors.profile, drift)
+        # The decision takes the worst case, and the error bars the likely one.
+        return Corrections(shrunk.values, real * variance * trial.errors.profile, drift)
     withheld = np.mean(trial.errors.variances) / max(least, 1e-6) ** 2 + np.var(
         trial.fitted - shrunk.lone
     )

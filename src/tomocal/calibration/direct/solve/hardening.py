@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from tomocal.calibration.direct.solve.solver import Solver
-from tomocal.calibration.judge.selection import SIGNIFICANT
 from tomocal.model.block import DetectorBlock
 
 _ITERATIONS = 20
@@ -42,7 +41,7 @@ def fit_response(solver: Solver) -> bool:
     chance = max(rest, 1e-12) / _INDEPENDENT_ERRORS
     found = np.linalg.solve(curves + np.diag(chance / widths**2), pulls + curves @ current)
     # Coarse voxels make up a curve, which a finer level then has no use for.
-    found *= found @ curves @ found > SIGNIFICANT**2 * chance
+    found *= found @ curves @ found > len(found) * chance
     if (found - current) @ curves @ (found - current) <= chance * found.any():
         return False
     solver.table = solver.table.copy()
