@@ -1,7 +1,5 @@
 """`tomocal COMMAND ...`: hands over to the command's own entry point."""
 
-import atexit
-import gc
 import importlib
 import signal
 import sys
@@ -42,7 +40,6 @@ def main() -> None:
         print(f"error: there is no command {command!r}.\n\n{usage()}", file=sys.stderr)
         raise SystemExit(2)
     else:
-        atexit.register(gc.freeze)  # Or the exit spends seconds collecting torch's objects.
         sys.argv = [original[0], *original[2:]]
         try:
             with _ending_on_sigterm():
