@@ -22,7 +22,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import wobbling
 
 # Seeds below these served development.
-SEEDS = range(300, 306)
+SEEDS = range(310, 316)
 WALNUT = {"beam": "cone", "source_origin": 210.66, "source_detector": 553.74, "pixel_size": 0.4}
 WALNUT_AXIS = 128.12
 

@@ -21,6 +21,8 @@ _LARGE, _ROUGH, _PRECISE = 0.5, 0.7, 0.14
 # Made-up corrections can remove this share of a misfit beyond the noise; large ones must do more.
 _FAULTS_GAIN = 0.3
 _LEAST_REALITY = 0.15
+# The gain on held-out data that rough corrections need, in standard errors, as they grow larger.
+_PROOFS = 2 * SIGNIFICANT, 2, -2
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +93,10 @@ def _is_worth_it(block: RayBlock, trial: Trial, size: float, variance: float) ->
         return size > trial.finest
     gain = trial.gain_over(0 * trial.fitted)
     beyond_faults = (gain.share - _FAULTS_GAIN * trial.unexplained) / (gain.error + 1e-30)
-    is_distinct = size**2 > block.least_size**2 * variance
-    # Large ones need only not lose.
-    is_large = size**2 * (1 + is_distinct) > _LARGE**2 * trial.prior
-    return size**2 > variance and beyond_faults > (
-        -2 if is_large else 2 if is_distinct else 2 * SIGNIFICANT
-    )
+    # They may be large beside their error bars, and beside the prior.
+    support = (size**2 > block.least_size**2 * variance) + 2 * size**2 // (_LARGE**2 * trial.prior)
+    needed = _PROOFS[int(min(support, 1 + (size**2 > variance)))]
+    return 2 * size**2 > variance and beyond_faults > needed
 
 
 def _believed(block: RayBlock, trial: Trial) -> tuple[Shrunk, float]:
