@@ -100,18 +100,48 @@ def agreement(data):
 
 
 def exact(data):
-    """Every fourth view of each disc, with the right angles, which should stay."""
+    """Every fourth view of each disc, with the file's angles. Opposite rays check those."""
     for name in DISCS:
         scan = disc(data, name)
         values, angles = scan.read()[0], scan.geometry.angles_deg
         fits = [calibrate(scan_from_arrays(values[k::4], angles[k::4], **FAN)) for k in range(4)]
-        moves = [
-            np.sqrt(np.mean((f.geometry.angles_deg - f.nominal.angles_deg) ** 2)) for f in fits
-        ]
-        listed = ", ".join(
-            f"{move:.3f}° ({f.verdict})" for move, f in zip(moves, fits, strict=True)
-        )
-        print(f"{name}: the angles move by {listed}", flush=True)
+        moves = np.array([(f.geometry.angles_deg - f.nominal.angles_deg)[:180] for f in fits])
+        print(f"{name}: the angles move by {moves.std(1).round(3)}° RMS", flush=True)
+        if moves.any():
+            lags = opposite_lags(values[:720, 0], fits[0].geometry.centre_px)
+            fitted = (moves[:, :90] - moves[:, 90:]).reshape(4, len(lags), -1).mean(2)
+            left = np.sqrt(np.mean((lags - fitted) ** 2, axis=1))
+            print(
+                f"  opposite rays lag by {np.mean(lags**2) ** 0.5:.3f}°, then by {left.round(3)}°"
+            )
+
+
+def opposite_lags(sinogram, centre, arcs=15):
+    """The angles' error in each arc of a half turn, less that of the arc opposite."""
+    smooth = ndimage.gaussian_filter(sinogram.astype(float), 1.5, mode=("wrap", "nearest"))
+    view, column = np.indices(smooth.shape, float)
+    across = column - centre
+    fan = np.rad2deg(np.arctan(across * FAN["pixel_size"] / FAN["source_detector"]))
+    opposites = (
+        ndimage.map_coordinates(smooth, [view + 360 + turn, centre - across], mode="grid-wrap")
+        for turn in (4 * fan, -4 * fan)
+    )
+    opposite = min(opposites, key=lambda one: np.var(one - smooth))
+    mean = (smooth + opposite) / 2
+    by_angle, by_shift = np.gradient(mean, 0.5, 1)
+    # A drift of the source would shift, magnify, brighten and harden the views.
+    terms = [
+        by_angle,
+        by_shift,
+        by_shift * across,
+        mean,
+        mean**2,
+        across,
+        mean**0,
+        smooth - opposite,
+    ]
+    rows = np.stack(terms, axis=-1)[:360, 20:-20].reshape(arcs, -1, len(terms))
+    return np.array([np.linalg.lstsq(arc[:, :-1], arc[:, -1])[0][0] for arc in rows])
 
 
 def irregular_views(angles, count, error_deg, seed):
