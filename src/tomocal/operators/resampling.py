@@ -105,16 +105,20 @@ def _is_gentle(geometry: ScanGeometry) -> bool:
     return is_plain and abs(geometry.axis_tilt_deg) <= _GENTLE_DEG
 
 
+def pixel_angle(geometry: ScanGeometry) -> float:
+    """The radians between the rays of two neighbouring pixels."""
+    return geometry.pixel_size / geometry.fan.source_detector if geometry.fan else 0.0
+
+
 def _homographies(geometry: ScanGeometry) -> NDArray[np.float64]:
     """(view, 3, 3): from (column, row, 1) once levelled to (column·w, row·w, w) on the detector."""
 
     def onto_square_detector(one: ScanGeometry) -> NDArray[np.float64]:
         axes = np.stack([one.centre_px + one.shift_u_px, (rows - 1) / 2 + one.shift_v_px], axis=1)
-        steps = one.axes() @ one.upright_matrices() * [[1], [1], [nearness]]
+        steps = one.axes() @ one.upright_matrices() * [[1], [1], [pixel_angle(geometry)]]
         return np.concatenate([steps, [[0], [0], [1]] - steps @ axes[..., None]], axis=2)
 
-    rows, beam = geometry.rows or 1, geometry.fan
-    nearness = geometry.pixel_size / beam.source_detector if beam else 0.0
+    rows = geometry.rows or 1
     real, level = map(onto_square_detector, (geometry, levelled(geometry, rows)))
     return np.linalg.inv(real) @ level
 

@@ -28,7 +28,7 @@ class FeldkampSlabs:
 
     def __call__(self, slices: slice) -> Tensor:
         found, source = self.calibration, ScanSource(self.scan)
-        views = np.flatnonzero(found.used & self.scan.used)
+        views = np.flatnonzero(found.used)
         fade = Fade(found.geometry.select_views(views))
 
         def read(some: slice, rows: slice) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -83,6 +83,7 @@ class Volume:
         found, in_3d = self.calibration, self.calibration.geometry.crosses_slices
         if chosen := found.imaging.regularisation:
             return (VolumeWindows if in_3d else Windows)(self.scan, found, chosen)
+        found = replace(found, used=found.used & self.scan.used)
         return (FeldkampSlabs if in_3d else _FilteredSlabs)(self.scan, found)
 
 
@@ -97,17 +98,13 @@ class _FilteredSlabs:
         return rows_at_once(found.geometry, found.grid.size * (found.depth or found.grid.size))
 
     def __call__(self, rows: slice) -> Tensor:
-        values, used = self._rows(rows), self._used
+        values, used = self._rows(rows), self.calibration.used
         return self._fbp(values if used.all() else values[torch.from_numpy(used)])
-
-    @property
-    def _used(self) -> NDArray[np.bool_]:
-        return self.calibration.used & self.scan.used
 
     @cached_property
     def _fbp(self) -> Callable[[Tensor], Tensor]:
         found = self.calibration
-        geometry = found.geometry.select_views(self._used)
+        geometry = found.geometry.select_views(found.used)
         return strip_fbp(geometry, found.grid, found.depth)
 
     @cached_property

@@ -22,7 +22,7 @@ from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.sampling import spread_views
 from tomocal.model.blocks.scanner import FEWEST_ROWS
 from tomocal.model.model import Model
-from tomocal.operators.resampling import levelled
+from tomocal.operators.resampling import levelled, pixel_angle
 
 _OVERVIEW_PIXELS, _OVERVIEW_COLUMNS, _OVERVIEW_ROWS, _OVERVIEW_TALL = 1_500_000, 64, 8, 256
 # Up to this many ray samples per slice, this many bands.
@@ -113,8 +113,7 @@ def fit_in_3d(
     """After the binned volume, the plane of the orbit is fitted at full resolution."""
     whole = fit_volume(source, asked, task, head)
     found, factor = whole.geometry, volume_factor(source.geometry, task)
-    nearness = found.pixel_size / found.fan.source_detector if found.fan else 0.0
-    is_warped = np.abs(found.axes()[:, 2]).max() * nearness * found.columns**2 / 4 > 0.5
+    is_warped = np.abs(found.axes()[:, 2]).max() * pixel_angle(found) * found.columns**2 / 4 > 0.5
     notes = [_NODS] * bool(found.nod_deg.any() and not source.geometry.crosses_slices)
     whole = replace(whole, warnings=(*whole.warnings, *notes, *[_SLANT] * bool(is_warped)))
     asked, rows = asked & {"centre", "angles", "shifts"}, found.rows or 1

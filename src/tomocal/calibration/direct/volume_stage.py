@@ -16,7 +16,7 @@ from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry
 from tomocal.model.blocks.scanner import FEWEST_ROWS
 
-# A projection of this many samples takes about half a second.
+# The most ray samples in a projection. Binned to so few, a fit takes about a minute.
 _MOST_SAMPLES, _FEWEST_COLUMNS = 1e9, 64
 _CLEAR_LEAD, _OVERDRAFT = 0.02, 3
 

@@ -73,9 +73,10 @@ def _chunks(facets: Facets, threads: int) -> Iterator[tuple[tuple[np.ndarray, ..
     count = threads * max(1, _SHEET_VALUES // (b * _stride(a) * threads))
     room = _blank(min(count, len(facets.spans)), b, a).numpy()
     for first in range(0, len(facets.spans), count):
+        if first:
+            room.fill(0)
         own = tuple(table[first : first + count] for table in tables)
         yield own, room[: len(own[0])]
-        room.fill(0)
 
 
 @cache

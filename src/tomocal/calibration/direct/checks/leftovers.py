@@ -102,9 +102,10 @@ def _wobble(solver: Solver, wanted: Model) -> Iterator[Doubt]:
 
 
 def _displaced(solver: Solver, cheap: Solver) -> Iterator[Doubt]:
-    size = _local_moves_px(solver, *_slopes(solver)[2][:2])
+    slopes = _slopes(solver)
+    size = _local_moves_px(solver, *slopes[2][:2])
     if size > _SLIGHT_PX or not solver.geometry.fan:
-        u, v, (across, along, _, _) = _slopes(cheap)
+        u, v, (across, along, _, _) = slopes if cheap is solver else _slopes(cheap)
         outward, squares = u * across + v * along, u**2 + v**2
         about_centre = [squares * across + 2 * u * outward, squares * along + 2 * v * outward]
         gain, bent = _removed(cheap, [squares * outward, *about_centre])

@@ -90,7 +90,7 @@ class Replicator:
         alone = system.elimination.variances()[0, own].cpu().numpy() * solver.noise**2
         imitated = (1 - np.sqrt(alone / covariance.diagonal())) ** 2
         pixels = [solver.pixel(block) / solver.data.factor for block in blocks]
-        # So few iterations find about half of the prior's pull.
+        # The prior's pull is doubled, which is what the errors of simulated cones ask for.
         return scatter + (2 * bias) ** 2 + (FINEST_PX * imitated * pixels) ** 2, covariance
 
     def following(self, changes: Table) -> Array:

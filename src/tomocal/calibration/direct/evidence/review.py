@@ -188,7 +188,7 @@ class Review:
     @cached_property
     def _unexplained(self) -> float:
         """Edges too sharp for a blurred fit spoil its predictions, but cannot mislead it."""
-        blurred = self.fit.level.white_noise / self.fit.misfit() * self.fit.data.is_blurred
+        blurred = self.fit.level.white_noise / self.fit.misfit() if self.fit.data.is_blurred else 0
         return max(0.0, 1 - max(self.holdout.noise / rms(self._errors), blurred) ** 2)
 
     @property
