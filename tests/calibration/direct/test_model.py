@@ -104,6 +104,15 @@ def test_the_noise_of_counts_grows_with_the_line_integral():
     assert NoiseLaw.measure(even.values, even.weights).rate < 0.1
 
 
+@pytest.mark.parametrize("share", [0, 0.5, 0.9])
+def test_pixels_are_weighted_by_as_much_of_the_law_as_the_residual_shows(share):
+    law, values = NoiseLaw(1, np.log((np.e**2 - 1) / 2), 2), torch.linspace(0, 2, 100_000)
+    variance = 1 + share * (law.variance(values) - 1)
+    scores = torch.randn(len(values), generator=torch.Generator().manual_seed(0)) * variance.sqrt()
+    precision = law.precision(values, scores, torch.ones_like(values), most=0.95)
+    torch.testing.assert_close(precision, 1 / variance, rtol=0.06, atol=0)
+
+
 def test_fringes_are_signed_and_noise_is_not():
     plain = closed_forms.project(ScanGeometry(np.arange(60) * 3.0, 96), 35)
     assert is_signed(measurements(plain[:, 1:-1] - 5 * np.diff(plain, 2)))

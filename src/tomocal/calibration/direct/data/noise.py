@@ -15,7 +15,7 @@ _LEAST_NOISE = 1e-3
 _MOST_SAMPLES = 1 << 20
 # Errors that persist over more views than this drift a view's unknown, but hide none of its jitter.
 _LONGEST_ARC = 256
-_LEVELS, _WIDEST_RATIO = 12, 100.0
+_LEVELS, _WIDEST_RATIO, _SPIKE = 12, 100.0, 4
 
 
 def white_noise_level(values: Tensor, weights: Tensor) -> float:
@@ -69,6 +69,17 @@ class NoiseLaw:
 
     def variance(self, values: Tensor) -> Tensor:
         return torch.exp(self.rate * (values.clamp(0, self.highest) - self.pivot))
+
+    def precision(self, values: Tensor, scores: Tensor, weights: Tensor, most: float) -> Tensor:
+        """Each pixel's weight, if as much of the residual follows the law as its `scores` show.
+
+        An object's fine texture passes for noise that grows with the signal, but a fit explains it.
+        """
+        variance, total = self.variance(values), weights.sum()
+        squares = torch.minimum(scores.square(), _SPIKE**2 * (1 + variance)) * weights
+        excess = variance - (weights * variance).sum() / total
+        slope = (squares * excess).sum() / (mean_square(excess, weights) * squares.sum() + 1e-30)
+        return 1 / (1 + slope.clamp(0, most) * (variance - 1))
 
 
 def mean_square(values: Tensor, weights: Tensor) -> Tensor:

@@ -319,7 +319,7 @@ class Solver:
         if level.law.rate:
             # Only the white part follows the counts; the model's errors do not.
             share = min(1.0, (level.white_noise / self.noise) ** 2) * 0.9
-            precision = 1 / (1 + share * (level.law.variance(predicted) - 1))
+            precision = level.law.precision(predicted, residual / (misfit or 1), weights, share)
             weights, residual = weights * precision, residual * precision.sqrt()
         scores, axis = (
             residual / max(self.noise, misfit),
