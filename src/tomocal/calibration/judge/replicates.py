@@ -52,7 +52,8 @@ class ViewErrors:
 
         def sharpened(variances: Array) -> tuple[Array, Array]:
             floor = np.minimum(variances, np.median(variances))
-            return floor * sharpening + 1e-30, variances - floor
+            # A fit gets less far with what an image can imitate, so that gains far less.
+            return floor * sharpening + 1e-30, (variances - floor) * sharpening**0.25
 
         # A draw gives up as much of the prior's as the data determine, mode by mode.
         determined = np.clip(power(drawn - own.posterior) / (power(drawn) + 1e-30), 1e-3, 1)

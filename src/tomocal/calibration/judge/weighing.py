@@ -95,8 +95,7 @@ def _is_worth_it(block: RayBlock, trial: Trial, size: float, variance: float) ->
     beyond_faults = (gain.share - _FAULTS_GAIN * trial.unexplained) / (gain.error + 1e-30)
     # They may be large beside their error bars, and beside the prior.
     support = (size**2 > block.least_size**2 * variance) + 2 * size**2 // (_LARGE**2 * trial.prior)
-    needed = _PROOFS[int(min(support, 1 + (size**2 > variance)))]
-    return 2 * size**2 > variance and beyond_faults > needed
+    return 2 * size**2 > variance and beyond_faults > _PROOFS[min(int(support), 2)]
 
 
 def _believed(block: RayBlock, trial: Trial) -> tuple[Shrunk, float]:
