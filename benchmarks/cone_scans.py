@@ -113,7 +113,10 @@ def displaced(view, move):
 
 def moves_found(views, angles):
     found = tomocal.calibrate(views, angles, reconstruction="fbp", **WALNUT).geometry
-    return np.stack([found.shift_u_px, found.shift_v_px, found.roll_deg + found.axis_tilt_deg])
+    roll = found.roll_deg + found.axis_tilt_deg
+    # The fit turns a view about the source's row, and `displaced` about the middle one.
+    across = found.shift_u_px - found.shift_v_px.mean() * np.deg2rad(roll)
+    return np.stack([across, found.shift_v_px, roll])
 
 
 def rms(errors, angles):
