@@ -88,10 +88,11 @@ class Replicator:
         # Inexact interpolation biases a block the more, the better an image imitates it.
         assert system.elimination is not None
         alone = system.elimination.variances()[0, own].cpu().numpy() * solver.noise**2
-        imitated = (1 - np.sqrt(alone / covariance.diagonal())) ** 2
+        inflation = covariance.diagonal() / alone
         pixels = [solver.pixel(block) / solver.data.factor for block in blocks]
-        # The prior's pull is doubled, which is what the errors of simulated cones ask for.
-        return scatter + (2 * bias) ** 2 + (FINEST_PX * imitated * pixels) ** 2, covariance
+        inexact = FINEST_PX * (1 - inflation**-0.5) ** 2 * pixels
+        # So few iterations then find less of the prior's pull, too. Simulated cones set the power.
+        return scatter + (inflation**0.75 * bias) ** 2 + inexact**2, covariance
 
     def following(self, changes: Table) -> Array:
         """How the shared blocks of the rays move if those of each view are held at `changes`."""
