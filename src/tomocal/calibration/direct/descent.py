@@ -118,9 +118,8 @@ class Descent:
 
     def _with_free(self, solver: Solver, names: Collection[str], first: bool = True) -> Solver:
         """A block of each view is free once it has moved."""
-        for block in self.wanted.rays:
-            if block.hidden(self.wanted, solver.geometry):
-                solver = solver.with_values(block.name, 0.0)
+        for block in self.hidden(solver):
+            solver = solver.with_values(block.name, 0.0)
         held = [
             block.name
             for block in self.wanted.moving
@@ -133,6 +132,9 @@ class Descent:
         model = solver.model.freeing([block.name for block in blocks])
         needed = [block.name for block in self.wanted.rays if block.needed(model)]
         return replace(solver, model=model.freeing(needed))
+
+    def hidden(self, solver: Solver) -> list[RayBlock]:
+        return [block for block in self.wanted.rays if block.hidden(self.wanted, solver.geometry)]
 
     def waiting(self, solver: Solver, first: bool = True) -> list[Block]:
         blocks = [b for b in self.wanted.moving if b.per_view and b not in solver.model.moving]

@@ -105,8 +105,9 @@ def fit_geometry(
     depth = _judged_depth(levels)
     solver, levels = _with_noise_bounded(solver, levels, holdout, descent)
     solver, far_off = with_lone_views_tried(solver, levels[:depth])
-    hidden = [b for b in descent.wanted.rays if b.hidden(descent.wanted, solver.geometry)]
-    hidden = [block for block in hidden if not solver.values(block.name).any()]
+    if any(solver.values(block.name).any() for block in descent.hidden(solver)):
+        solver = descent.onwards(solver, [solver.level])  # A coarser level was misled.
+    hidden = [block for block in descent.hidden(solver) if not solver.values(block.name).any()]
     wanted = descent.wanted = descent.wanted.without([block.name for block in hidden])
     generator = np.random.default_rng([task.settings.seed, 1])
     review = Review(
