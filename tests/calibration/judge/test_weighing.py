@@ -57,6 +57,12 @@ def test_what_locked_on_to_the_images_own_noise_is_withheld():
     assert not found.values.any() and found.variances.min() == 4
 
 
+@pytest.mark.parametrize(("most_real", "kept"), [(0.6, True), (0.3, False)])
+def test_little_real_detail_is_forgiven_only_while_the_test_is_in_doubt(most_real, kept):
+    found = weigh_views(ANGLES, trial(jitter(0, 2), 0.55, gain=0.5, reality=(0.1, most_real)))
+    assert found.values.any() == kept
+
+
 @pytest.mark.parametrize(("gain", "kept"), [(0.5, True), (0.1, False)])
 def test_rough_corrections_must_gain_more_than_a_fault_could(gain, kept):
     assert weigh_views(ANGLES, trial(jitter(0, 1.5), 0.5, gain=gain)).values.any() == kept

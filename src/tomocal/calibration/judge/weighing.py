@@ -20,7 +20,7 @@ _DOUBTFUL = 0.01
 _LARGE, _ROUGH, _PRECISE = 0.5, 0.7, 0.14
 # Made-up corrections can remove this share of a misfit beyond the noise; large ones must do more.
 _FAULTS_GAIN = 0.3
-_LEAST_REALITY = 0.15
+_LEAST_REALITY = 0.25
 # The gain on held-out data that rough corrections need, in standard errors, as they grow larger.
 _PROOFS = 2 * SIGNIFICANT, 2, -2
 
@@ -61,8 +61,8 @@ class Corrections:
 
 def weigh_views(block: RayBlock, trial: Trial) -> Corrections:
     (shrunk, drift), least = _believed(block, trial), trial.reality[0]
-    # Corrections that replicate rest on real detail, however few held-out pixels show it.
-    real = max(least, 0.5)
+    # Corrections that replicate rest on real detail, unless held-out pixels rule that out.
+    real = max(least, min(0.5, trial.reality[1]), _LEAST_REALITY)
     variance = shrunk.variance / real**2
     is_seen = is_real(trial.reality) and variance < trial.prior * _ROUGH**2
 

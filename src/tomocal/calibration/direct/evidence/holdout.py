@@ -78,7 +78,7 @@ class Holdout:
         """How much a `jiggle` spoils the fit's held-out `errors`, over how much it changes them.
 
         Noise gives even a round object's image features to lock on to, but those predict nothing.
-        Returns the ratio less and plus its standard error.
+        Returns the ratio less its standard error, and plus twice that.
         """
         sides = [replace(solver, table=solver.table + sign * jiggle) for sign in (1, -1)]
         changes = np.array([self.errors(side) - errors for side in sides])
@@ -87,4 +87,4 @@ class Holdout:
         if not changed:
             return 0.0, 0.0
         ratio, error = 1 + terms.sum() / changed, np.linalg.norm(terms) / changed
-        return float(np.clip(ratio - error, 0, 1)), float(ratio + error)
+        return float(np.clip(ratio - error, 0, 1)), float(ratio + 2 * error)
