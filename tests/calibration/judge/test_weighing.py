@@ -86,15 +86,14 @@ def test_a_drift_needs_the_more_proof_the_better_a_fault_imitates_it(name, shake
     assert (found.values @ DRIFT / (DRIFT @ DRIFT) > 0.6) == kept
 
 
-@pytest.mark.parametrize(
-    ("size", "gain", "kept"),
-    [(0.6, 0.5, True), (0.6, 0.32, False), (0.9, 0.32, True), (0.9, 0.3, False), (1.3, 0.3, True)],
-)
-def test_corrections_of_under_two_error_bars_need_the_more_gain_the_smaller_they_are(
-    size, gain, kept
-):
-    found = weigh_views(ANGLES, trial(jitter(0, size), 0.7 * size, gain=gain))
-    assert found.values.any() == kept
+@pytest.mark.parametrize(("gain", "kept"), [(0.5, True), (0.32, False)])
+def test_corrections_of_under_two_error_bars_need_an_overwhelming_gain(gain, kept):
+    assert weigh_views(ANGLES, trial(jitter(0, 0.8), 0.55, gain=gain)).values.any() == kept
+
+
+def test_corrections_are_set_beside_the_error_bar_that_is_reported():
+    found = weigh_views(ANGLES, trial(jitter(0, 0.9), 0.3, gain=0.32, reality=(0.5, 0.6)))
+    assert 2 < found.values.std() / found.variances.mean() ** 0.5 < 2.5
 
 
 def test_a_group_whose_members_imitate_each_other_is_judged_as_a_whole():

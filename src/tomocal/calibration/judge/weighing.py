@@ -21,8 +21,6 @@ _LARGE, _ROUGH, _PRECISE = 0.5, 0.7, 0.14
 # Made-up corrections can remove this share of a misfit beyond the noise; large ones must do more.
 _FAULTS_GAIN = 0.3
 _LEAST_REALITY = 0.25
-# The gain on held-out data that rough corrections need, in standard errors, as they grow larger.
-_PROOFS = 2 * SIGNIFICANT, 2, -2
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,16 +61,16 @@ def weigh_views(block: RayBlock, trial: Trial) -> Corrections:
     (shrunk, drift), least = _believed(block, trial), trial.reality[0]
     # Corrections that replicate rest on real detail, unless held-out pixels rule that out.
     real = max(least, min(0.5, trial.reality[1]), _LEAST_REALITY)
-    variance = shrunk.variance / real**2
-    is_seen = is_real(trial.reality) and variance < trial.prior * _ROUGH**2
+    variance = shrunk.variance / real
+    # At worst, the image's own noise has misled the fit by as much as it has added.
+    is_seen = is_real(trial.reality) and variance / real < trial.prior * _ROUGH**2
 
     if (
         is_seen
         and shrunk.chance_of_none < _DOUBTFUL
         and _is_worth_it(block, trial, shrunk.size, variance)
     ):
-        # The decision takes the worst case, and the error bars the likely one.
-        return Corrections(shrunk.values, real * variance * trial.errors.profile, drift)
+        return Corrections(shrunk.values, variance * trial.errors.profile, drift)
     withheld = np.mean(trial.errors.variances) / max(least, 1e-6) ** 2 + np.var(
         trial.fitted - shrunk.lone
     )
@@ -93,9 +91,11 @@ def _is_worth_it(block: RayBlock, trial: Trial, size: float, variance: float) ->
         return size > trial.finest
     gain = trial.gain_over(0 * trial.fitted)
     beyond_faults = (gain.share - _FAULTS_GAIN * trial.unexplained) / (gain.error + 1e-30)
-    # They may be large beside their error bars, and beside the prior.
-    support = (size**2 > block.least_size**2 * variance) + 2 * size**2 // (_LARGE**2 * trial.prior)
-    return 2 * size**2 > variance and beyond_faults > _PROOFS[min(int(support), 2)]
+    is_distinct = size**2 > block.least_size**2 * variance
+    needed = 2 if is_distinct else 2 * SIGNIFICANT
+    if size**2 * (1 + is_distinct) > _LARGE**2 * trial.prior:
+        needed = -2  # Large ones need only not lose.
+    return size**2 > variance and beyond_faults > needed
 
 
 def _believed(block: RayBlock, trial: Trial) -> tuple[Shrunk, float]:
