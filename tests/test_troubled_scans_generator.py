@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
-from troubled_scans import CAUSES, KINDS, kinds_of, make_case, score
+from troubled_scans import CAUSES, KINDS, kinds_of, make_case, run_case, score
 from troubled_scans.kinds import compatible
 
 from tomocal.geometry import ImageGrid, ScanGeometry
@@ -83,6 +83,12 @@ def test_the_truth_is_right_and_a_missed_centre_is_wrong(kind, real_data):
     assert case.truth.spoilt.any() == (kind in ("post", "blocked_views", "stray_view"))
     assert score(case, result_for(case)).outcome == "right"
     assert score(case, result_for(case, centre_px=3)).outcome == "wrong"
+
+
+@pytest.mark.parametrize("seed", [10210, 10221])
+def test_a_lost_fit_does_not_pass_for_jitter(seed, real_data):
+    """Both bend their exact or doubled angles by over 6°, and roughly too."""
+    assert run_case(seed, real_data).outcome in ("right", "declined")
 
 
 def test_each_error_is_judged_apart_from_what_no_data_show(real_data):

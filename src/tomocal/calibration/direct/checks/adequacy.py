@@ -23,6 +23,8 @@ _MOST_PRIOR_WIDTHS = 5.0
 # most of it passes for a moved axis.
 _MOST_SHADING = {True: 0.1, False: 0.06}
 _STEADY_GAIN, _DRIFT_OVER_JITTER = 0.005, 3.0
+# In prior widths, the largest drift that jitter accounts for. A lost fit jitters too.
+_MOST_SORTED = 1.5
 # Angles that remove more of the error than this and still do not replicate hide another fault.
 # It takes less if the views' sums change too.
 _MOST_REFUSED_GAIN = {False: 0.5, True: 0.1}
@@ -85,7 +87,8 @@ def implausible(solver: Solver, found: Estimate, review: Review) -> Iterator[Dou
         drift_deg = float(turned[used].std())
     # Large jitter brings slow waves with it, most of all where the angles were sorted afterwards.
     order = views_by_angle(solver.model.nominal.angles_deg, used)
-    drift_deg *= drift_deg > _DRIFT_OVER_JITTER * np.diff(turned[order]).std() / math.sqrt(2)
+    by_jitter = _DRIFT_OVER_JITTER * np.diff(turned[order]).std() / math.sqrt(2)
+    drift_deg *= drift_deg > min(by_jitter, _MOST_SORTED * solver.settings.angle_prior_deg)
     if drift_deg > solver.settings.angle_prior_deg / 2 and unsteady:
         yield Doubt(
             "not_line_integrals",
