@@ -20,10 +20,11 @@ def calibrated(case, estimate, **settings):
     return tomocal.calibrate(case.counts, case.labels, **asked)
 
 
-def test_a_round_objects_exact_angles_stay(real_data):
-    case = make_case(seed_of("battery"), real_data)
-    result = calibrated(case, ["centre", "tilt", "angles"])
-    assert result.verdict == "improved" and (result.geometry.angles_deg == case.labels).all()
+def test_a_round_objects_exact_angles_and_distance_stay(real_data):
+    """The voxels' texture asks for angles of 2° here, and their prior for a distance 11% longer."""
+    case = make_case(5089, real_data)
+    result = calibrated(case, None)
+    assert result.verdict == "improved" and set(result.kept) == {"centre", "tilt"}
 
 
 @pytest.mark.parametrize(

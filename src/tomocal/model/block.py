@@ -66,7 +66,7 @@ class RayBlock(Block):
     least_size: float = 1.0
     """In error bars, if they are wide. Labels that are nearly right are not given up lightly."""
     imitable: bool = True
-    """Whether a distorted image can stand in for its slow drifts, so that faults make them up."""
+    """Whether a distorted image can stand in for it or its drifts, so that faults make them up."""
     hidden: "Callable[[Model, ScanGeometry], bool]" = lambda model, geometry: False
     """Whether no data reveal it at the geometry found so far, so that it has to wait."""
     rescales: bool = False

@@ -30,6 +30,7 @@ BLOCKS = (
         width=of_detector(1.0),
         apply=adding("centre_px"),
         mean_of="shifts_across",
+        imitable=False,
         early=True,
         asked_by=("centre", "detector"),
         usual=lambda nominal: True,

@@ -91,8 +91,9 @@ class Replicator:
         inflation = covariance.diagonal() / alone
         pixels = [solver.pixel(block) / solver.data.factor for block in blocks]
         inexact = FINEST_PX * (1 - inflation**-0.5) ** 2 * pixels
-        # So few iterations then find less of the prior's pull, too. Simulated cones set the power.
-        return scatter + (inflation**0.75 * bias) ** 2 + inexact**2, covariance
+        # So few iterations then find less of the prior's pull, too. Simulations set the powers.
+        powers = np.array([0.75 if block.imitable else 0.25 for block in blocks])
+        return scatter + (inflation**powers * bias) ** 2 + inexact**2, covariance
 
     def following(self, changes: Table) -> Array:
         """How the shared blocks of the rays move if those of each view are held at `changes`."""
