@@ -11,6 +11,7 @@ from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.mirror import contradicts
 from tomocal.calibration.judge.gain import Gain, rms
 from tomocal.calibration.judge.verdict import Doubt
+from tomocal.calibration.judge.weighing import is_rough
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.sampling import views_by_angle
 from tomocal.model.block import Array
@@ -23,8 +24,8 @@ _MOST_PRIOR_WIDTHS = 5.0
 # most of it passes for a moved axis.
 _MOST_SHADING = {True: 0.1, False: 0.06}
 _STEADY_GAIN, _DRIFT_OVER_JITTER = 0.005, 3.0
-# In prior widths, the largest drift that jitter accounts for. A lost fit jitters too.
-_MOST_SORTED = 1.5
+# In prior widths, the largest drift that roughly known jitter excuses. A lost fit jitters too.
+_MOST_BY_JITTER = 1.5
 # Angles that remove more of the error than this and still do not replicate hide another fault.
 # It takes less if the views' sums change too.
 _MOST_REFUSED_GAIN = {False: 0.5, True: 0.1}
@@ -76,20 +77,22 @@ def shaded(solver: Solver) -> Iterator[Doubt]:
 
 def implausible(solver: Solver, found: Estimate, review: Review) -> Iterator[Doubt]:
     """What a fit that explains the data had to assume for it."""
-    used = solver.data.used_views()
+    used, prior_deg = solver.data.used_views(), solver.settings.angle_prior_deg
     gains = solver.table[used, solver.model.index["gain"]].std()
     turned, unsteady = solver.table[:, solver.model.index["angles"]], gains > _STEADY_GAIN
     drift_deg, refused = found.drifts.get("angles", 0.0), review.dropped.get("angles")
     # Only angles that were bent far can raise a doubt, so only those are worth a trial.
-    is_bent = refused and review.fit.values("angles").std() > solver.settings.angle_prior_deg / 2
+    is_bent = refused and review.fit.values("angles").std() > prior_deg / 2
     if is_bent and review.gain_of(ANGLES, np.zeros(1)).share > _MOST_REFUSED_GAIN[bool(unsteady)]:
         turned = review.fit.values("angles")
         drift_deg = float(turned[used].std())
     # Large jitter brings slow waves with it, most of all where the angles were sorted afterwards.
     order = views_by_angle(solver.model.nominal.angles_deg, used)
     by_jitter = _DRIFT_OVER_JITTER * np.diff(turned[order]).std() / math.sqrt(2)
-    drift_deg *= drift_deg > min(by_jitter, _MOST_SORTED * solver.settings.angle_prior_deg)
-    if drift_deg > solver.settings.angle_prior_deg / 2 and unsteady:
+    if is_rough(found.variances[used, solver.model.index["angles"]].mean(), prior_deg**2):
+        by_jitter = min(by_jitter, _MOST_BY_JITTER * prior_deg)
+    drift_deg *= drift_deg > by_jitter
+    if drift_deg > prior_deg / 2 and unsteady:
         yield Doubt(
             "not_line_integrals",
             f"The sum over a view changes by {gains:.1%} as the object turns, and the fit bends "
@@ -97,7 +100,7 @@ def implausible(solver: Solver, found: Estimate, review: Review) -> Iterator[Dou
             "own emission, or changed during the scan. Correct the projections for that first.",
         )
     turns = solver.table[used, solver.model.index["angles"]].std()
-    if max(turns / _MOST_PRIOR_WIDTHS, drift_deg) > solver.settings.angle_prior_deg:
+    if max(turns / _MOST_PRIOR_WIDTHS, drift_deg) > prior_deg:
         yield Doubt(
             "unexplained",
             f"The fit turns the views by {max(turns, drift_deg):.0f}° RMS, far more than a scanner "
