@@ -42,6 +42,7 @@ BLOCKS = (
         width=10.0,
         apply=adding("axis_tilt_deg"),
         mean_of="roll",
+        imitable=False,
         asked_by=("tilt",),
         lacks=lambda model: "It needs several rows." * ((model.nominal.rows or 1) < 2),
         usual=lambda nominal: (nominal.rows or 1) >= FEWEST_ROWS,
