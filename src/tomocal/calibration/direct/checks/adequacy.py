@@ -89,7 +89,8 @@ def implausible(solver: Solver, found: Estimate, review: Review) -> Iterator[Dou
     # Large jitter brings slow waves with it, most of all where the angles were sorted afterwards.
     order = views_by_angle(solver.model.nominal.angles_deg, used)
     by_jitter = _DRIFT_OVER_JITTER * np.diff(turned[order]).std() / math.sqrt(2)
-    if is_rough(found.variances[used, solver.model.index["angles"]].mean(), prior_deg**2):
+    variance = found.variances[used, solver.model.index["angles"]].mean()
+    if is_rough(variance, prior_deg**2) and not refused:
         by_jitter = min(by_jitter, _MOST_BY_JITTER * prior_deg)
     drift_deg *= drift_deg > by_jitter
     if drift_deg > prior_deg / 2 and unsteady:
@@ -106,6 +107,14 @@ def implausible(solver: Solver, found: Estimate, review: Review) -> Iterator[Dou
             f"The fit turns the views by {max(turns, drift_deg):.0f}° RMS, far more than a scanner "
             "errs. Check the angles' unit, range and order, and whether the object absorbs its "
             "own emission. If the angles can be so wrong, raise method.angle_prior_deg.",
+        )
+    shapes = solver.model.columns([b for b in solver.model.detector if b.per_view and not b.early])
+    sizes = solver.table[used].std(0) / solver.model.first_widths()[0]
+    if (sizes[shapes] > _MOST_PRIOR_WIDTHS).any():
+        yield Doubt(
+            "unexplained",
+            "The views agree only if each has an uneven background of its own, of over a quarter "
+            "of the signal. Check the angles' unit, range and order, and the flat field.",
         )
 
 
