@@ -105,12 +105,11 @@ def test_the_noise_of_counts_grows_with_the_line_integral():
 
 
 @pytest.mark.parametrize("share", [0, 0.5, 0.9])
-def test_pixels_are_weighted_by_as_much_of_the_law_as_the_residual_shows(share):
+def test_a_residual_shows_how_much_of_it_follows_the_law(share):
     law, values = NoiseLaw(1, np.log((np.e**2 - 1) / 2), 2), torch.linspace(0, 2, 100_000)
     variance = 1 + share * (law.variance(values) - 1)
     scores = torch.randn(len(values), generator=torch.Generator().manual_seed(0)) * variance.sqrt()
-    precision = law.precision(values, scores, torch.ones_like(values), most=0.95)
-    torch.testing.assert_close(precision, 1 / variance, rtol=0.06, atol=0)
+    assert law.share(values, scores, torch.ones_like(values)) == pytest.approx(share, abs=0.03)
 
 
 def test_fringes_are_signed_and_noise_is_not():

@@ -70,16 +70,15 @@ class NoiseLaw:
     def variance(self, values: Tensor) -> Tensor:
         return torch.exp(self.rate * (values.clamp(0, self.highest) - self.pivot))
 
-    def precision(self, values: Tensor, scores: Tensor, weights: Tensor, most: float) -> Tensor:
-        """Each pixel's weight, if as much of the residual follows the law as its `scores` show.
+    def share(self, values: Tensor, scores: Tensor, weights: Tensor) -> Tensor:
+        """How much of a residual follows the law. `scores` are the residual over its RMS.
 
         An object's fine texture passes for noise that grows with the signal, but a fit explains it.
         """
         variance, total = self.variance(values), weights.sum()
         squares = torch.minimum(scores.square(), _SPIKE**2 * (1 + variance)) * weights
         excess = variance - (weights * variance).sum() / total
-        slope = (squares * excess).sum() / (mean_square(excess, weights) * squares.sum() + 1e-30)
-        return 1 / (1 + slope.clamp(0, most) * (variance - 1))
+        return (squares * excess).sum() / (mean_square(excess, weights) * squares.sum() + 1e-30)
 
 
 def mean_square(values: Tensor, weights: Tensor) -> Tensor:

@@ -318,8 +318,12 @@ class Solver:
             self.noise = max(level.white_noise, min(misfit, self.noise * 1.5))
         if level.law.rate:
             # Only the white part follows the counts; the model's errors do not.
-            share = min(1.0, (level.white_noise / self.noise) ** 2) * 0.9
-            precision = level.law.precision(predicted, residual / (misfit or 1), weights, share)
+            share: Tensor | float = min(1.0, (level.white_noise / self.noise) ** 2) * 0.9
+            if level.data.factor == 1:  # A coarser residual shows too little of the noise.
+                share = level.law.share(predicted, residual / (misfit or 1), weights).clamp(
+                    0, float(share)
+                )
+            precision = 1 / (1 + share * (level.law.variance(predicted) - 1))
             weights, residual = weights * precision, residual * precision.sqrt()
         scores, axis = (
             residual / max(self.noise, misfit),
