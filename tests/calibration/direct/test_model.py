@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from tomocal.calibration.direct import Measurements
 from tomocal.calibration.direct.data.extent import covering_grid, meets_edge
 from tomocal.calibration.direct.data.fringes import is_signed
-from tomocal.calibration.direct.data.noise import NoiseLaw
+from tomocal.calibration.direct.data.noise import NoiseLaw, share_following
 from tomocal.calibration.direct.data.row_choice import detailed_bands
 from tomocal.calibration.direct.projection import SliceProjection, VolumeProjection, projection_of
 from tomocal.geometry import ConeBeam, ImageGrid, ScanGeometry
@@ -109,7 +109,8 @@ def test_a_residual_shows_how_much_of_it_follows_the_law(share):
     law, values = NoiseLaw(1, np.log((np.e**2 - 1) / 2), 2), torch.linspace(0, 2, 100_000)
     variance = 1 + share * (law.variance(values) - 1)
     scores = torch.randn(len(values), generator=torch.Generator().manual_seed(0)) * variance.sqrt()
-    assert law.share(values, scores, torch.ones_like(values)) == pytest.approx(share, abs=0.03)
+    found = share_following(law.variance(values), scores, torch.ones_like(values))
+    assert found == pytest.approx(share, abs=0.03)
 
 
 def test_fringes_are_signed_and_noise_is_not():

@@ -52,7 +52,7 @@ class ViewErrors:
 
         def sharpened(variances: Array) -> tuple[Array, Array]:
             floor = np.minimum(variances, np.median(variances))
-            # A fit gets less far with what an image can imitate, so that gains far less.
+            # Waves that an image can imitate converge slowly, so a finer fit helps them less.
             return floor * sharpening + 1e-30, (variances - floor) * sharpening**0.25
 
         # A draw gives up as much of the prior's as the data determine, mode by mode.

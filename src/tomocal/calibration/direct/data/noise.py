@@ -70,15 +70,15 @@ class NoiseLaw:
     def variance(self, values: Tensor) -> Tensor:
         return torch.exp(self.rate * (values.clamp(0, self.highest) - self.pivot))
 
-    def share(self, values: Tensor, scores: Tensor, weights: Tensor) -> Tensor:
-        """How much of a residual follows the law. `scores` are the residual over its RMS.
 
-        An object's fine texture passes for noise that grows with the signal, but a fit explains it.
-        """
-        variance, total = self.variance(values), weights.sum()
-        squares = torch.minimum(scores.square(), _SPIKE**2 * (1 + variance)) * weights
-        excess = variance - (weights * variance).sum() / total
-        return (squares * excess).sum() / (mean_square(excess, weights) * squares.sum() + 1e-30)
+def share_following(variance: Tensor, scores: Tensor, weights: Tensor) -> Tensor:
+    """How much of a residual follows a law's `variance`. `scores` are the residual over its RMS.
+
+    An object's fine texture passes for noise that grows with the signal, but a fit explains it.
+    """
+    squares = torch.minimum(scores.square(), _SPIKE**2 * (1 + variance)) * weights
+    excess = variance - (weights * variance).sum() / weights.sum()
+    return (squares * excess).sum() / (mean_square(excess, weights) * squares.sum() + 1e-30)
 
 
 def mean_square(values: Tensor, weights: Tensor) -> Tensor:

@@ -12,7 +12,12 @@ from torch.nn.functional import interpolate
 
 from tomocal.calibration.acceleration import Step, accelerated
 from tomocal.calibration.direct.data.measurements import Measurements
-from tomocal.calibration.direct.data.noise import excess_variance, mean_square, weighted_rms
+from tomocal.calibration.direct.data.noise import (
+    excess_variance,
+    mean_square,
+    share_following,
+    weighted_rms,
+)
 from tomocal.calibration.direct.projection import (
     SliceProjection,
     VolumeProjection,
@@ -318,12 +323,12 @@ class Solver:
             self.noise = max(level.white_noise, min(misfit, self.noise * 1.5))
         if level.law.rate:
             # Only the white part follows the counts; the model's errors do not.
-            share: Tensor | float = min(1.0, (level.white_noise / self.noise) ** 2) * 0.9
+            most = min(1.0, (level.white_noise / self.noise) ** 2) * 0.9
+            variance = level.law.variance(predicted)
+            share: Tensor | float = most
             if level.data.factor == 1:  # A coarser residual shows too little of the noise.
-                share = level.law.share(predicted, residual / (misfit or 1), weights).clamp(
-                    0, float(share)
-                )
-            precision = 1 / (1 + share * (level.law.variance(predicted) - 1))
+                share = share_following(variance, residual / (misfit or 1), weights).clamp(0, most)
+            precision = 1 / (1 + share * (variance - 1))
             weights, residual = weights * precision, residual * precision.sqrt()
         scores, axis = (
             residual / max(self.noise, misfit),
