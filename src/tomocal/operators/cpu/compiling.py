@@ -14,3 +14,7 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             return njit(**options)(function)
 
     return compile_
+
+
+# For short loops that allocate nothing: counting references to their arrays would take a fifth.
+compiled_leaf = compiled(fastmath=True, error_model="numpy", _nrt=False)

@@ -11,19 +11,23 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from tomocal.operators.cpu.compiling import compiled
+from tomocal.operators.cpu.compiling import compiled, compiled_leaf
 from tomocal.operators.cpu.simd import WIDTH, load, positive, store
 from tomocal.operators.cpu.simd_blocks import HALF, halves, load_halves
 from tomocal.operators.volume.facets import LEAST_SCALE
 
 _STRIP = 8
+# A target row draws on at most so many source rows in one pass.
+_ROWS = 3
 _LANES = np.arange(WIDTH, dtype=np.float32) % HALF
 
 
 @compiled(inline="always")
 def _scratch(planes: Any, sheets: Any) -> Any:
     rows = max(planes.shape[1], sheets.shape[1])
-    return np.empty(rows, np.int32), np.empty((4, rows), np.float32)
+    room = np.zeros((rows + 2 * _ROWS + 1) * WIDTH, np.float32)
+    aligned = room[-np.int64(room.ctypes.data) // room.itemsize % WIDTH :]
+    return np.empty(rows, np.int32), np.empty((_ROWS + 1, rows), np.float32), aligned
 
 
 @compiled(inline="always")
@@ -52,46 +56,43 @@ def _hat(away: Any, reach: float) -> Any:
 
 
 @compiled(inline="always")
-def _along_row(sources: Any, row: int, band: Any) -> Any:
-    left, right, last, weights, taps = band
-    start = min(max(row, 0), last) * sources.shape[2]
-    left, right = left + start, right + start
-    mixed = load_halves(sources, left, right) * weights[0]
-    mixed = mixed + load_halves(sources, left + 1, right + 1) * weights[1]
-    if taps > 2:
-        mixed = mixed + load_halves(sources, left + 2, right + 2) * weights[2]
-    if taps > 3:
-        mixed = mixed + load_halves(sources, left + 3, right + 3) * weights[3]
-    return mixed
+def _along_rows(sources: Any, band: Any, taps: int, line: Any) -> None:
+    """Resample some rows of the source into `line`, which is one vector wide."""
+    (left, right, weights, top, bottom), stride = band, sources.shape[2]
+    left, right = left + top * stride, right + top * stride
+    for row in range(top, bottom):
+        mixed = load_halves(sources, left, right) * weights[0]
+        mixed = mixed + load_halves(sources, left + 1, right + 1) * weights[1]
+        if taps > 2:
+            mixed = mixed + load_halves(sources, left + 2, right + 2) * weights[2]
+        if taps > 3:
+            mixed = mixed + load_halves(sources, left + 3, right + 3) * weights[3]
+        store(line, (row + _ROWS) * WIDTH, mixed)
+        left, right = left + stride, right + stride
 
 
 @compiled(inline="always")
-def _add_columns(sources: Any, band: Any, rows: Any, tall: bool, targets: Any, at: int) -> None:
-    """Two rows of the source, or three if `tall`, stay in registers while they are needed."""
+def _add_columns(line: Any, rows: Any, tall: bool, targets: Any, at: int) -> None:
+    """Each target row draws on two rows of the `line`, or on three if `tall`."""
     places, shares, count = rows
-    row = places[0]
-    near = _along_row(sources, row, band)
-    middle = far = _along_row(sources, row + 1, band)
-    if tall:
-        far = _along_row(sources, row + 2, band)
     for i in range(count):
-        while row < places[i]:
-            row += 1
-            near, middle, far = middle, far, _along_row(sources, row + 1 + tall, band)
-            middle = middle if tall else far
-        mixed = load(targets, at) + near * shares[0, i] + middle * shares[1, i]
-        store(targets, at, mixed + far * shares[2, i] if tall else mixed)
+        place = (np.int64(places[i]) + _ROWS) * WIDTH
+        mixed = load(targets, at) + load(line, place) * shares[0, i]
+        mixed = mixed + load(line, place + WIDTH) * shares[1, i]
+        if tall:
+            mixed = mixed + load(line, place + 2 * WIDTH) * shares[2, i]
+        store(targets, at, mixed)
         at += targets.shape[2]
 
 
 @compiled(inline="always")
-def _tabulate(rows: Any, line: Any, skipped: int, sources: int) -> None:
+def _tabulate(rows: Any, mapping: Any, skipped: int, sources: int) -> None:
     """Each target row's first source row after the `skipped` ones, and the shares of three."""
-    (places, shares, count), (scale, down, reach, gain) = rows, line
+    (places, shares, count), (scale, down, reach, gain) = rows, mapping
     for i in range(count):
         position = np.int32(i) * scale + down
         place = np.floor(position - reach) + (1.0 + skipped)
-        places[i], shares[3, i] = np.int32(place), place - position
+        places[i], shares[3, i] = np.int32(min(max(place, -_ROWS), sources)), place - position
     for tap in range(2 + (reach > 1)):
         for i in range(count):
             away = abs(shares[3, i] + np.float32(tap)) * np.float32(1 / reach)
@@ -100,7 +101,7 @@ def _tabulate(rows: Any, line: Any, skipped: int, sources: int) -> None:
             shares[tap, i] = share if inside else np.float32(0)
 
 
-@compiled(fastmath=True, error_model="numpy")
+@compiled_leaf
 def _add_resampled(
     sources: Any,
     source: int,
@@ -119,10 +120,12 @@ def _add_resampled(
     scale, down, across, reach, gain = mapping
     low, high = _reached(scale, down, reach, sizes[0], counts[0])
     first, stop = _reached(scale, across, reach, sizes[1], counts[1])
-    corner, rows = source * sources.shape[1] * sources.shape[2], (*scratch, high - low)
+    (places, shares, line), corner = scratch, source * sources.shape[1] * sources.shape[2]
+    rows = places, shares, high - low
     drifts = load(_LANES, 0) * (1 - scale)
-    for skipped in range(0, math.ceil(2 * reach) * (low < high), 3):
+    for skipped in range(0, math.ceil(2 * reach) * (low < high), _ROWS):
         _tabulate(rows, (scale, down + low * scale, reach, gain), skipped, sizes[0])
+        top, bottom = max(places[0], 0), min(places[high - low - 1] + _ROWS, sizes[0])
         for j in range(first - first % HALF, stop, WIDTH):
             one, other = j * scale + across, (j + HALF) * scale + across
             (left, some), (right, more) = _band(one, scale, reach), _band(other, scale, reach)
@@ -132,14 +135,21 @@ def _add_resampled(
                 band = (
                     corner + min(max(left + tap, -WIDTH), sizes[1]),
                     corner + min(max(right + tap, -WIDTH), sizes[1]),
-                    sizes[0] - 1,
                     _hats(away + tap, reach),
-                    taps - tap,
+                    top,
+                    bottom,
                 )
-                if reach > 1:
-                    _add_columns(sources, band, rows, True, targets, at)
+                # With constant arguments, each of these loops compiles without a branch.
+                if taps - tap <= 2:
+                    _along_rows(sources, band, 2, line)
+                elif taps - tap == 3:
+                    _along_rows(sources, band, 3, line)
                 else:
-                    _add_columns(sources, band, rows, False, targets, at)
+                    _along_rows(sources, band, 4, line)
+                if reach > 1:
+                    _add_columns(line, rows, True, targets, at)
+                else:
+                    _add_columns(line, rows, False, targets, at)
 
 
 @compiled(inline="always")

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from tomocal.operators.cpu.compiling import compiled
+from tomocal.operators.cpu.compiling import compiled, compiled_leaf
 from tomocal.operators.cpu.simd import WIDTH, load, splat
 from tomocal.operators.cpu.simd_blocks import load_patch, store_patch, total
 
 
-@compiled(fastmath=True, error_model="numpy")
+@compiled_leaf
 def _aim(
     warp: Any, shear: Any, shape: Any, stride: int, columns: Any, row: int, places: Any, parts: Any
 ) -> None:
