@@ -1,6 +1,7 @@
 """min ½‖A x − y‖²_W + λ·R(x), by a primal-dual iteration whose dual step is a ramp filter."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -23,6 +24,7 @@ _RELAXATION = 1.4
 # measures, only the prior fills in, and slowly.
 _COMPLETE, _INCOMPLETE = (0.08, 7), (0.2, 50)
 _MOST_ITERATIONS = 50
+_VALUES_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,17 +171,27 @@ class PrimalDual:
         return float(_energy(self._projected[views], self._frequencies))
 
 
-def _spectra(views: Tensor) -> Tensor:
-    """Mirrored, or an object that leaves the detector would end in a step."""
-    return torch.fft.rfft(torch.cat([views, views.flip(-1)], -1))
+def _spectra(views: Tensor, gains: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Of a few views at a time, which stay in the cache, with their gains.
+
+    They are mirrored, or an object that leaves the detector would end in a step.
+    """
+    count = max(1, _VALUES_AT_ONCE // math.prod(views.shape[1:]))
+    for some, own in zip(
+        views.split(count), gains.expand(len(views), 1, -1).split(count), strict=True
+    ):
+        yield torch.fft.rfft(torch.cat([some, some.flip(-1)], -1)), own
 
 
 def _filtered(views: Tensor, gains: Tensor) -> Tensor:
-    return torch.fft.irfft(_spectra(views).mul_(gains))[..., : views.shape[-1]]
+    parts = (torch.fft.irfft(spectra.mul_(own)) for spectra, own in _spectra(views, gains))
+    return torch.cat([part[..., : views.shape[-1]].contiguous() for part in parts])
 
 
 def _energy(views: Tensor, gains: Tensor) -> Tensor:
     """⟨views, `_filtered`(views)⟩, but for the lowest frequency, which counts twice."""
-    spectra = _spectra(views)
-    powers = spectra.real.square().addcmul_(spectra.imag, spectra.imag)
-    return powers.mul_(gains).sum() / (2 * views.shape[-1])
+    parts = [
+        spectra.real.square().addcmul_(spectra.imag, spectra.imag).mul_(own).sum()
+        for spectra, own in _spectra(views, gains)
+    ]
+    return torch.stack(parts).sum() / (2 * views.shape[-1])
