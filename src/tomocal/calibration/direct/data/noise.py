@@ -24,9 +24,9 @@ def white_noise_level(values: Tensor, weights: Tensor) -> float:
     Edges make outliers, which are trimmed. Where the object has texture as fine as a pixel, this
     overestimates.
     """
-    sizes = _roughness(values, weights)[0]
+    sizes = _roughness(values, weights)[0].cpu().numpy()
     # 1.645 is the 90% quantile of |z|; the median would be zero in a scan that is mostly vacuum.
-    return float(torch.quantile(sizes, 0.9)) / 1.645 if sizes.numel() else 0.0
+    return float(np.quantile(sizes, 0.9)) / 1.645 if sizes.size else 0.0
 
 
 def _roughness(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
