@@ -1,8 +1,10 @@
 """AᵀA of an operator as a convolution, for preconditioners."""
 
 import math
+from collections.abc import Sequence
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from tomocal.operators.base import Operator
@@ -11,14 +13,20 @@ from tomocal.operators.base import Operator
 _LOWEST = 0.35
 
 
+def padded_shape(shape: Sequence[int]) -> list[int]:
+    """On which a symbol is given. A side with a large prime factor doubles the FFT's time."""
+    return [next_fast_len(side, real=True) for side in shape]
+
+
 def normal_symbol(operator: Operator, angles: Tensor, in_3d: bool) -> Tensor:
     """AᵀA as a convolution: each view adds 1/|frequency| along its own direction, in degrees."""
     grid, device, bins = operator.grid, angles.device, 90
     apart = (torch.arange(bins, device=device)[:, None] * 180 / bins - angles + 90) % 180 - 90
     density = torch.exp(-((apart / 10) ** 2) / 2).sum(1)
     density = density / density.mean() + 0.1
-    down = torch.fft.fftfreq(grid.size, device=device)[:, None]
-    across = torch.fft.rfftfreq(grid.size, device=device)
+    (side,) = padded_shape([grid.size])
+    down = torch.fft.fftfreq(side, device=device)[:, None]
+    across = torch.fft.rfftfreq(side, device=device)
     direction = (torch.atan2(-down, across) * bins / torch.pi).round().long() % bins
     radius = torch.hypot(down, across).clamp(min=_LOWEST / grid.size)
     blur = torch.sinc(0.6 * radius) ** 4
@@ -33,10 +41,16 @@ def _in_space(operator: Operator, radius: Tensor) -> Tensor:
     leaning rays, a cone of frequencies is missing.
     """
     lean, slices = math.radians(operator.geometry.lean_deg), operator.volume.slices
-    along = torch.fft.fftfreq(slices, device=radius.device)[:, None, None]
+    along = torch.fft.fftfreq(*padded_shape([slices]), device=radius.device)[:, None, None]
     blur = _LOWEST * max(1 / operator.grid.size, abs(math.sin(lean)) / slices)
     planes = (blur + 1j * along * math.sin(lean)).square() + (radius * math.cos(lean)).square()
-    return planes.rsqrt().real * torch.exp(-((math.pi * along * math.cos(lean)) ** 2))
+    # The real part of 1/√planes, without the complex root, which is slow.
+    size = planes.abs()
+    return (
+        ((size + planes.real) / 2).sqrt()
+        / size
+        * torch.exp(-((math.pi * along * math.cos(lean)) ** 2))
+    )
 
 
 def pixel_curvature(operator: Operator) -> float:

@@ -11,7 +11,7 @@ from tomocal.calibration.direct.solve.elimination import Elimination
 from tomocal.calibration.direct.solve.image_prior import ImagePrior
 from tomocal.operators import Operator
 from tomocal.operators.conjugate import conjugate_gradients
-from tomocal.operators.normal import pixel_curvature
+from tomocal.operators.normal import padded_shape, pixel_curvature
 
 _TOLERANCE = 1e-5
 
@@ -37,11 +37,12 @@ class NewtonSystem:
         if self.elimination and step is not None:
             residual = residual - self.weights * self.elimination.effect(step).view_as(residual)
         (inverse, evening), right = self._preconditioner(), self.operator.T(residual) + image_force
-        axes = tuple(range(-inverse.ndim, 0))
+        shape, axes = right.shape[-inverse.ndim :], tuple(range(-inverse.ndim, 0))
+        padded, inner = padded_shape(shape), (..., *map(slice, shape))
 
         def precondition(values: Tensor) -> Tensor:
-            spectrum = torch.fft.rfftn(values * evening, dim=axes).mul_(inverse)
-            return torch.fft.irfftn(spectrum, values.shape[-len(axes) :], axes).mul_(evening)
+            spectrum = torch.fft.rfftn(values * evening, padded, axes).mul_(inverse)
+            return torch.fft.irfftn(spectrum, padded, axes)[inner] * evening
 
         change, *responses = conjugate_gradients(
             self._apply, right, iterations, precondition, lambda first: _TOLERANCE * first
@@ -91,7 +92,7 @@ class NewtonSystem:
 
     def _preconditioner(self) -> tuple[Tensor, Tensor]:
         """A filter, and a factor on each side of it: the prior is far stiffer in even regions."""
-        shape, device = self.prior.slope.shape[-self.prior.axes :], self.symbol.device
+        shape, device = padded_shape(self.prior.slope.shape[-self.prior.axes :]), self.symbol.device
         waves = [torch.sin(torch.pi * torch.fft.fftfreq(side, device=device)) for side in shape]
         waves[-1] = waves[-1][: shape[-1] // 2 + 1]
         laplacian = 4 * torch.stack(torch.meshgrid(waves, indexing="ij")).square().sum(0)
