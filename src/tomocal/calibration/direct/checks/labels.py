@@ -19,9 +19,13 @@ from tomocal.geometry import ScanGeometry
 from tomocal.model.model import Model
 
 Array = NDArray[np.float64]
+# Other angles, the lead in cost that they need, and what they would mean.
+Rival = tuple[Array, float, Cause, str]
 
 # A labelling's cost is its trial's + 0.25·log(shifts): wrong labels need shifts to hide behind.
 _SHIFT_WEIGHT, _CLEAR_LEAD = 0.25, 0.12
+# Another order has the same directions, and has already made neighbours look more alike.
+_ORDER_LEAD = 0.08
 # Fewer distinct directions always fit better. So halving is tried only on a near-full turn whose
 # opposite views do not mirror each other, and needs a longer lead.
 _FULL_TURN_DEG, _UNMIRRORED, _HALVED_LEAD = 270, 0.25, 0.3
@@ -52,15 +56,9 @@ def mislabelling(level: Level, fit: Solver) -> Doubt | None:
         # An image imitates stripes over half a turn, but not over a whole one.
         return float(cost(tried, forgiving_stripes=True) + _SHIFT_WEIGHT * np.log(moves))
 
-    suspects = [*_other_ranges(level, fit), *_other_orders(nominal.angles_deg, level.data)]
-    narrower = np.ptp(nominal.angles_deg) / 1.5
+    rivals = [*_other_ranges(level, fit), *_other_orders(nominal.angles_deg, level.data)]
     best, cause, words = min(
-        (
-            cost_of(angles) + (_HALVED_LEAD if np.ptp(angles) < narrower else _CLEAR_LEAD),
-            cause,
-            words,
-        )
-        for angles, cause, words in suspects
+        (cost_of(angles) + lead, cause, words) for angles, lead, cause, words in rivals
     )
     if best < cost_of(nominal.angles_deg):
         return Doubt(cause, f"The scan fits {words} far better. {_REMEDY}")
@@ -80,23 +78,22 @@ def disorder(data: Measurements, angles: Array) -> Doubt | None:
     )
 
 
-def _other_ranges(level: Level, fit: Solver) -> Iterator[tuple[Array, Cause, str]]:
+def _other_ranges(level: Level, fit: Solver) -> Iterator[Rival]:
     nominal = fit.model.nominal
     angles, found = nominal.angles_deg, replace(fit.geometry, angles_deg=nominal.angles_deg)
-    yield 2 * angles, "angle_range", "twice the range of its angles (a 360° scan labelled as 180°?)"
+    words = "twice the range of its angles (a 360° scan labelled as 180°?)"
+    yield 2 * angles, _CLEAR_LEAD, "angle_range", words
     if np.ptp(angles) > _FULL_TURN_DEG and (
         opposites_apart(fit.without_background(level.data), found) > _UNMIRRORED
     ):
-        yield (
-            angles / 2,
-            "angle_range",
-            "half the range of its angles (a 180° scan labelled as 360°?)",
-        )
+        words = "half the range of its angles (a 180° scan labelled as 360°?)"
+        yield angles / 2, _HALVED_LEAD, "angle_range", words
     if nominal.fan and not nominal.is_cone:  # A cone's direction is found at the start.
-        yield -angles, "rotation_sense", "the opposite sense of rotation (negate the angles)"
+        words = "the opposite sense of rotation (negate the angles)"
+        yield -angles, _CLEAR_LEAD, "rotation_sense", words
 
 
-def _other_orders(angles: Array, data: Measurements) -> Iterator[tuple[Array, Cause, str]]:
+def _other_orders(angles: Array, data: Measurements) -> Iterator[Rival]:
     """The orders in which scanners record, where they make neighbours look more alike."""
     views, looks, used = np.arange(len(angles)), _looks(data), data.used_views()
     orders = [(np.argsort(angles, kind="stable"), "sorted by angle, unlike the list")]
@@ -117,7 +114,7 @@ def _other_orders(angles: Array, data: Measurements) -> Iterator[tuple[Array, Ca
     for index in np.argsort(roughness)[:3]:
         if roughness[index] < 0.97 * _roughness(looks[used], angles[used]):
             order, words = orders[index]
-            yield angles[order], "view_order", f"another order of its views ({words})"
+            yield angles[order], _ORDER_LEAD, "view_order", f"another order of its views ({words})"
 
 
 def _looks(data: Measurements) -> Array:
