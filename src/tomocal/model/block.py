@@ -77,6 +77,8 @@ class RayBlock(Block):
     """Whether a result lists its value, which no field of the geometry shows by itself."""
     unseen: str = ""
     """A warning for when the object does not show it."""
+    shown_by: str = ""
+    """Of a shared block: it is unseen whenever this block of each view is."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "group", self.group or self.name)

@@ -73,6 +73,8 @@ BLOCKS = (
         width=0.5,
         apply=_further,
         longest_step=0.3,
+        # It turns the outer rays and moves them, and a round image imitates the move.
+        shown_by="angles",
         asked_by=("distance",),
         lacks=needs_cone,
         usual=lambda nominal: nominal.is_cone,

@@ -115,6 +115,9 @@ class Review:
             # The voxels' bias shrinks fourfold from level to level. But blur hides the grid's edge.
             comparable = (coarser != 0) & [not block.rescales for block in shared]
             variances += ((values[columns] - coarser) / 3) ** 2 * comparable
+            unseen = [b.name for b in self._asked if found.decisions[b.group].reason == b.unseen]
+            is_unseen = [block.shown_by in unseen for block in shared]
+            variances = np.where(is_unseen, found.variances[0, columns], variances)
             own, follows = self.wanted.columns(self._own), np.zeros(len(shared))
             changes = found.table - solver.table
             if (np.mean(changes[:, own] ** 2 - found.variances[:, own] / 2, axis=0) > 0).any():
