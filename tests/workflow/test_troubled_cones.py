@@ -21,10 +21,11 @@ def calibrated(case, estimate, **settings):
 
 
 def test_a_round_objects_exact_angles_and_distance_stay(real_data):
-    """The voxels' texture asks for angles of 2° here, and their prior for a distance 11% longer."""
-    case = make_case(5089, real_data)
+    """The voxels' texture asks for angles of 6° here, and their prior for a distance 20% longer."""
+    case = make_case(6056, real_data)
     result = calibrated(case, None)
     assert result.verdict == "improved" and set(result.kept) == {"centre", "tilt"}
+    assert result.uncertainty.source_detector_sd > 0.2 * result.geometry.fan.source_detector
 
 
 @pytest.mark.parametrize(
