@@ -56,7 +56,7 @@ def mislabelling(level: Level, fit: Solver) -> Doubt | None:
         # An image imitates stripes over half a turn, but not over a whole one.
         return float(cost(tried, forgiving_stripes=True) + _SHIFT_WEIGHT * np.log(moves))
 
-    rivals = [*_other_ranges(level, fit), *_other_orders(nominal.angles_deg, level.data)]
+    rivals = [*_other_ranges(level.data, start), *_other_orders(nominal.angles_deg, level.data)]
     best, cause, words = min(
         (cost_of(angles) + lead, cause, words) for angles, lead, cause, words in rivals
     )
@@ -78,14 +78,12 @@ def disorder(data: Measurements, angles: Array) -> Doubt | None:
     )
 
 
-def _other_ranges(level: Level, fit: Solver) -> Iterator[Rival]:
-    nominal = fit.model.nominal
-    angles, found = nominal.angles_deg, replace(fit.geometry, angles_deg=nominal.angles_deg)
+def _other_ranges(data: Measurements, nominal: ScanGeometry) -> Iterator[Rival]:
+    """Without the fit's shifts and backgrounds, which make opposite views alike in any case."""
+    angles = nominal.angles_deg
     words = "twice the range of its angles (a 360° scan labelled as 180°?)"
     yield 2 * angles, _CLEAR_LEAD, "angle_range", words
-    if np.ptp(angles) > _FULL_TURN_DEG and (
-        opposites_apart(fit.without_background(level.data), found) > _UNMIRRORED
-    ):
+    if np.ptp(angles) > _FULL_TURN_DEG and opposites_apart(data, nominal) > _UNMIRRORED:
         words = "half the range of its angles (a 180° scan labelled as 360°?)"
         yield angles / 2, _HALVED_LEAD, "angle_range", words
     if nominal.fan and not nominal.is_cone:  # A cone's direction is found at the start.
