@@ -85,14 +85,16 @@ def test_the_truth_is_right_and_a_missed_centre_is_wrong(kind, real_data):
     assert score(case, result_for(case, centre_px=3)).outcome == "wrong"
 
 
-@pytest.mark.parametrize("seed", [10210, 10221, 12226])
+@pytest.mark.parametrize("seed", [10210, 10221, 13168])
 def test_a_lost_fit_does_not_pass_for_jitter(seed, real_data):
-    """All bend their exact or mislabelled angles by over 6°, and roughly too."""
+    """All bend their exact or doubled angles by over 3°, and roughly too."""
     assert run_case(seed, real_data).outcome in ("right", "declined")
 
 
-def test_another_order_shows_in_a_nearly_round_object(real_data):
-    assert run_case(12042, real_data).outcome == "declined"
+@pytest.mark.parametrize(("seed", "cause"), [(12042, "view_order"), (13042, "angle_range")])
+def test_wrong_labels_show_though_a_fit_can_hide_them(seed, cause, real_data):
+    """The first object is nearly round, and backgrounds can imitate most of the second."""
+    assert run_case(seed, real_data).cause == cause
 
 
 def test_each_error_is_judged_apart_from_what_no_data_show(real_data):

@@ -28,7 +28,7 @@ _STEADY_GAIN, _DRIFT_OVER_JITTER = 0.005, 3.0
 _MOST_BY_JITTER = 1.5
 # Angles that remove more of the error than this and still do not replicate hide another fault.
 # It takes less if the views' sums change too.
-_MOST_REFUSED_GAIN = {False: 0.5, True: 0.1}
+_MOST_REFUSED_GAIN = {False: 0.3, True: 0.1}
 _KNOWN_AXIS = "If you know the axis, give the centre and leave it out of `estimate`."
 
 
