@@ -100,7 +100,7 @@ def implausible(solver: Solver, found: Estimate, review: Review) -> Iterator[Dou
             f"the angles by {drift_deg:.1f}° to make up for it. The object probably absorbs its "
             "own emission, or changed during the scan. Correct the projections for that first.",
         )
-    turns = turned[used].std()
+    turns = solver.table[used, solver.model.index["angles"]].std()
     if max(turns / _MOST_PRIOR_WIDTHS, drift_deg) > prior_deg:
         yield Doubt(
             "unexplained",
