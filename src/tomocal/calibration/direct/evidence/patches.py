@@ -21,13 +21,14 @@ def patches_of(solver: Solver, candidates: Sequence[Block]) -> Patches:
     own = [block.name for block in (*solver.model.moving, *candidates) if block.per_view]
     model = solver.model.only(own)
     linear = replace(solver, model=model, hold_noise=True).linearise()
-    parts, roots = [], linear.system.weights.sqrt()[:, None]
+    roots, count = linear.system.weights.sqrt()[:, None], linear.planes.shape[1]
+    # Filled in place, since with many views this is the fit's largest array.
+    products = np.empty((len(roots), in_patches(roots[0]).shape[-2], count, count + 1))
     step = max(1, PIXELS_AT_ONCE // linear.planes[0].numel())
     for views in (slice(first, first + step) for first in range(0, len(roots), step)):
         both = torch.cat([linear.planes[views], linear.residual[views, None]], 1) * roots[views]
         cut = in_patches(both).transpose(1, 2)
-        parts.append(cut[:, :, :-1] @ cut.mT)
-    products = torch.cat(parts).double().cpu().numpy()
+        products[views] = (cut[:, :, :-1] @ cut.mT).cpu().numpy()
     units = [solver.pixel(b) if isinstance(b, RayBlock) else b.width for b in model.moving]
     return Patches(
         model.moving,
