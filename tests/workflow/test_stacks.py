@@ -1,3 +1,4 @@
+import weakref
 from unittest import mock
 
 import closed_forms
@@ -78,6 +79,21 @@ def test_the_centre_alone_reads_few_rows(monkeypatch):
         tall, estimate=["centre"], reconstruction="fbp"
     ).calibration.geometry.centre_px == pytest.approx(26, abs=0.1)
     assert len(rows_read) <= 17
+
+
+def test_reading_keeps_no_part_but_the_last(stack, monkeypatch):
+    parts, alive, read = [], [], ScanSource.read
+
+    def watched(*arguments):
+        alive.append(sum(part() is not None for part in parts))
+        data = read(*arguments)
+        parts.append(weakref.ref(data.values))
+        return data
+
+    monkeypatch.setattr(source, "PIXELS_AT_ONCE", 4 * 48 * 64)
+    monkeypatch.setattr(ScanSource, "read", watched)
+    np.testing.assert_array_equal(read_binned(ScanSource(stack), 1).values[0], stack.read()[0])
+    assert (len(alive), max(alive)) == (8, 1)
 
 
 def test_held_out_pixels_rank_geometries(stack):

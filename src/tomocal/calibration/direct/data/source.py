@@ -1,6 +1,6 @@
 """Projections of any size, and the parts of them that a fit needs, read piece by piece."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -55,9 +55,9 @@ def read_binned(
     """
     chunks = _view_chunks(source.geometry, source.geometry.rows or 1)
     if views is not None:
-        chunks = (slice(view, view + 1) for view in views)
+        chunks = [slice(view, view + 1) for view in views]
     reduce = Measurements.softened if soft else Measurements.binned
-    return _joined([reduce(source.read(ALL, some), factor) for some in chunks], 1)
+    return _gathered(lambda some: reduce(source.read(ALL, some), factor), chunks)
 
 
 def read_levelled(
@@ -67,36 +67,48 @@ def read_levelled(
     leave_cores_to_others()
     if not geometry.mixes_rows:
         return source.read(rows, views)
-    span, parts = source_rows(geometry, rows), []
-    for some in _view_chunks(geometry, span.stop - span.start, views):
+
+    def read(some: slice) -> Measurements:
         chunk = geometry.select_views(some)
         needed = source_rows(chunk, rows)
         part = source.read(needed, some)
         values, weights = level_rows(
             torch.stack([part.values, part.weights]), chunk, rows, needed.start
         )[0]
-        parts.append(Measurements(values, weights.clamp(0, 1) * on_detector(chunk, rows, weights)))
-    return _joined(parts, 1)
+        return Measurements(values, weights.clamp(0, 1) * on_detector(chunk, rows, weights))
+
+    span = source_rows(geometry, rows)
+    return _gathered(read, _view_chunks(geometry, span.stop - span.start, views))
 
 
 def read_bands(source: Source, geometry: ScanGeometry, bands: list[slice]) -> Measurements:
     """The mean of each band of levelled rows. The bands need not be neighbours."""
-    parts = []
+    values, weights = [], []
     for rows in bands:
         band = read_levelled(source, geometry, rows)
-        weights = band.weights.mean(2, keepdim=True)
-        parts.append(Measurements(band.values.mean(2, keepdim=True), weights * (weights > 0.5)))
+        values.append(band.values.mean(2))
+        weights.append(band.weights.mean(2))
     heights = np.array([rows.start + rows.stop - (geometry.rows or 1) for rows in bands]) / 2
-    whole = _joined(parts, 2)
-    return Measurements(whole.values, whole.weights, heights=heights)
+    shares = torch.stack(weights, 2)
+    return Measurements(torch.stack(values, 2), shares * (shares > 0.5), heights=heights)
 
 
-def _joined(parts: list[Measurements], axis: int) -> Measurements:
-    values, weights = [part.values for part in parts], [part.weights for part in parts]
-    return Measurements(torch.cat(values, axis), torch.cat(weights, axis))
+def _gathered(read: Callable[[slice], Measurements], chunks: list[slice]) -> Measurements:
+    """Parts that were kept until the end would pin the freed memory around them in the heap."""
+    views, done, whole = sum(some.stop - some.start for some in chunks), 0, None
+    for some in chunks:
+        part = read(some)
+        scans, count, *detector = part.values.shape
+        shape = scans, views, *detector
+        whole = whole or Measurements(part.values.new_empty(shape), part.weights.new_empty(shape))
+        whole.values[:, done : done + count] = part.values
+        whole.weights[:, done : done + count] = part.weights
+        done += count
+    assert whole
+    return whole
 
 
-def _view_chunks(geometry: ScanGeometry, rows: int, views: slice = ALL) -> Iterator[slice]:
+def _view_chunks(geometry: ScanGeometry, rows: int, views: slice = ALL) -> list[slice]:
     step = max(1, PIXELS_AT_ONCE // (rows * geometry.columns))
     start, stop, _ = views.indices(geometry.views)
-    return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
+    return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]
