@@ -91,3 +91,10 @@ def test_running_out_of_memory_is_said_plainly(library, tmp_path, monkeypatch, c
     monkeypatch.setattr("tomocal.cli.calibrate.find_scan", lambda *_, **__: library.empty(2**56))
     assert run("calibrate", "scan=scan.h5", f"out={tmp_path}/out") == 1
     assert "Memory ran out" in capsys.readouterr().err
+
+
+def test_running_out_of_memory_does_not_blame_the_file(tmp_path, monkeypatch):
+    np.save(tmp_path / "scan.npy", VALUES)
+    monkeypatch.setattr("tomocal.scans.mapped.MappedArray.__getitem__", lambda *_: np.empty(2**56))
+    with pytest.raises(tomocal.InputError, match=r"Memory ran out while reading .*scan\.npy"):
+        tomocal.scans.open_scan(tmp_path / "scan.npy", angles=ANGLES)

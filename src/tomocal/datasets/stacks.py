@@ -148,7 +148,7 @@ def _scaling(header: pydicom.Dataset, frame: int) -> pydicom.Dataset:
 def _reading(path: Path) -> Iterator[None]:
     try:
         yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # Both libraries raise many kinds for a damaged file.
         raise InputError(f"Cannot read {path}: {error}. Replace or remove the file.") from error

@@ -56,6 +56,10 @@ def reading(name: object) -> Iterator[None]:
         raise
     except PermissionError as error:
         raise InputError(f"Cannot read {name}: permission denied. Check its access.") from error
+    except MemoryError as error:
+        raise InputError(
+            f"Memory ran out while reading {name}. Allow more, or check the sizes in its header."
+        ) from error
     except Exception as error:
         cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
         raise InputError(
