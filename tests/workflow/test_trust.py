@@ -16,7 +16,7 @@ LABELS = np.arange(72) * 2.5
 TRUE = ScanGeometry(LABELS, 80, centre_px=42.3)
 CLEAN = closed_forms.project(TRUE, 30) / 40
 # One of each kind of sinogram that no test below has, and mixtures. benchmarks/ runs all kinds.
-QUICK_SEEDS = 2, 14, 16, 26, 28, 34, 36, 1, 3, 7
+QUICK_SEEDS = 2, 14, 112, 26, 28, 34, 36, 1, 3, 7
 
 # Stripes that hide a wrong range, a tube's wall that passes for stripes, smeared zingers, angles
 # that imitate shifts in noise, a view that leaps into the wedge, and backgrounds that imitate
