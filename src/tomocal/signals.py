@@ -1,6 +1,5 @@
 """SIGTERM during a fit. Lightning would answer it by exiting with status 0."""
 
-import os
 import signal
 import threading
 from typing import Any
@@ -8,8 +7,6 @@ from typing import Any
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from tomocal.errors import Terminated
-
-_GRACE_SECONDS = 20.0
 
 
 class LeaveSigterm(Callback):
@@ -83,14 +80,3 @@ class DeferSignals(LeaveSigterm):
     def _restore(self) -> None:
         while self._handlers:
             signal.signal(*self._handlers.popitem())
-
-
-def outlast_sigterm(worker: int) -> None:
-    """For data workers: a scheduler signals them too, and their death would abort the last step."""
-
-    def leave_soon(*_: object) -> None:
-        timer = threading.Timer(_GRACE_SECONDS, os._exit, [0])
-        timer.daemon = True
-        timer.start()
-
-    signal.signal(signal.SIGTERM, leave_soon)

@@ -1,14 +1,11 @@
 """`tomocal COMMAND ...`: hands over to the command's own entry point."""
 
 import importlib
-import signal
 import sys
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from tomocal import __version__
 from tomocal.errors import Terminated
+from tomocal.termination import ending_on_sigterm
 
 COMMANDS = {
     "demo": "Miscalibrate a real CT slice, recover it and write a report.",
@@ -42,31 +39,13 @@ def main() -> None:
     else:
         sys.argv = [original[0], *original[2:]]
         try:
-            with _ending_on_sigterm():
+            with ending_on_sigterm():
                 importlib.import_module(f"tomocal.cli.{command}").main()
+        except Terminated:
+            print(
+                "terminated: run it again with the same out= to keep what is finished.",
+                file=sys.stderr,
+            )
+            raise
         finally:
             sys.argv = original
-
-
-@contextmanager
-def _ending_on_sigterm() -> Iterator[None]:
-    """Unwind, so that W&B runs are closed and worker processes end too."""
-
-    def end(*_: object) -> None:
-        raise Terminated
-
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    is_ours = in_main_thread and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    if is_ours:
-        signal.signal(signal.SIGTERM, end)
-    try:
-        yield
-    except Terminated:
-        print(
-            "terminated: run it again with the same out= to keep what is finished.",
-            file=sys.stderr,
-        )
-        raise
-    finally:
-        if is_ours:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -16,7 +16,7 @@ from tomocal.datasets.lodopab import LodopabImages
 from tomocal.datasets.order import ResumableOrder, SeededImages, Start
 from tomocal.errors import InputError
 from tomocal.geometry import checks
-from tomocal.signals import outlast_sigterm
+from tomocal.termination import outlast_sigterm
 
 __all__ = ["BratsDataModule", "FolderDataModule", "ImageDataModule", "LodopabDataModule"]
 
