@@ -1,6 +1,7 @@
 """Failures and warnings whose message is written for the user."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from itertools import islice
 
 
@@ -34,3 +35,23 @@ def listed(noun: str, indices: Collection[object]) -> str:
     """
     shown = ", ".join(map(str, islice(indices, 10)))
     return f"{noun}{'s' * (len(indices) > 1)} {shown}{', …' * (len(indices) > 10)}"
+
+
+@contextmanager
+def reading(name: object) -> Iterator[None]:
+    """Parsers raise anything from struct.error to KeyError on a damaged file."""
+    try:
+        yield
+    except TomocalError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"Cannot read {name}: permission denied. Check its access.") from error
+    except MemoryError as error:
+        raise InputError(
+            f"Memory ran out while reading {name}. Allow more, or check the sizes in its header."
+        ) from error
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
+        raise InputError(
+            f"Cannot read {name}: {cause}. It may be truncated or damaged; copy or export it again."
+        ) from error

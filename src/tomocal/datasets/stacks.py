@@ -1,8 +1,7 @@
 """NIfTI files and DICOM series as stacks of slices, with values between 0 and 1."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 from pydicom.misc import is_dicom
 from pydicom.pixels import apply_modality_lut, pixel_array
 
-from tomocal.errors import InputError
+from tomocal.errors import InputError, reading
 
 # Only CT, whose air is −1000 HU, has values this low; NIfTI does not name its modality.
 _BELOW_ANY_MRI = -500.0
@@ -50,7 +49,7 @@ class NiftiStack:
 
     @cached_property
     def depth(self) -> int:
-        with _reading(self.path):
+        with reading(self.path):
             return int((*self._array().shape, 1)[2])
 
     def read(self, slices: slice = _ALL) -> NDArray[np.float32]:
@@ -70,7 +69,7 @@ class NiftiStack:
         return image.dataobj
 
     def _values(self, slices: slice) -> NDArray[np.float32]:
-        with _reading(self.path):
+        with reading(self.path):
             array = self._array()
             if self.channel is None and np.prod(array.shape[3:]) > 1:
                 raise InputError(
@@ -108,7 +107,7 @@ class DicomStack:
         return values / (float(np.abs(values).max()) or 1.0)
 
     def _frame(self, path: Path, frame: int) -> NDArray[np.float32]:
-        with _reading(path):
+        with reading(path):
             scaling = _scaling(self.headers[path], frame)
             return apply_modality_lut(pixel_array(path, index=frame), scaling).astype(np.float32)
 
@@ -117,7 +116,7 @@ def dicom_stacks(files: Sequence[Path], root: Path) -> list[DicomStack]:
     """The grey-scale image series among `files`; other files are passed over."""
     series: dict[tuple, dict[Path, pydicom.Dataset]] = defaultdict(dict)
     for path in files:
-        with _reading(path):
+        with reading(path):
             if path.suffix.lower() != ".dcm" and not is_dicom(path):
                 continue
             header = pydicom.dcmread(path, stop_before_pixels=True)
@@ -142,13 +141,3 @@ def _scaling(header: pydicom.Dataset, frame: int) -> pydicom.Dataset:
     ]
     found = (item for group in groups for item in group.get("PixelValueTransformationSequence", []))
     return next(found, header)
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # Both libraries raise many kinds for a damaged file.
-        raise InputError(f"Cannot read {path}: {error}. Replace or remove the file.") from error

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tomocal.errors import InputError
+from tomocal.errors import InputError, reading
 from tomocal.ownership import files_named
 from tomocal.record import Record
 from tomocal.results.contents import Computed, Saved
@@ -14,7 +14,7 @@ from tomocal.results.record import SUMMARY, read_record
 from tomocal.results.result import Result
 from tomocal.results.unfinished import unfinished_records
 from tomocal.scans import PreparedScan
-from tomocal.scans.files import PathLike, reading
+from tomocal.scans.files import PathLike
 
 _OF_THE_RUNNING = "out", "overwrite", "progress", "cluster", "threads", "device"
 _OF_THE_SAVING = (*_OF_THE_RUNNING, "format", "corrected")

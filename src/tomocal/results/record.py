@@ -20,10 +20,10 @@ from tomocal.calibration.result import (
     Regularisation,
     Uncertainty,
 )
-from tomocal.errors import InputError
+from tomocal.errors import InputError, reading
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.record import Record
-from tomocal.scans.files import existing_file, reading
+from tomocal.scans.files import existing_file
 
 FORMAT_VERSION = 4
 _FIRST_HELD_BY = {

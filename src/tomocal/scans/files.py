@@ -1,14 +1,12 @@
-"""Finding a user's file, and turning a library's failure to read it into an InputError."""
+"""Finding a user's file, and unpacking it."""
 
 import bz2
 import gzip
 import io
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-from tomocal.errors import InputError, TomocalError
+from tomocal.errors import InputError, reading
 
 PathLike = str | os.PathLike[str]
 
@@ -45,23 +43,3 @@ def unpacked_name(path: Path) -> Path:
 def _mark(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(3)
-
-
-@contextmanager
-def reading(name: object) -> Iterator[None]:
-    """Parsers raise anything from struct.error to KeyError on a damaged file."""
-    try:
-        yield
-    except TomocalError:
-        raise
-    except PermissionError as error:
-        raise InputError(f"Cannot read {name}: permission denied. Check its access.") from error
-    except MemoryError as error:
-        raise InputError(
-            f"Memory ran out while reading {name}. Allow more, or check the sizes in its header."
-        ) from error
-    except Exception as error:
-        cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
-        raise InputError(
-            f"Cannot read {name}: {cause}. It may be truncated or damaged; copy or export it again."
-        ) from error

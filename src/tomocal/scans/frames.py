@@ -7,9 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.errors import InputError
+from tomocal.errors import InputError, reading
 from tomocal.scans import limits
-from tomocal.scans.files import reading
 
 AXES = ("view", "row", "column")
 ALL = slice(None)

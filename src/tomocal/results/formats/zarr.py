@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import zarr
 
-from tomocal.errors import InputError
+from tomocal.errors import InputError, reading
 from tomocal.results.stacks import FLOAT, Slab, StackLayout
-from tomocal.scans.files import reading
 
 _CHUNK_VALUES, _CHUNK_WIDTH, _COARSEST_SIDE = 2**20, 1024, 256
 _UNITS = {

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from tomocal.errors import InputError
+from tomocal.errors import InputError, reading
 from tomocal.scans.angles.mdoc import read_mdoc
 from tomocal.scans.angles.table import read_angle_table
-from tomocal.scans.files import PathLike, existing_file, reading, unpacked_name
+from tomocal.scans.files import PathLike, existing_file, unpacked_name
 from tomocal.scans.limits import MAX_VIEWS
 from tomocal.scans.raw import Angles
 

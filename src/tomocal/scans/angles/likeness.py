@@ -46,13 +46,15 @@ def roughness(views: Values, angles: NDArray[np.float64]) -> float:
 def thumbnails(frames: Frames, rows: slice, shape: tuple[int, int]) -> Values:
     """Every frame's raw `rows`, averaged down to at most `shape`."""
     views, height, width = frames.shape
-    count = max(1, _BLOCK_VALUES // (len(range(height)[rows]) * width))
-    small = []
+    height = len(range(height)[rows])
+    count = max(1, _BLOCK_VALUES // (height * width))
+    # Filled in place, since parts kept between large reads fragment the heap.
+    small = np.empty((views, *np.minimum(shape, (height, width))), np.float32)
     for start in range(0, views, count):
         block = frames.read(slice(start, start + count), rows)
         block[~is_measured(block)] = 0
         for axis, most in enumerate(shape, start=1):
             parts = np.array_split(block, min(most, block.shape[axis]), axis)
             block = np.stack([part.mean(axis) for part in parts], axis)
-        small.append(block)
-    return np.concatenate(small)
+        small[start : start + count] = block
+    return small

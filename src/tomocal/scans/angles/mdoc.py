@@ -5,10 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from tomocal.errors import InputError
+from tomocal.errors import InputError, reading
 from tomocal.scans.angles.axis_angle import axis_angle_in
 from tomocal.scans.angles.text import read_lines
-from tomocal.scans.files import reading
 from tomocal.scans.raw import Angles, AxisAngle
 
 _SECTION = re.compile(r"\[\s*ZValue\s*=\s*(\d+)\s*\]", re.I)

@@ -5,8 +5,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from tomocal.errors import InputError
-from tomocal.scans.files import reading
+from tomocal.errors import InputError, reading
 from tomocal.scans.limits import MAX_TEXT_BYTES
 
 _MARKS = (

@@ -5,8 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from tomocal.errors import reading
 from tomocal.geometry import ScanGeometry
-from tomocal.scans.files import reading
 from tomocal.scans.raw import Angles, RawScan
 
 

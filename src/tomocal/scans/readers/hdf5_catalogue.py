@@ -10,9 +10,8 @@ import hdf5plugin  # noqa: F401  Registers the compression filters that detector
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.errors import InputError
+from tomocal.errors import InputError, reading
 from tomocal.scans import limits
-from tomocal.scans.files import reading
 from tomocal.scans.readers.catalogue import Catalogue
 
 _ATTRIBUTES = (

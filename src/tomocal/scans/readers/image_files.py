@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from tomocal.scans.files import reading
+from tomocal.errors import reading
 from tomocal.scans.frames import ALL, Frames, Stored
 from tomocal.scans.raw import RawScan
 from tomocal.scans.readers.images import TIFF_MARKS, ImageFile, Pages

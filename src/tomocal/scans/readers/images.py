@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.errors import InputError
+from tomocal.errors import InputError, reading
 from tomocal.scans import limits
-from tomocal.scans.files import reading
 from tomocal.scans.mapped import MappedArray
 
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

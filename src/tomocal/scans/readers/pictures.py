@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from tomocal.errors import reading
 from tomocal.scans import limits
-from tomocal.scans.files import reading
 from tomocal.scans.readers.images import ImageFile, Page, check_channel
 
 _FORMATS = ("PNG", "JPEG", "BMP")

@@ -11,9 +11,8 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from tomocal.errors import InputError
+from tomocal.errors import InputError, reading
 from tomocal.scans import limits, units
-from tomocal.scans.files import reading
 from tomocal.scans.readers.hyperstack import ome_pixels, split_pages
 from tomocal.scans.readers.images import ImageFile, Page, check_channel
 

@@ -11,10 +11,9 @@ import numpy as np
 import olefile
 from numpy.typing import NDArray
 
-from tomocal.errors import InputError
+from tomocal.errors import InputError, reading
 from tomocal.geometry import ConeBeam
 from tomocal.scans import units
-from tomocal.scans.files import reading
 from tomocal.scans.frames import Frames
 from tomocal.scans.raw import Angles, RawScan
 

@@ -3,9 +3,8 @@
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from tomocal.errors import InputError
+from tomocal.errors import InputError, reading
 from tomocal.scans.angles.names import natural_key
-from tomocal.scans.files import reading
 from tomocal.scans.readers.vendors import bruker, nikon, rx, tescan, waygate
 from tomocal.scans.readers.vendors.acquisition import Acquisition
 

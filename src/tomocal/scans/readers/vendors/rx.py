@@ -4,8 +4,7 @@ import re
 from pathlib import Path
 from xml.etree import ElementTree
 
-from tomocal.errors import InputError
-from tomocal.scans.files import reading
+from tomocal.errors import InputError, reading
 from tomocal.scans.readers.vendors.acquisition import Acquisition, ImageNames
 from tomocal.scans.readers.vendors.entries import Entries, settings_lines
 
