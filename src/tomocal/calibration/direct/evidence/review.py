@@ -245,7 +245,8 @@ class Review:
 
     @property
     def _budget(self) -> float:
-        return max(_SAMPLED_LEVEL_COST, self.levels[-1].samples / 20)
+        """Covers a quarter of the fit's columns. Fewer miss detail, and overstate the errors."""
+        return max(_SAMPLED_LEVEL_COST, self.levels[-1].samples / 15)
 
     @cached_property
     def sampled(self) -> Solver:
