@@ -1,5 +1,7 @@
 """`tomocal COMMAND ...`: hands over to the command's own entry point."""
 
+import atexit
+import gc
 import importlib
 import sys
 
@@ -38,6 +40,9 @@ def main() -> None:
         raise SystemExit(2)
     else:
         sys.argv = [original[0], *original[2:]]
+        # Searching PyTorch's objects for garbage takes seconds, while they load and again at exit.
+        gc.set_threshold(*gc.get_threshold()[:2], 100)
+        atexit.register(gc.freeze)
         try:
             with ending_on_sigterm():
                 importlib.import_module(f"tomocal.cli.{command}").main()
