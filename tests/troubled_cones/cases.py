@@ -1,6 +1,7 @@
 """A scan and its truth, from a seed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,14 +35,19 @@ _NEVER_WITH = (
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """`landmarks` are (view, point, [column, row]) in `counts`."""
-
     kinds: tuple
     counts: np.ndarray
     labels: np.ndarray
     keywords: dict
     true: Scanner
-    landmarks: np.ndarray
+    points: np.ndarray
+
+    @cached_property
+    def landmarks(self):
+        """(view, point, [column, row]) in `counts`."""
+        seen = self.true.landmarks(self.points)
+        seen = seen[:, np.isfinite(seen[..., 0]).mean(0) > 0.5][:, :80]
+        return seen[..., ::-1] if "lying_axis" in self.kinds else seen
 
 
 def kinds_of(seed):
@@ -70,11 +76,9 @@ def make_case(seed, root):
     counts, flat = _exposed(rng, kinds, true.project(volume, voxel))
     solid = np.argwhere(volume > 0.2 * volume[volume > 0].mean())
     points = (rng.choice(solid, 3000) - (np.array(volume.shape) - 1) / 2)[:, ::-1] * voxel
-    landmarks = true.landmarks(points)
-    landmarks = landmarks[:, np.isfinite(landmarks[..., 0]).mean(0) > 0.5][:, :80]
     if "lying_axis" in kinds:
-        counts, landmarks = counts.swapaxes(1, 2), landmarks[..., ::-1]
-    return Case(kinds_of(seed), counts, labels, keywords | {"flat": flat}, true, landmarks)
+        counts = counts.swapaxes(1, 2)
+    return Case(kinds_of(seed), counts, labels, keywords | {"flat": flat}, true, points)
 
 
 def _scanner(rng, kinds, labels):

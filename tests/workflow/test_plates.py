@@ -187,7 +187,7 @@ def test_a_measured_needle_is_no_plate_and_simulated_ice_is(real_data):
     assert open_scan(real_data / "needle/HAADF.mrc").specimen == "compact"
     folder = real_data / "cryo_simulated/faint"
     scan, truth = open_scan(folder / "scan.mrc"), np.load(folder / "truth.npz")
-    result = tomocal.Result.from_fit(scan, calibrate_scan(scan))
+    result = tomocal.Result.from_fit(scan, calibrate_scan(scan, reconstruction="fbp"))
     xf, tilts = result.imod_transforms(), result.geometry.angles_deg
     assert imod.landmark_error(xf, tilts, truth["landmarks"], (256, 256)) < 0.5
     assert imod.apart_deg(result.axis_angle_deg, -truth["xf_turn_deg"].mean()) < 0.3
