@@ -45,6 +45,14 @@ def test_a_plate_is_recognised_and_aligned_within_its_error_bars(shaken):
     assert result.evidence.calibrated_rms < 0.7 * result.evidence.nominal_rms
 
 
+def test_the_reason_for_the_shifts_agrees_with_their_error_bars(shaken):
+    _, result = shaken
+    (reason,) = (one.reason for one in result.decisions if one.unknown == "shifts_across")
+    times = float(reason.split(" times")[0].split()[-1])
+    expected = result.geometry.shift_u_px.std() / np.mean(result.uncertainty.shift_u_sd_px)
+    assert expected / 2 < times < expected * 2
+
+
 def test_the_tomogram_is_level_and_is_imods(shaken, tmp_path):
     series, result = shaken
     result.save(tmp_path, format="mrc")

@@ -23,7 +23,14 @@ from tomocal.calibration.plate.solver import PlateFit
 from tomocal.calibration.plate.start import Start, first_guess, loud_views, reseat, unmatched_views
 from tomocal.calibration.plate.texture import Texture
 from tomocal.calibration.plate.unknowns import OF_THE_SPECIMEN, UNKNOWNS, Array, Placement
-from tomocal.calibration.plate.verdict import NO_PLATE, NOTHING_SHARED, Findings, conclude, void
+from tomocal.calibration.plate.verdict import (
+    NO_PLATE,
+    NOTHING_SHARED,
+    Findings,
+    conclude,
+    reported_patterns,
+    void,
+)
 from tomocal.calibration.result import Calibration, Decision
 from tomocal.errors import DivergenceError, InputError
 from tomocal.geometry import ScanGeometry
@@ -136,13 +143,14 @@ def _selected(solver: PlateFit, asked: Collection[str], means: Array) -> Finding
     # A block that stays nominal gets the error bar that a fit would have had.
     freed, errors = solver.prior, Errors.of(parabola, parabola.learnt(solver.prior.freeing(asked)))
     decisions = {block.name: Decision(block.name, False, NOT_ASKED) for block in waiting}
+    patterns = reported_patterns(solver)
     for name in [name for name in freed.free if UNKNOWNS[name].per_view]:
-        rows = np.eye(len(parabola.at))[freed.placement.places[name]]
-        size = np.linalg.norm(rows @ solver.unknowns) / np.linalg.norm(
-            errors.sd(rows - rows.mean(0))
+        values = patterns[name] @ (solver.unknowns * freed.placement.among([name]))
+        size = np.linalg.norm(values[solver.used]) / np.linalg.norm(
+            errors.sd(patterns[name][solver.used])
         )
         kept = bool(size > cast(RayBlock, UNKNOWNS[name]).least_size)
-        reason = f"The residual asked for them, and they are {size:.2g} times their error bars."
+        reason = f"The residual asked for them, and they are {size:.1f} times their error bars."
         decisions[name] = Decision(name, kept, reason if kept else TOO_SMALL)
         solver.prior = solver.prior.without([name] * (not kept))
     if solver.prior.free != freed.free:

@@ -59,7 +59,7 @@ def conclude(solver: PlateFit, findings: Findings, levels: bool) -> Calibration:
     decisions = dict(findings.decisions)
     # Beside per-view corrections, a nominal centre or tilt is no better than a guess.
     shaken = any(decision.kept for decision in decisions.values())
-    unknowns, patterns = solver.unknowns.copy(), _patterns(solver)
+    unknowns, patterns = solver.unknowns.copy(), reported_patterns(solver)
     for name in ("centre", "tilt"):
         if name in free:
             clear = abs(patterns[name] @ unknowns) > SIGNIFICANT * findings.errors.sd(
@@ -79,7 +79,7 @@ def conclude(solver: PlateFit, findings: Findings, levels: bool) -> Calibration:
     return judged(found, decisions.values(), list(_doubts(solver, findings, uncertainty)))
 
 
-def _patterns(solver: PlateFit) -> dict[str, Array]:
+def reported_patterns(solver: PlateFit) -> dict[str, Array]:
     """What is reported, as combinations of the unknowns that hold nothing that no data reveal."""
     placement, used, tilts = solver.placement, solver.used, solver.tilts
     every = np.eye(len(solver.unknowns))
