@@ -1,6 +1,6 @@
 """The one call that does the main job."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 from tomocal.results import Result
@@ -25,6 +25,9 @@ def calibrate(
     device: Any = "cpu",
     threads: int | None = None,
     thickness: float | str | None = None,
+    strength: float | None = None,
+    filter: str | None = None,
+    box: Sequence[int] | None = None,
     **settings: Any,
 ) -> Result:
     """Recover a scan's true geometry and reconstruct with it.
@@ -43,17 +46,29 @@ def calibrate(
         device: Where the fit and the images are computed, such as "cuda" or "auto".
         threads: How many cores the fit and the images may use; by default as many as torch does.
         thickness: Crops the image's depth to this many pixels, or to the specimen's if "auto".
+        strength: A factor on the regularisation that held-out views choose.
+        filter: That of filtered backprojection: "ramp", "shepp_logan" or "hann".
+        box: [z0, z1, y0, y1, x0, x1]. Only these voxels of the image are made.
         settings: Those of docs/scans.md, such as `bin`, `pixel_size` or `source_origin`. An unknown
             one is an error.
     """
-    computing = Computing(reconstruction, corrected_width, device, threads, thickness)
+    computing = Computing(
+        reconstruction=reconstruction,
+        thickness=thickness,
+        strength=strength,
+        filter=filter,
+        box=box,
+        corrected_width=corrected_width,
+        device=device,
+        threads=threads,
+    )
     scan = computing.placed(scan_from_arrays(projections, angles, flat=flat, dark=dark, **settings))
     # Imported here so that bad input is refused before torch loads.
     from tomocal.operators.cores import using_threads
     from tomocal.workflow import calibrate_scan
 
     with using_threads(threads):
-        fit = calibrate_scan(scan, method, estimate, None, unet, reconstruction, thickness)
+        fit = calibrate_scan(scan, method, estimate, None, unet, **computing.of_image)
     names = [estimate] if isinstance(estimate, str) else estimate
     asked: dict[str, Any] = {"estimate": None if names is None else sorted(names), "unet": unet}
     asked |= computing.changed

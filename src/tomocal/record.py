@@ -20,6 +20,7 @@ from tomocal.calibration.result import (
 from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.binning import bin_geometry, binned_rows
+from tomocal.geometry.grid import Voxels
 from tomocal.geometry.imod_frame import ImodFrame
 from tomocal.geometry.landmarks import pixels_of
 from tomocal.geometry.vectors import slice_heights
@@ -31,8 +32,8 @@ class Record:
 
     The images are binned by `binning`, and the corrected projections are wider than the detector
     by `corrected_margin` at each end. `imaging` is None if a saved result does not state it.
-    With a `depth`, the image holds only that many of the grid's middle rows. IMOD reads the rows
-    of a `y_inverted` scan in the opposite order. `signal` is what the scan's values were, above
+    With a `depth`, the image holds only that many of the grid's middle rows, and with a `box`
+    only that part of them. IMOD reads the rows of a `y_inverted` scan in the opposite order. `signal` is what the scan's values were, above
     their `dark_level`, and `angles_negated` whether its maker counts angles the other way.
     `fingerprint` is that of the scan's files, the settings for reading them, and the code.
     """
@@ -67,6 +68,7 @@ class Record:
     fingerprint: str | None = field(default=None, repr=False)
     leftover: Cause | None = field(default=None, repr=False)
     blocks: Mapping[str, Fitted] = field(default_factory=dict, repr=False)
+    box: tuple[int, ...] | None = field(default=None, repr=False)
 
     @property
     def imod_frame(self) -> ImodFrame:
@@ -81,6 +83,11 @@ class Record:
     def binned_geometry(self) -> ScanGeometry:
         """That of the projections from which the images are made."""
         return self.geometry if self.binning == 1 else bin_geometry(self.geometry, self.binning)
+
+    @property
+    def voxels(self) -> Voxels:
+        """Those of the grid that the image holds."""
+        return self.grid.voxels(self.binned_geometry.rows or 1, self.depth, self.box)
 
     @property
     def binned_middle_px(self) -> float:
@@ -101,10 +108,10 @@ class Record:
         """Where the image's slices lie along the axis, in the geometry's unit."""
         binned = self.binned_geometry
         if binned.crosses_slices:
-            return slice_heights(binned)
+            return slice_heights(binned)[self.voxels.z]
         count, height = binned.rows or 1, binned_rows(self.geometry.rows or 1, self.binning)[1]
         rows = self.binned_middle_px + height * (np.arange(count) - (count - 1) / 2)
-        return rows * self.geometry.pixel_size_at_axis
+        return rows[self.voxels.z] * self.geometry.pixel_size_at_axis
 
     def project_points(self, voxels: ArrayLike) -> NDArray[np.float64]:
         """(view, point, [column, row]): where the input images show points of the image.
@@ -116,7 +123,7 @@ class Record:
         if indices.ndim != 2 or indices.shape[1] not in (3, 2 if geometry.rows is None else 3):
             raise InputError(f"voxels must have shape (point, 3), not {indices.shape}.")
         slices, y, x = np.pad(indices, ((0, 0), (3 - indices.shape[1], 0))).T
-        y, middle = y + self.grid.middle_rows(self.depth).start, (self.grid.size - 1) / 2
+        y, x, middle = y + self.voxels.y.start, x + self.voxels.x.start, (self.grid.size - 1) / 2
         step = binned_rows(geometry.rows or 1, self.binning)[1] * geometry.pixel_size_at_axis
         in_plane = np.array([x - middle, middle - y]) * self.grid.pixel_size
         points = np.vstack([in_plane, self.slice_heights[0] + step * slices])

@@ -21,7 +21,7 @@ from tomocal.geometry import FanBeam, ImageGrid, ScanGeometry
 from tomocal.operators import NativeOperator
 from tomocal.reconstructors import LeastSquares, UnetReconstructor, fitting_unet
 from tomocal.reconstructors.catalogue import SHIPPED, find_weights
-from tomocal.reconstructors.faded_fbp import FadedFbp, strip_fbp
+from tomocal.reconstructors.faded_fbp import FadedFbp, partial_fbp
 from tomocal.reconstructors.scope import Scope
 from tomocal.reconstructors.storage import load_unet
 
@@ -153,12 +153,14 @@ def test_shipped_unets_beat_fbp_on_real_images(real_data, module, folder, scanne
     assert snr_db(fitting_unet(operator, 35)(scan), truth) > snr_db(operator.fbp(scan), truth) + 5
 
 
-@pytest.mark.parametrize("depth", [1, 13, 20, 50])
-def test_a_strip_is_the_middle_of_the_whole_slice(depth):
+@pytest.mark.parametrize(
+    "part", [np.s_[34:35, 0:70], np.s_[28:41, 0:70], np.s_[3:23, 41:66], np.s_[10:60, 5:9]]
+)
+def test_a_part_of_a_slice_is_as_in_the_whole(part):
     geometry = ScanGeometry(np.arange(-60, 61, 4), 70, 2, centre_px=36.2, pixel_size=0.5)
     grid, values = (
         ImageGrid(70, 0.5),
         torch.rand(31, 2, 70, generator=torch.Generator().manual_seed(0)),
     )
-    whole = FadedFbp(geometry, grid)(values)[:, (70 - depth) // 2 :][:, :depth]
-    torch.testing.assert_close(strip_fbp(geometry, grid, depth)(values), whole, atol=1e-3, rtol=0)
+    whole = FadedFbp(geometry, grid)(values)[:, *part]
+    torch.testing.assert_close(partial_fbp(geometry, grid, *part)(values), whole, atol=1e-3, rtol=0)

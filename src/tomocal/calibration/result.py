@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.geometry import ImageGrid, ScanGeometry, checks
+from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.geometry.grid import Voxels
 
-RECONSTRUCTIONS = ("auto", "fbp", "regularised")
 Verdict = Literal["improved", "unchanged", "unreliable"]
 Cause = Literal[
     "no_object",
@@ -26,11 +26,6 @@ Cause = Literal[
     "slant",
     "deformation",
 ]
-
-
-def check_thickness(thickness: object) -> None:
-    if thickness is not None and thickness != "auto":
-        checks.positive("thickness, if it is not auto,", thickness)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +140,7 @@ class Imaging:
     method: Literal["fbp", "regularised", "unet"] = "fbp"
     reason: str = ""
     regularisation: Regularisation | None = None
+    filter: str = "ramp"
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +152,7 @@ class Calibration:
     fit is unreliable, and `leftover` names a slight structure that a sound one leaves unexplained.
     `blocks` are the unknowns that the geometry's fields do not show. `plate` describes a specimen
     that was fitted as one. `tomocal.workflow` sets `imaging`, and the `depth` if it keeps only that
-    many of the grid's middle rows.
+    many of the grid's middle rows, and the `box` if it keeps only that part of those.
     """
 
     image: NDArray[np.float32]
@@ -176,6 +172,11 @@ class Calibration:
     depth: int | None = None
     leftover: Cause | None = None
     blocks: Mapping[str, Fitted] = field(default_factory=dict)
+    box: tuple[int, ...] | None = None
+
+    @property
+    def voxels(self) -> Voxels:
+        return self.grid.voxels(self.geometry.rows or 1, self.depth, self.box)
 
     @classmethod
     def without_image(

@@ -29,6 +29,6 @@ def apply(config: DictConfig) -> None:
     scan_command.check_output(config, inputs, scan)
     scan_command.print_understanding(scan, config)
     shown = scan.warnings
-    fit = reuse(saved, scan, computing.threads, computing.reconstruction, computing.thickness)
+    fit = reuse(saved, scan, computing)
     result = Result.from_fit(scan, fit, values)
     scan_command.save_and_summarise(result, config, shown)

@@ -43,9 +43,7 @@ def calibrate(config: DictConfig) -> None:
     with using_threads(computing.threads):
         if (result := scan_command.earlier_fit(config, scan)) is None:
             with progress_bar("Calibrating", config.progress) as observer:
-                method, image = build(config.method), computing.reconstruction
-                fit = calibrate_scan(
-                    scan, method, estimate, observer, config.unet, image, computing.thickness
-                )
+                method, image = build(config.method), computing.of_image
+                fit = calibrate_scan(scan, method, estimate, observer, config.unet, **image)
             result = Result.from_fit(scan, fit, values)
     scan_command.save_and_summarise(result, config, shown)

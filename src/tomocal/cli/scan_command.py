@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from omegaconf import DictConfig
 
 from tomocal.cli.app import in_sweep, output_dir, plain, run_command
@@ -122,7 +123,7 @@ def check_output(
     if scan:
         names += exports(scan.geometry, scan.geometry, scan.name, scan.length_unit)
     size_bytes = _size_bytes(config, scan) if scan else 0
-    if scan and config.thickness is None:
+    if scan and config.thickness is None and config.box is None:
         _warn(_absurd_cube(scan))
     check_destination(_folder(config), _replaces(config), inputs, size_bytes, names)
 
@@ -167,7 +168,11 @@ def _size_bytes(config: DictConfig, scan: PreparedScan) -> int:
     # What `auto` finds is not known yet, and saving checks the disk again.
     wanted = {None: columns, "auto": 0}.get(config.thickness)
     depth = min(columns, config.thickness / scan.binning) if wanted is None else wanted
-    return int(4 * (scan.geometry.rows or 1) * columns * (depth + views * config.corrected))
+    rows = scan.geometry.rows or 1
+    shape = np.array([rows, depth, columns])
+    if config.box:
+        shape = np.diff(np.minimum(np.reshape(list(config.box), (3, 2)), shape[:, None]))
+    return int(4 * (shape.prod() + rows * columns * views * config.corrected))
 
 
 def save_and_summarise(result: Result, config: DictConfig, already_shown: tuple[str, ...]) -> None:

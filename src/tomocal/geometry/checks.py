@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -63,3 +64,10 @@ def frozen_vector(name: str, values: ArrayLike, length: int | None = None) -> ND
         raise InputError(f"{name}[{index}] is {vector[index]}; every value must be finite.")
     vector.setflags(write=False)
     return vector
+
+
+def indices(name: str, value: Any) -> tuple[int, ...]:
+    values = list(value) if np.iterable(value) else [value]
+    if not all(isinstance(v, Integral) and not isinstance(v, bool) and int(v) >= 0 for v in values):
+        raise InputError(f"{name} must be whole numbers counted from 0, not {value!r}.")
+    return tuple(int(v) for v in values)

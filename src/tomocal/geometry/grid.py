@@ -1,10 +1,24 @@
 """The pixel grid of a reconstruction."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from tomocal.geometry import checks
+
+
+class Voxels(NamedTuple):
+    """A box of a grid: its slices, and the rows and columns of each."""
+
+    z: slice
+    y: slice
+    x: slice
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        slices, depth, width = (part.stop - part.start for part in self)
+        return slices, depth, width
 
 
 @dataclass(frozen=True)
@@ -39,6 +53,12 @@ class ImageGrid:
         """All rows without a `count`."""
         first = (self.size - (count or self.size)) // 2
         return slice(first, first + (count or self.size))
+
+    def voxels(self, slices: int, depth: int | None, box: Sequence[int] | None) -> Voxels:
+        """Those that an image keeps: the `depth` middle rows, and of these the `box`."""
+        z0, z1, y0, y1, x0, x1 = box or (0, slices, 0, depth or self.size, 0, self.size)
+        top = self.middle_rows(depth).start
+        return Voxels(slice(z0, z1), slice(top + y0, top + y1), slice(x0, x1))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,10 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tomocal.geometry import ImageGrid, ScanGeometry
-from tomocal.geometry.coverage import covered_arc_deg, view_widths_deg
+from tomocal.geometry.fbp_weights import filter_window, ramp_response, ray_weights
 from tomocal.operators.resampling import sample_axis
-
-_SHORT_SCAN_TAPER_DEG = 10.0
 
 
 class RampFilter:
@@ -28,7 +26,7 @@ class RampFilter:
         self._regular_columns = regular_columns(geometry)
         if self._regular_columns is not None:
             geometry = replace(geometry, column_offsets_px=np.zeros(geometry.columns))
-        self._weights = _ray_weights(geometry)
+        self._weights = ray_weights(geometry)
 
         axes = geometry.centre_px + geometry.shift_u_px
         nearest_edge = min(axes.min(), geometry.columns - 1 - axes.max())
@@ -41,7 +39,7 @@ class RampFilter:
             column_offsets_px=np.zeros(geometry.columns + 2 * self._margin),
         )
         self._length = 2 * next_fast_len(geometry.columns + self._margin, real=True)
-        self._response = _ramp_response(self._length) / geometry.pixel_size_at_axis
+        self._response = ramp_response(self._length) / geometry.pixel_size_at_axis
 
     def __call__(self, sinograms: Tensor, views: slice = slice(None)) -> Tensor:
         """`sinograms` hold only the scan's `views`."""
@@ -54,6 +52,16 @@ class RampFilter:
         return filtered.to(sinograms.dtype)
 
 
+def apodised(rows: Tensor, filter: str) -> Tensor:
+    """Smoothed such that the ramp then acts as the `filter` of that name."""
+    if filter == "ramp":
+        return rows
+    columns = rows.shape[-1]
+    spectrum = torch.fft.rfft(torch.cat([rows, rows.flip(-1)], -1))
+    spectrum *= rows.new_tensor(filter_window(filter, 2 * columns))
+    return torch.fft.irfft(spectrum)[..., :columns]
+
+
 def regular_columns(geometry: ScanGeometry) -> NDArray[np.float64] | None:
     """Where to sample a row to get evenly spaced columns; None if it has them already."""
     if not geometry.column_offsets_px.any():
@@ -62,43 +70,3 @@ def regular_columns(geometry: ScanGeometry) -> NDArray[np.float64] | None:
     positions = columns + geometry.column_offsets_px
     order = positions.argsort()
     return np.interp(columns, positions[order], columns[order])
-
-
-def _ramp_response(length: int) -> NDArray[np.float64]:
-    # Sampling the kernel, not |frequency|, keeps the mean grey value right.
-    lags = np.minimum(np.arange(length), length - np.arange(length))
-    kernel = np.where(lags % 2 == 1, -1 / (np.pi * np.maximum(lags, 1)) ** 2, 0.0)
-    kernel[0] = 0.25
-    return np.fft.rfft(kernel).real
-
-
-def _ray_weights(geometry: ScanGeometry) -> NDArray[np.float64]:
-    """Radians per ray, such that every line counts once however often it was measured."""
-    angles = geometry.angles_deg
-    first, arc = covered_arc_deg(angles, 360.0)
-    if geometry.fan is None and arc < 360.0:
-        return np.deg2rad(view_widths_deg(angles, 180.0))[:, None]
-    across = geometry.detector_coordinates()
-    fan_angles = np.arctan(across / geometry.fan.source_detector) if geometry.fan else 0 * across
-    if arc == 360.0:
-        own, opposite = _detector_window(across, across), _detector_window(-across, across)
-    else:
-        along = (angles[:, None] - first) % 360.0
-        own = _taper(along, arc, _SHORT_SCAN_TAPER_DEG)
-        opposite = _taper(
-            (along + 180 - 2 * np.rad2deg(fan_angles)) % 360, arc, _SHORT_SCAN_TAPER_DEG
-        )
-    share = own / np.maximum(own + opposite, 1e-30)
-    return np.deg2rad(view_widths_deg(angles, 360.0))[:, None] * share * np.cos(fan_angles)
-
-
-def _detector_window(at: NDArray[np.float64], across: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Fades toward the detector's ends, so an off-centre full turn fills the wider circle."""
-    pitch = np.ptp(across[0]) / max(across.shape[1] - 1, 1) or 1.0
-    width = across.shape[1] * pitch
-    return _taper(at - across[:, :1] + pitch / 2, width, width / 10)
-
-
-def _taper(position: NDArray[np.float64], length: float, ramp: float) -> NDArray[np.float64]:
-    inside = np.minimum(position, length - position)
-    return np.sin(np.pi / 2 * np.clip(inside / ramp, 0, 1)) ** 2

@@ -16,31 +16,32 @@ from tomocal.operators.resampling import levelled
 _EDGE_COLUMNS, _MOST_SQUARES = 4, 6
 
 
-def strip_fbp(
-    geometry: ScanGeometry, grid: ImageGrid, depth: int | None
+def partial_fbp(
+    geometry: ScanGeometry, grid: ImageGrid, rows: slice, columns: slice
 ) -> Callable[[Tensor], Tensor]:
-    """`FadedFbp` for the grid's `depth` middle rows. A thin strip is made of small squares."""
-    rows, geometry = grid.middle_rows(depth), levelled(geometry, None)
-    side = max(rows.stop - rows.start, -(-grid.size // _MOST_SQUARES))
+    """`FadedFbp` for these `rows` and `columns` of the grid. A small part is made of squares."""
+    geometry = levelled(geometry, None)
+    depth, width = rows.stop - rows.start, columns.stop - columns.start
+    side = max(depth, -(-width // _MOST_SQUARES))
     # A parallel beam alone sees a moved square as shifted views, and a full turn weighs by place.
     if (
         2 * side > grid.size
         or geometry.fan
         or covered_arc_deg(geometry.angles_deg, 360.0)[1] == 360
     ):
-        return partial(_cropped, [FadedFbp(geometry, grid)], rows, grid.size)
+        return partial(_cropped, [FadedFbp(geometry, grid)], rows, columns)
     angles, squares = np.deg2rad(geometry.angles_deg), []
-    for first in range(0, grid.size, side):
+    for first in range(columns.start, columns.stop, side):
         x, down = (np.array([first, rows.start]) + (side - grid.size) / 2) * grid.pixel_size
         shifts = (x * np.cos(angles) - down * np.sin(angles)) / geometry.pixel_size
         moved = replace(geometry, shift_u_px=geometry.shift_u_px + shifts)
         squares.append(FadedFbp(moved, ImageGrid(side, grid.pixel_size)))
-    return partial(_cropped, squares, slice(rows.stop - rows.start), grid.size)
+    return partial(_cropped, squares, slice(depth), slice(width))
 
 
-def _cropped(squares: list["FadedFbp"], rows: slice, width: int, values: Tensor) -> Tensor:
+def _cropped(squares: list["FadedFbp"], rows: slice, columns: slice, values: Tensor) -> Tensor:
     parts = [square(values)[:, rows] for square in squares]
-    return (torch.cat(parts, -1)[..., :width] if len(parts) > 1 else parts[0]).contiguous()
+    return (torch.cat(parts, -1) if len(parts) > 1 else parts[0])[..., columns].contiguous()
 
 
 class Fade:

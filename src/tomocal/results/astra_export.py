@@ -78,14 +78,14 @@ def _checked(record: Record, kind: str | None) -> str:
 
 
 def _arguments(record: Record, kind: str) -> tuple[tuple[int, ...], tuple[float, ...]]:
-    geometry, size, half = record.geometry, record.grid.size, record.grid.width / 2
-    kept = record.grid.middle_rows(record.depth)
-    depth = kept.stop - kept.start
-    near, far = ((row - size / 2) * record.grid.pixel_size for row in (kept.start, kept.stop))
+    geometry, grid, voxels = record.geometry, record.grid, record.voxels
+    edges = voxels.y.start, voxels.y.stop, voxels.x.start, voxels.x.stop
+    near, far, left, right = ((edge - grid.size / 2) * grid.pixel_size for edge in edges)
+    _, depth, width = voxels.shape
     if kind not in _IN_SPACE:
-        return (geometry.columns,), (depth, size, -half, half, -far, -near)
+        return (geometry.columns,), (depth, width, left, right, -far, -near)
     rows = geometry.rows or 1
     detector = (geometry.columns, rows) if record.axis == "horizontal" else (rows, geometry.columns)
     heights, thickness = record.slice_heights, binned_rows(rows, record.binning)[1]
     ends = heights[[0, -1]] + np.array([-0.5, 0.5]) * thickness * geometry.pixel_size_at_axis
-    return detector, (depth, size, len(heights), -half, half, near, far, *ends.tolist())
+    return detector, (depth, width, len(heights), left, right, near, far, *ends.tolist())

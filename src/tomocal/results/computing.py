@@ -4,25 +4,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from tomocal.calibration.result import RECONSTRUCTIONS, check_thickness
+from tomocal.calibration.image_settings import ImageSettings
 from tomocal.geometry import ScanGeometry, checks
 from tomocal.scans import PreparedScan
 
 
-@dataclass(frozen=True)
-class Computing:
-    """Checked without torch, so that a bad value is refused at once."""
-
-    reconstruction: str = "auto"
+@dataclass(frozen=True, kw_only=True)
+class Computing(ImageSettings):
     corrected_width: str = "detector"
     device: Any = "cpu"
     threads: int | None = None
-    thickness: float | str | None = None
 
     def __post_init__(self) -> None:
-        checks.choice("reconstruction", self.reconstruction, RECONSTRUCTIONS)
+        super().__post_init__()
         checks.choice("corrected_width", self.corrected_width, ("detector", "all"))
-        check_thickness(self.thickness)
         if self.threads is not None:
             checks.count("threads", self.threads)
         object.__setattr__(self, "device", str(self.device))
@@ -30,6 +25,10 @@ class Computing:
     @classmethod
     def among(cls, settings: Mapping[str, Any]) -> "Computing":
         return cls(**{one.name: settings.get(one.name, one.default) for one in fields(cls)})
+
+    @property
+    def of_image(self) -> dict[str, Any]:
+        return {one.name: getattr(self, one.name) for one in fields(ImageSettings)}
 
     @property
     def changed(self) -> dict[str, Any]:

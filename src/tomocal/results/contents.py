@@ -20,9 +20,8 @@ if TYPE_CHECKING:
 
 def reconstruction_layout(record: Record) -> StackLayout:
     geometry, grid = record.binned_geometry, record.grid
-    shape = (geometry.rows or 1, record.depth or grid.size, grid.size)
     spacing = (geometry.pixel_size_at_axis, grid.pixel_size, grid.pixel_size)
-    return StackLayout(shape, 0, geometry.rows is None, spacing, record.length_unit)
+    return StackLayout(record.voxels.shape, 0, geometry.rows is None, spacing, record.length_unit)
 
 
 def file_layout(record: Record, suffix: str) -> StackLayout:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from tomocal.calibration.image_settings import ImageSettings
 from tomocal.errors import InputError, reading
 from tomocal.ownership import files_named
 from tomocal.record import Record
@@ -47,7 +48,8 @@ def resume(folder: Path, scan: PreparedScan, settings: dict[str, Any]) -> Result
             from tomocal.workflow.scan_fit import restored_fit
 
             thickness = record.depth and record.depth * record.binning
-            images = record.imaging or "fbp", thickness, record.plate
+            wanted = ImageSettings(reconstruction="fbp", thickness=thickness, box=record.box)
+            images = wanted, record.plate, record.imaging
             fit = restored_fit(scan, record.binned_geometry, record.used, *images)
             return Result(**vars(replace(record, settings=settings)), _contents=Computed(scan, fit))
     return None

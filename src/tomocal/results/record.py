@@ -25,7 +25,7 @@ from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.record import Record
 from tomocal.scans.files import existing_file
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _FIRST_HELD_BY = {
     **dict.fromkeys(("roll_sd_deg", "scale_sd"), 2),
     **dict.fromkeys(("nod_sd_deg", "lean_sd_deg", "source_detector_sd"), 3),
@@ -54,7 +54,9 @@ def read_geometry(folder: Path) -> ScanGeometry:
 
 def summary_json(record: Record, files: dict[str, str], written: Sequence[str] = ()) -> str:
     """`files` are the stacks by their role, and `written` are all the files beside this one."""
-    geometry = record.geometry
+    geometry, imaging = record.geometry, asdict(record.imaging) if record.imaging else None
+    # Earlier releases ignore a key that they do not know only at the top.
+    filter = imaging.pop("filter") if imaging else None
     summary = {
         "format_version": _version(record),
         "package_version": __version__,
@@ -90,9 +92,11 @@ def summary_json(record: Record, files: dict[str, str], written: Sequence[str] =
         "length_unit": record.length_unit,
         "grid": asdict(record.grid),
         "depth": record.depth,
+        "box": record.box,
         "bin": record.binning,
         "corrected_margin": record.corrected_margin,
-        "reconstruction": asdict(record.imaging) if record.imaging else None,
+        "reconstruction": imaging,
+        "filter": filter,
         "evidence": asdict(record.evidence) if record.evidence else None,
         "warnings": record.warnings,
         "notes": record.notes,
@@ -141,10 +145,11 @@ def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
         cause=summary.get("cause"),
         leftover=summary.get("leftover"),
         blocks=blocks,
-        imaging=_imaging(**summary["reconstruction"]) if summary.get("reconstruction") else None,
+        imaging=_imaging(summary),
         binning=int(summary.get("bin", 1)),
         corrected_margin=int(summary.get("corrected_margin", 0)),
         depth=int(summary["depth"]) if summary.get("depth") else None,
+        box=tuple(map(int, summary["box"])) if summary.get("box") else None,
         plate=_plate(summary),
         y_inverted=bool(summary.get("y_inverted")),
         known_hand=bool(summary.get("known_hand")),
@@ -161,6 +166,8 @@ def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
 def _version(record: Record) -> int:
     """The oldest that holds the record, so that as many releases as possible open it."""
     sd = record.uncertainty
+    if record.box:
+        return 5
     if record.geometry.is_slanted:
         return 4
     if record.geometry.crosses_slices or sd.nod_sd_deg.any() or sd.lean_sd_deg:
@@ -180,9 +187,11 @@ def _plate(summary: dict[str, Any]) -> Plate | None:
     return Plate(**_numbers({one.name: summary[one.name] for one in fields(Plate)}))
 
 
-def _imaging(regularisation: dict[str, Any] | None, **choice: Any) -> Imaging:
-    chosen = Regularisation(**regularisation) if regularisation else None
-    return Imaging(**choice, regularisation=chosen)
+def _imaging(summary: dict[str, Any]) -> Imaging | None:
+    if not (choice := summary.get("reconstruction")):
+        return None
+    chosen = Regularisation(**choice["regularisation"]) if choice["regularisation"] else None
+    return Imaging(choice["method"], choice["reason"], chosen, summary.get("filter") or "ramp")
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The result of calibrating a scan."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -78,6 +78,7 @@ class Result(Record):
             first_row=scan.first_row,
             input_rows=scan.input_rows,
             depth=calibration.depth,
+            box=calibration.box,
             plate=calibration.plate,
             y_inverted=scan.frame.y_inverted,
             known_hand=scan.frame.known_hand,
@@ -171,15 +172,27 @@ class Result(Record):
         device: Any = "cpu",
         threads: int | None = None,
         thickness: float | str | None = None,
+        strength: float | None = None,
+        filter: str | None = None,
+        box: Sequence[int] | None = None,
         **settings: Any,
     ) -> "Result":
         """Reconstruct another scan, a file or an array, with this geometry and without a fit.
 
         The other arguments are those of `tomocal.calibrate` and `tomocal.scans.open_scan`.
         """
-        asked = Computing(reconstruction, corrected_width, device, threads, thickness)
+        asked = Computing(
+            reconstruction=reconstruction,
+            thickness=thickness,
+            strength=strength,
+            filter=filter,
+            box=box,
+            corrected_width=corrected_width,
+            device=device,
+            threads=threads,
+        )
         prepared = asked.placed(transfer.open_like(self, scan, angles, **settings))
-        fit = transfer.reuse(self, prepared, threads, reconstruction, thickness)
+        fit = transfer.reuse(self, prepared, asked)
         return Result.from_fit(prepared, fit, {"geometry": self.scan} | asked.changed)
 
     def astra_vectors(self, kind: str | None = None) -> NDArray[np.float64]:

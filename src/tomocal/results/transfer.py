@@ -16,6 +16,7 @@ from tomocal.geometry.binning import bin_geometry
 from tomocal.geometry.rows import on_other_rows
 from tomocal.geometry.scan import PER_VIEW
 from tomocal.record import Record
+from tomocal.results.computing import Computing
 from tomocal.scans import PreparedScan, scan_from_arrays, units
 from tomocal.scans.opening import FoundScan, find_scan
 from tomocal.scans.raw import RawScan
@@ -100,22 +101,16 @@ def _differences(saved: Record, raw: RawScan, settings: dict[str, Any]) -> Itera
             yield f"{name}, {new:g} against {old:g} {unit}"
 
 
-def reuse(
-    saved: Record,
-    scan: PreparedScan,
-    threads: int | None = None,
-    reconstruction: str = "auto",
-    thickness: float | str | None = None,
-) -> "ScanFit":
+def reuse(saved: Record, scan: PreparedScan, computing: Computing) -> "ScanFit":
     geometry = transferred_geometry(saved, scan.unbinned)
     if scan.binning > 1:
         geometry = bin_geometry(geometry, scan.binning)
     from tomocal.operators.cores import using_threads
     from tomocal.workflow import apply_geometry
 
-    with using_threads(threads):
+    with using_threads(computing.threads):
         plate = saved.plate and _on_rows_of(scan, saved, saved.plate)
-        fit = apply_geometry(scan, geometry, reconstruction, thickness, plate)
+        fit = apply_geometry(scan, geometry, plate=plate, **computing.of_image)
     doubts = []
     if saved.verdict == "unreliable":
         doubts.append("The applied geometry was judged unreliable on the scan that it came from.")

@@ -119,7 +119,7 @@ def scratch_in(folder: Path, record: Record, identity: str | None) -> Iterator[S
     `identity` is the scan's; without one, no slabs are taken over or left.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    images = record.grid, record.imaging, record.corrected_margin, record.depth
+    images = record.grid, record.imaging, record.corrected_margin, record.voxels
     prefix = _prefix(identity) + _digest(geometry_json(record), images)
     scratch = Scratch(folder, Path(tempfile.mkdtemp(prefix=prefix, dir=folder)).name)
     try:

@@ -3,7 +3,6 @@
 import difflib
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -86,16 +85,16 @@ class ScanSettings:
             if (value := getattr(self, name)) is not None:
                 checks.finite(name, value)
         if self.channel is not None:
-            object.__setattr__(self, "channel", _indices("channel", [self.channel])[0])
+            object.__setattr__(self, "channel", checks.indices("channel", [self.channel])[0])
         if self.angle_range is not None:
             checks.frozen_vector("angle_range=[FIRST,LAST]", np.atleast_1d(self.angle_range), 2)
-        object.__setattr__(self, "exclude_views", _indices("exclude_views", self.exclude_views))
+        object.__setattr__(self, "exclude_views", checks.indices("exclude_views", self.exclude_views))
 
     def row_range(self, available: int) -> range:
         """The rows picked among those `available`."""
         if self.rows is None:
             return range(available)
-        ends = _indices("rows", self.rows)
+        ends = checks.indices("rows", self.rows)
         picked = range(ends[0], ends[-1] + (len(ends) == 1)) if len(ends) in (1, 2) else range(0)
         if not picked or picked.stop > available:
             raise InputError(
@@ -103,10 +102,3 @@ class ScanSettings:
                 "Give one row, or [START,STOP] with STOP excluded."
             )
         return picked
-
-
-def _indices(name: str, value: Any) -> tuple[int, ...]:
-    values = list(value) if np.iterable(value) else [value]
-    if not all(isinstance(v, Integral) and not isinstance(v, bool) and int(v) >= 0 for v in values):
-        raise InputError(f"{name} must be whole numbers counted from 0, not {value!r}.")
-    return tuple(int(v) for v in values)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tomocal.calibration.result import Calibration
 from tomocal.geometry.vectors import slice_heights
+from tomocal.operators.filtering import apodised
 from tomocal.operators.volume.fdk import Feldkamp
 from tomocal.reconstructors.faded_fbp import Fade
 from tomocal.scans import PreparedScan
@@ -34,7 +35,9 @@ class FeldkampSlabs:
         def read(some: slice, rows: slice) -> Tensor:
             wanted = views[some]
             values = source.read(rows, slice(wanted[0], wanted[-1] + 1)).values[0]
-            return fade(values[torch.from_numpy(wanted - wanted[0])])
+            return fade(
+                apodised(values[torch.from_numpy(wanted - wanted[0])], found.imaging.filter)
+            )
 
         volume = Feldkamp(fade.geometry, found.grid, slice_heights(found.geometry)[slices])(read)
-        return volume[:, found.grid.middle_rows(found.depth)].contiguous()
+        return volume[:, *found.voxels[1:]].contiguous()

@@ -1,5 +1,6 @@
 """Choosing how a scan's images are made."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from tomocal.calibration.direct import (
     read_bands,
     telling_rows,
 )
+from tomocal.calibration.image_settings import ImageSettings
 from tomocal.calibration.result import Calibration, Imaging, Regularisation
 from tomocal.geometry import ImageGrid
 from tomocal.geometry.vectors import slice_heights
@@ -39,10 +41,42 @@ def choose_imaging(
     found: Calibration,
     coarse: CoarseVolume,
     row: int,
-    reconstruction: str,
+    asked: ImageSettings,
     signed: bool,
 ) -> Imaging:
     """Judged around `row`. The object counts as `signed` also if its views say so."""
+    imaging = _judged(scan, found, coarse, row, asked.method, signed)
+    if (chosen := imaging.regularisation) is None:
+        return replace(imaging, filter=asked.filter or imaging.filter)
+    if asked.strength is None:
+        return imaging
+    reason = f"As set, at {asked.strength:g} times the strength that held-out views chose."
+    return Imaging(
+        "regularised", reason, replace(chosen, strength=asked.strength * chosen.strength)
+    )
+
+
+def unmet(asked: ImageSettings, found: Calibration) -> Iterator[str]:
+    """A warning for each setting that the image does not follow."""
+    method = found.imaging.method
+    if asked.method not in ("auto", method):
+        yield f"The image is a filtered backprojection. {found.imaging.reason}"
+    if asked.strength is not None and method == "fbp":
+        yield "strength has no effect on a filtered backprojection."
+    if asked.filter is not None and method != "fbp":
+        yield "filter has no effect on a regularised image."
+    if asked.box and found.box and asked.box != found.box:
+        yield f"The box reaches past the image, and was cut to {list(found.box)}."
+
+
+def _judged(
+    scan: PreparedScan,
+    found: Calibration,
+    coarse: CoarseVolume,
+    row: int,
+    reconstruction: str,
+    signed: bool,
+) -> Imaging:
     geometry, free = found.geometry, reconstruction == "auto"
     if reconstruction == "fbp":
         return Imaging("fbp", "As set.")
@@ -95,6 +129,14 @@ def choose_depth(
     else:
         wanted = _covering(scan, found)[0].size
     return int(np.clip(round(wanted), 1, found.grid.size))
+
+
+def box_inside(box: Sequence[int] | None, shape: tuple[int, int, int]) -> tuple[int, ...] | None:
+    """The fit decides the image's size, and an error now would lose the fit."""
+    if box is None:
+        return None
+    last = np.repeat(shape, 2) - [1, 0] * 3
+    return tuple(np.minimum(box, last).tolist())
 
 
 def _fbp(reason: str) -> Imaging:

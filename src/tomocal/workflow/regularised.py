@@ -63,7 +63,7 @@ class Windows:
             inner = ImageGrid(chosen.size).middle_rows(grid.size)
             wanted = volume[first - slices.start : stop - slices.start, inner, inner]
             result[first - slab.start : stop - slab.start] = wanted
-        return result[:, grid.middle_rows(self.calibration.depth)].contiguous()
+        return result[:, *self.calibration.voxels[1:]].contiguous()
 
     def _window(self, rows: slice, slices: range) -> tuple[Measurements, ScanGeometry, ImageGrid]:
         found = self.calibration

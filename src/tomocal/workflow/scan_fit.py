@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,17 +16,11 @@ from tomocal.calibration.direct import (
     residual_sinogram,
     telling_rows,
 )
+from tomocal.calibration.image_settings import ImageSettings
 from tomocal.calibration.method import Method, Observer
-from tomocal.calibration.result import (
-    RECONSTRUCTIONS,
-    Calibration,
-    Imaging,
-    Plate,
-    Uncertainty,
-    check_thickness,
-)
+from tomocal.calibration.result import Calibration, Imaging, Plate, Uncertainty
 from tomocal.errors import InputError
-from tomocal.geometry import ScanGeometry, checks
+from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry
 from tomocal.model.registry import check_unknowns, usual_unknowns
 from tomocal.operators.cores import using_threads
@@ -34,7 +29,7 @@ from tomocal.scans import PreparedScan
 from tomocal.scans.binned import binned_scan
 from tomocal.workflow.coarse_volume import CoarseVolume
 from tomocal.workflow.fitting import fit_specimen
-from tomocal.workflow.imaging import choose_depth, choose_imaging
+from tomocal.workflow.imaging import box_inside, choose_depth, choose_imaging, unmet
 from tomocal.workflow.learned import nominal_unet_image, with_unet
 from tomocal.workflow.other_methods import fit_scan_with
 from tomocal.workflow.slabs import Volume, output_grid, reconstruct_slabs
@@ -69,7 +64,8 @@ class ScanFit:
         factor = max(1, max(found.geometry.shape[1:]) // _SECTION_SIDE)
         scan, geometry = binned_scan(self.scan, factor), bin_geometry(found.geometry, factor)
         grid = output_grid(geometry)
-        small = replace(found, grid=grid, imaging=Imaging(), depth=max(2, grid.size // _SECTIONS))
+        depth, imaging = max(2, grid.size // _SECTIONS), Imaging(filter=found.imaging.filter)
+        small = replace(found, grid=grid, imaging=imaging, depth=depth, box=None)
         before, after = replace(small, geometry=scan.geometry), replace(small, geometry=geometry)
         slabs = (reconstruct_slabs(scan, one) for one in (before, after))
         return [np.concatenate([slab.mean(1) for slab in each]) for each in slabs]
@@ -117,27 +113,28 @@ def calibrate_scan(
     unet: bool = True,
     reconstruction: str = "auto",
     thickness: float | str | None = None,
+    **image: Any,
 ) -> ScanFit:
     """By default, fit the centre, angles and shifts directly, a stack's tilt and a plate's pose.
 
     `reconstruction` is "fbp", "regularised", or "auto" for the better one that is affordable.
-    `thickness` crops the image's depth, to that many input pixels or "auto".
+    `thickness` crops the image's depth, to that many input pixels or "auto". `image` may hold
+    `strength`, `filter` and `box`, as for `tomocal.calibrate`.
     """
-    checks.choice("reconstruction", reconstruction, RECONSTRUCTIONS)
-    check_thickness(thickness)
+    wanted = ImageSettings(reconstruction=reconstruction, thickness=thickness, **image)
+    wanted.check_box(scan.geometry)
     asked = usual_unknowns(scan.geometry) if estimate is None else check_unknowns(estimate)
     method = method or DirectMethod()
     if not isinstance(method, DirectMethod):
         if scan.geometry.crosses_slices:
             raise InputError("A cone beam and laminography need method=direct.")
         found = fit_scan_with(method, scan, asked, observer)
-        return _with_image(scan, found, reconstruction, thickness)
+        return _with_image(scan, found, wanted)
     found = fit_specimen(scan, None if estimate is None else asked, method, observer)
-    is_free = unet and reconstruction == "auto" and thickness is None
-    is_free &= not found.geometry.crosses_slices
+    is_free = unet and wanted == ImageSettings() and not found.geometry.crosses_slices
     if is_free and (learned := with_unet(scan, found, method, asked)):
         return ScanFit(scan, learned, 0)
-    return _with_image(scan, found, reconstruction, thickness, signed=not method.nonnegative)
+    return _with_image(scan, found, wanted, signed=not method.nonnegative)
 
 
 def apply_geometry(
@@ -146,16 +143,17 @@ def apply_geometry(
     reconstruction: str = "auto",
     thickness: float | str | None = None,
     plate: Plate | None = None,
+    **image: Any,
 ) -> ScanFit:
     """Reconstruct with `geometry` as it is. Nothing is fitted, so there is no verdict."""
-    checks.choice("reconstruction", reconstruction, RECONSTRUCTIONS)
-    check_thickness(thickness)
+    wanted = ImageSettings(reconstruction=reconstruction, thickness=thickness, **image)
+    wanted.check_box(scan.geometry)
     if geometry.shape != scan.geometry.shape:
         raise InputError(
             f"The geometry is for projections of shape {geometry.shape}, and this scan has "
             f"{scan.geometry.shape}. Calibrate the scan itself instead."
         )
-    return restored_fit(scan, geometry, scan.used, reconstruction, thickness, plate)
+    return restored_fit(scan, geometry, scan.used, wanted, plate)
 
 
 @using_threads(None)
@@ -163,36 +161,35 @@ def restored_fit(
     scan: PreparedScan,
     geometry: ScanGeometry,
     used: NDArray[np.bool_],
-    imaging: Imaging | str,
-    thickness: float | str | None = None,
+    wanted: ImageSettings,
     plate: Plate | None = None,
+    imaging: Imaging | None = None,
 ) -> ScanFit:
     """What the images need of a fit that was made earlier."""
     unknown = Uncertainty.filled(geometry, np.nan)
     found = Calibration.without_image(geometry, scan.geometry, unknown, used)
-    return _with_image(scan, replace(found, plate=plate), imaging, thickness)
+    return _with_image(scan, replace(found, plate=plate), wanted, imaging)
 
 
 def _with_image(
     scan: PreparedScan,
     found: Calibration,
-    imaging: Imaging | str,
-    thickness: float | str | None,
+    wanted: ImageSettings,
+    imaging: Imaging | None = None,
     signed: bool = False,
 ) -> ScanFit:
-    """`imaging` is an earlier choice, or the setting that guides a new one."""
+    """`imaging` is an earlier choice. A new one ignores the box, which so only crops the image."""
     grid, rows = output_grid(found.geometry), telling_rows(scan.row_signal, found.geometry, 9)
     row = max(rows, key=lambda row: scan.row_signal[row])
     found = replace(found, grid=grid, used=found.used & scan.used)
     coarse = CoarseVolume(scan, found.geometry, found.used)
     row = coarse.fullest_slice() if found.geometry.lean_deg else row
-    found = replace(found, depth=choose_depth(scan, found, thickness))
-    if isinstance(imaging, str):
-        asked, imaging = imaging, choose_imaging(scan, found, coarse, row, imaging, signed)
-        if asked not in ("auto", imaging.method):
-            refusal = f"The image is a filtered backprojection. {imaging.reason}"
-            found = replace(found, warnings=(*found.warnings, refusal))
-    found = replace(found, imaging=imaging)
+    found = replace(found, depth=choose_depth(scan, found, wanted.thickness))
+    imaging = imaging or choose_imaging(scan, found, coarse, row, wanted, signed)
+    found = replace(found, imaging=imaging, box=box_inside(wanted.box, found.voxels.shape))
+    found = replace(found, warnings=(*found.warnings, *unmet(wanted, found)))
+    if row not in (kept := range(found.voxels.z.start, found.voxels.z.stop)):
+        row = kept[len(kept) // 2]
     return ScanFit(scan, replace(found, image=_slice(scan, found, row)), row, coarse)
 
 

@@ -15,8 +15,9 @@ from tomocal.calibration.result import Calibration
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.coverage import sweeps_wider_circle
 from tomocal.operators import align_projections
+from tomocal.operators.filtering import apodised
 from tomocal.operators.resampling import levelled, source_rows
-from tomocal.reconstructors.faded_fbp import strip_fbp
+from tomocal.reconstructors.faded_fbp import partial_fbp
 from tomocal.scans import PreparedScan
 from tomocal.workflow.cone_slabs import FeldkampSlabs
 from tomocal.workflow.levelled_rows import LevelledRows
@@ -38,13 +39,13 @@ def reconstruct_slabs(
 ) -> Iterator[NDArray[np.float32]]:
     """The volume as (rows, size, size) slabs, in row order."""
     volume = Volume(scan, calibration)
-    return map(volume.slab, _slabs(calibration.geometry, volume.step))
+    return map(volume.slab, _slabs(calibration.voxels.shape[0], volume.step))
 
 
 def corrected_slabs(scan: PreparedScan, calibration: Calibration) -> Iterator[NDArray[np.float32]]:
     """(view, rows, column) slabs of line integrals whose axis is the upright middle column."""
     geometry = calibration.geometry
-    return map(Corrected(scan, geometry), _slabs(geometry, rows_at_once(geometry)))
+    return map(Corrected(scan, geometry), _slabs(geometry.rows or 1, rows_at_once(geometry)))
 
 
 class Corrected:
@@ -71,9 +72,11 @@ class Volume:
         return self._slabs.step
 
     def slab(self, rows: slice) -> NDArray[np.float32]:
+        """`rows` count from the first slice that the image keeps."""
         if (self.scan.geometry.rows or 1) == 1:
             return self.calibration.image[None]
-        return self.reconstructed(rows)
+        first = self.calibration.voxels.z.start
+        return self.reconstructed(slice(first + rows.start, first + rows.stop))
 
     def reconstructed(self, rows: slice) -> NDArray[np.float32]:
         return self._slabs(rows).cpu().numpy()
@@ -95,17 +98,18 @@ class _FilteredSlabs:
     @property
     def step(self) -> int:
         found = self.calibration
-        return rows_at_once(found.geometry, found.grid.size * (found.depth or found.grid.size))
+        return rows_at_once(found.geometry, found.grid.size * found.voxels.shape[1])
 
     def __call__(self, rows: slice) -> Tensor:
         values, used = self._rows(rows), self.calibration.used
-        return self._fbp(values if used.all() else values[torch.from_numpy(used)])
+        values = values if used.all() else values[torch.from_numpy(used)]
+        return self._fbp(apodised(values, self.calibration.imaging.filter))
 
     @cached_property
     def _fbp(self) -> Callable[[Tensor], Tensor]:
         found = self.calibration
         geometry = found.geometry.select_views(found.used)
-        return strip_fbp(geometry, found.grid, found.depth)
+        return partial_fbp(geometry, found.grid, found.voxels.y, found.voxels.x)
 
     @cached_property
     def _rows(self) -> LevelledRows:
@@ -120,6 +124,5 @@ def rows_at_once(geometry: ScanGeometry, pixels_per_slice: int = 0) -> int:
     return max(PIXELS_AT_ONCE // per_row, min(span.stop - span.start, 8))
 
 
-def _slabs(geometry: ScanGeometry, step: int) -> Iterator[slice]:
-    count = geometry.rows or 1
+def _slabs(count: int, step: int) -> Iterator[slice]:
     return (slice(first, min(first + step, count)) for first in range(0, count, step))

@@ -23,6 +23,7 @@ def scan_report(record: Record, fit: "ScanFit", cuts: Sequence[Values] | None = 
     template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
     title, meaning = verdict_words(record)
     before, after = fit.sections if record.plate else (fit.before, fit.calibration.image)
+    width = record.grid.size if record.plate else after.shape[1]
     return template.render(
         record=record,
         version=__version__,
@@ -33,7 +34,7 @@ def scan_report(record: Record, fit: "ScanFit", cuts: Sequence[Values] | None = 
         row=None if record.geometry.rows is None else _slice_number(record, fit),
         slices=figures.slice_pictures(before, after, like=[after]),
         shape=after.shape,
-        bar=figures.scale_bar(record.grid.size, record.grid.pixel_size, record.length_unit),
+        bar=figures.scale_bar(width, record.grid.pixel_size, record.length_unit),
         volume=None if cuts is None else _volume(record, fit, cuts),
         residuals=None if record.plate else _residuals(fit),
         plots={

@@ -31,6 +31,7 @@ _VERDICTS = {
     ),
 }
 _METHODS = {"fbp": "Filtered backprojection", "regularised": "Regularised", "unet": "Unet"}
+_FILTERS = {"shepp_logan": " with the Shepp–Logan filter", "hann": " with the Hann filter"}
 _CHOICES = {"direction": "Reversed direction", "lean_sign": "Reversed laminography angle"}
 _LEFTOVER = (
     "The fit leaves a slight structure unexplained, which the warnings name. The corrections that "
@@ -96,7 +97,8 @@ def findings(record: Record) -> dict[str, str]:
             f"noise {rounded(evidence.noise_rms)} (RMS)"
         )
     if imaging := record.imaging:
-        found["Image"] = f"{_METHODS[imaging.method]}. {imaging.reason}".strip()
+        method = _METHODS[imaging.method] + _FILTERS.get(imaging.filter, "")
+        found["Image"] = f"{method}. {imaging.reason}".strip()
     return found
 
 
