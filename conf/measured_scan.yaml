@@ -40,7 +40,9 @@ reconstruction: auto  # fbp, regularised
 strength: null  # a factor on the regularisation that held-out views choose
 filter: null  # of FBP: ramp, shepp_logan, hann
 
-format: tiff  # hdf5, mrc, zarr
+format: tiff  # hdf5, mrc, zarr, or slices: a TIFF for each
+dtype: float32  # uint8, uint16
+window: null  # [LOW,HIGH]: the values that whole numbers span; by default all
 corrected: true  # also save the corrected projections
 corrected_width: detector  # all: widened, so that an axis far off centre costs no columns
 overwrite: false

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from omegaconf import DictConfig
 
 from tomocal.cli.app import in_sweep, output_dir, plain, run_command
@@ -23,7 +24,8 @@ from tomocal.results.cluster import check_cluster
 from tomocal.results.computing import Computing
 from tomocal.results.exports import REPORT, exports
 from tomocal.results.folder import check_destination
-from tomocal.results.formats import suffix_of
+from tomocal.results.formats import files_of, stack_names
+from tomocal.results.levels import check_levels
 from tomocal.results.loading import is_finished, resume
 from tomocal.results.record import SUMMARY
 from tomocal.results.unfinished import check_alone, discard, scratches_in
@@ -73,7 +75,8 @@ def _job(task: Callable[[DictConfig], None], config: DictConfig) -> None:
 
 def scan_arguments(values: dict[str, Any]) -> dict[str, Any]:
     """The keywords of `open_scan`, after every check that needs no file."""
-    suffix_of(values["format"])
+    stack_names(values["format"])
+    check_levels(values["dtype"], values["window"])
     for key in ("overwrite", "corrected", "progress", "unet"):
         checks.flag(key, values.get(key, True))
     Computing.among(values)
@@ -118,11 +121,12 @@ def check_output(
     config: DictConfig, inputs: Collection[Path], scan: PreparedScan | None = None
 ) -> None:
     """Refuse now what saving would refuse after the fit."""
-    suffix = suffix_of(config.format)
-    names = [REPORT, f"reconstruction{suffix}", *[f"corrected{suffix}"] * config.corrected]
+    image, corrected = stack_names(config.format).values()
+    slices = int(_image_shape(config, scan)[0]) if scan else 1
+    names = [REPORT, *files_of(image, slices), *[corrected] * config.corrected]
     if scan:
         names += exports(scan.geometry, scan.geometry, scan.name, scan.length_unit)
-    size_bytes = _size_bytes(config, scan) if scan else 0
+    size_bytes = _size_bytes(config, scan, on_the_way=True) if scan else 0
     if scan and config.thickness is None and config.box is None:
         _warn(_absurd_cube(scan))
     check_destination(_folder(config), _replaces(config), inputs, size_bytes, names)
@@ -163,16 +167,21 @@ def earlier_fit(config: DictConfig, scan: PreparedScan) -> Result | None:
     return result
 
 
-def _size_bytes(config: DictConfig, scan: PreparedScan) -> int:
-    views, columns = scan.geometry.views, scan.geometry.columns
+def _image_shape(config: DictConfig, scan: PreparedScan) -> NDArray[np.float64]:
+    columns = scan.geometry.columns
     # What `auto` finds is not known yet, and saving checks the disk again.
     wanted = {None: columns, "auto": 0}.get(config.thickness)
     depth = min(columns, config.thickness / scan.binning) if wanted is None else wanted
-    rows = scan.geometry.rows or 1
-    shape = np.array([rows, depth, columns])
-    if config.box:
-        shape = np.diff(np.minimum(np.reshape(list(config.box), (3, 2)), shape[:, None]))
-    return int(4 * (shape.prod() + rows * columns * views * config.corrected))
+    shape = np.array([scan.geometry.rows or 1, depth, columns], float)
+    ends = np.minimum(np.reshape(list(config.box or [0, np.inf] * 3), (3, 2)), shape[:, None])
+    return ends[:, 1] - ends[:, 0]
+
+
+def _size_bytes(config: DictConfig, scan: PreparedScan, on_the_way: bool = False) -> int:
+    """An image of whole numbers lies on the disk in floats too, `on_the_way`."""
+    each = np.dtype(config.dtype).itemsize + 4 * (on_the_way and config.dtype != "float32")
+    corrected = 4 * math.prod(scan.geometry.shape) * config.corrected
+    return int(each * _image_shape(config, scan).prod() + corrected)
 
 
 def save_and_summarise(result: Result, config: DictConfig, already_shown: tuple[str, ...]) -> None:
@@ -189,6 +198,8 @@ def save_and_summarise(result: Result, config: DictConfig, already_shown: tuple[
             overwrite=_replaces(config),
             progress=advance,
             cluster=config.get("cluster"),
+            dtype=config.dtype,
+            window=plain(config)["window"],
         )
     _say(f"Saved in {folder}. Start with {folder / REPORT}")
 

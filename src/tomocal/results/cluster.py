@@ -10,7 +10,7 @@ from typing import Any
 
 from tomocal.errors import InputError, TomocalError, TomocalWarning
 from tomocal.fingerprints import code_version
-from tomocal.results.formats import SUFFIXES, suffix_of
+from tomocal.results.formats import stack_names
 from tomocal.results.writing import Done, Job, Piece, Workers
 
 _CONNECT_SECONDS = 15
@@ -22,7 +22,7 @@ def check_cluster(cluster: Any, format: str) -> None:
     """Raise what saving on `cluster` would raise, without starting one."""
     if cluster is None:
         return
-    if suffix_of(format) != SUFFIXES["zarr"]:
+    if stack_names(format) != stack_names("zarr"):
         raise InputError("Only OME-Zarr can be written by several workers. Add format=zarr.")
     if not all(map(find_spec, ("distributed", "cryptography"))):
         raise InputError("cluster= needs Dask. Install tomocal with its extra: '.[cluster]'.")

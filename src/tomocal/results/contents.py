@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Protocol
 
 from tomocal.ownership import files_named
 from tomocal.record import Record
-from tomocal.results.formats import SUFFIXES, stored_stack
+from tomocal.results.formats import SUFFIXES, files_of, stored_stack
+from tomocal.results.levels import Levels
 from tomocal.results.stacks import Slab, Stack, StackLayout
 from tomocal.results.writing import Cuts
 from tomocal.scans import PreparedScan
@@ -118,18 +119,20 @@ class Saved:
     reconstruction_file: Path
     corrected_file: Path | None
     report_file: Path
+    levels: Levels | None
     identity: None = None
 
     @property
     def inputs(self) -> tuple[Path, ...]:
-        return tuple(files_named(self.report_file.parent, [self.reconstruction_file.name]))
+        file = self.reconstruction_file
+        return tuple(files_named(file.parent, files_of(file.name, 1)))
 
     def working(self, record: Record) -> AbstractContextManager[None]:
         return nullcontext()
 
     def reconstruction(self, record: Record) -> Stack:
         stored = file_layout(record, self.reconstruction_file.suffix)
-        stack = stored_stack(self.reconstruction_file, stored)
+        stack = stored_stack(self.reconstruction_file, replace(stored, levels=self.levels))
         return replace(stack, layout=reconstruction_layout(record))
 
     def corrected(self, record: Record) -> Stack | None:

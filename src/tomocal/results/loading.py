@@ -11,14 +11,14 @@ from tomocal.record import Record
 from tomocal.results.contents import Computed, Saved
 from tomocal.results.exports import REPORT
 from tomocal.results.listing import listed_names
-from tomocal.results.record import SUMMARY, read_record
+from tomocal.results.record import SUMMARY, read_levels, read_record
 from tomocal.results.result import Result
 from tomocal.results.unfinished import unfinished_records
 from tomocal.scans import PreparedScan
 from tomocal.scans.files import PathLike
 
 _OF_THE_RUNNING = "out", "overwrite", "progress", "cluster", "threads", "device"
-_OF_THE_SAVING = (*_OF_THE_RUNNING, "format", "corrected")
+_OF_THE_SAVING = (*_OF_THE_RUNNING, "format", "corrected", "dtype", "window")
 
 
 def load(folder: PathLike) -> Result:
@@ -31,7 +31,8 @@ def load(folder: PathLike) -> Result:
         )
     record, files = read_record(path)
     with reading(f"the result in {path}"):
-        contents = Saved(files["reconstruction"], files.get("corrected"), path / REPORT)
+        stacks = files["reconstruction"], files.get("corrected")
+        contents = Saved(*stacks, path / REPORT, read_levels(path))
     return Result(**vars(record), _contents=contents)
 
 

@@ -23,6 +23,7 @@ from tomocal.calibration.result import (
 from tomocal.errors import InputError, reading
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.record import Record
+from tomocal.results.levels import Levels
 from tomocal.scans.files import existing_file
 
 FORMAT_VERSION = 5
@@ -52,13 +53,22 @@ def read_geometry(folder: Path) -> ScanGeometry:
         return ScanGeometry.from_dict(_read(folder / GEOMETRY)["geometry"])
 
 
-def summary_json(record: Record, files: dict[str, str], written: Sequence[str] = ()) -> str:
+def read_levels(folder: Path) -> Levels | None:
+    with reading(folder / SUMMARY):
+        levels = _read(folder / SUMMARY).get("levels")
+        return Levels(**levels) if levels else None
+
+
+def summary_json(
+    record: Record, files: dict[str, str], written: Sequence[str] = (), levels: Levels | None = None
+) -> str:
     """`files` are the stacks by their role, and `written` are all the files beside this one."""
+    is_sliced = not all(Path(name).suffix for name in files.values())
     geometry, imaging = record.geometry, asdict(record.imaging) if record.imaging else None
     # Earlier releases ignore a key that they do not know only at the top.
     filter = imaging.pop("filter") if imaging else None
     summary = {
-        "format_version": _version(record),
+        "format_version": max(_version(record), 5 if levels or is_sliced else 1),
         "package_version": __version__,
         "scan": record.scan,
         "verdict": record.verdict,
@@ -101,6 +111,7 @@ def summary_json(record: Record, files: dict[str, str], written: Sequence[str] =
         "warnings": record.warnings,
         "notes": record.notes,
         "files": files,
+        "levels": asdict(levels) if levels else None,
         "written": written,
         "fingerprint": record.fingerprint,
         "settings": record.settings,

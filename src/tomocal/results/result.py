@@ -18,11 +18,12 @@ from tomocal.results.computing import Computing
 from tomocal.results.contents import Computed, Contents, file_layout
 from tomocal.results.exports import REPORT, exports
 from tomocal.results.folder import check_destination, publish
-from tomocal.results.formats import suffix_of
+from tomocal.results.formats import files_of, stack_names
+from tomocal.results.levels import check_levels
 from tomocal.results.record import SUMMARY, summary_json
 from tomocal.results.stacks import Stack
 from tomocal.results.unfinished import scratch_in
-from tomocal.results.writing import write_stacks
+from tomocal.results.writing import round_stack, write_stacks
 from tomocal.scans import PreparedScan
 from tomocal.scans.files import PathLike
 
@@ -128,34 +129,45 @@ class Result(Record):
         overwrite: bool = False,
         progress: Callable[[float], None] | None = None,
         cluster: Any = None,
+        dtype: str = "float32",
+        window: Sequence[float] | None = None,
     ) -> Path:
         """Write every output file into `folder`, which is returned. Stacks are streamed.
 
-        `format` is "tiff", "hdf5", "mrc" or "zarr". `progress` is called with the fraction written.
-        `cluster` is "local", a Dask scheduler's address, or a Dask client or cluster.
+        `format` is "tiff", "hdf5", "mrc", "zarr" or "slices". `progress` is called with the
+        fraction written. `cluster` is "local", a Dask scheduler's address, or a Dask client or
+        cluster. With the `dtype` "uint8" or "uint16", the image's whole numbers span the values
+        in `window`, by default all of them.
         """
-        folder, suffix = Path(folder).expanduser(), suffix_of(format)
+        folder, files = Path(folder).expanduser(), stack_names(format)
         check_cluster(cluster, format)
-        stacks = {
-            "reconstruction": replace(self._reconstruction(), layout=file_layout(self, suffix))
-        }
+        check_levels(dtype, window)
+        image = files["reconstruction"]
+        layout = file_layout(self, suffix := Path(image).suffix)
+        floats = image if dtype == "float32" else f"unrounded{suffix}"
+        stacks = {floats: replace(self._reconstruction(), layout=layout)}
         if corrected and (stack := self._contents.corrected(self)) is not None:
-            stacks["corrected"] = stack
+            stacks[files["corrected"]] = stack
+        else:
+            del files["corrected"]
         total = sum(stack.layout.size_bytes for stack in stacks.values())
-        files = {role: role + suffix for role in stacks}
+        total += layout.size_bytes // 4 * np.dtype(dtype).itemsize * (floats != image)
         makers = exports(self.geometry, self.nominal, self.scan, self.length_unit)
-        names = [*files.values(), *makers, REPORT]
-        check_destination(folder, overwrite, self._contents.inputs, total, names)
+        names = [one for name in files.values() for one in files_of(name, layout.shape[0])]
+        check_destination(folder, overwrite, self._contents.inputs, total, [*names, *makers, REPORT])
         # An image that has been handed out may have been edited.
         identity = None if "image" in vars(self) else self._contents.identity
         with self._contents.working(self), scratch_in(folder, self, identity) as scratch:
             with workers_of(cluster) as workers:
-                named = {files[role]: stack for role, stack in stacks.items()}
-                cuts = write_stacks(named, scratch.files, scratch.receipts, workers, progress)
+                cuts = write_stacks(stacks, scratch.files, scratch.receipts, workers, progress)
+            levels = None
+            if floats != image:
+                paths = scratch.files / floats, scratch.files / image
+                levels = round_stack(*paths, layout, scratch.receipts, dtype, window)
             texts = {name: make(self) for name, make in makers.items()}
             if (page := self._contents.report(self, cuts)) is not None:
                 texts[REPORT] = page
-            texts[SUMMARY] = summary_json(self, files, [*named, *texts])
+            texts[SUMMARY] = summary_json(self, files, [*names, *texts], levels)
             for name, text in texts.items():
                 (scratch.files / name).parent.mkdir(parents=True, exist_ok=True)
                 (scratch.files / name).write_text(text, "utf-8", errors="replace", newline="\n")

@@ -1,4 +1,4 @@
-"""A float32 stack that is made a slab at a time, in any order."""
+"""A stack that is made a slab at a time, in any order."""
 
 import math
 from collections.abc import Callable
@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.errors import InputError
+from tomocal.results.levels import Levels
 
 Slab = NDArray[np.float32]
 
-FLOAT = np.dtype("<f4")
 SLAB_VALUES = 2**24
 
 
@@ -21,7 +21,7 @@ class StackLayout:
     """`shape` is cut into slabs along `slab_axis`; `spacing` is in `unit`, per axis.
 
     A file drops the slab axis of a `flat` stack, which holds one slice or one sinogram. It holds
-    the axes in `order`, and those in `backwards` reversed.
+    the axes in `order`, and those in `backwards` reversed. With `levels`, it holds whole numbers.
     """
 
     shape: tuple[int, int, int]
@@ -31,10 +31,15 @@ class StackLayout:
     unit: str | None
     order: tuple[int, int, int] = (0, 1, 2)
     backwards: tuple[int, ...] = ()
+    levels: Levels | None = None
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(self.levels.dtype if self.levels else "f4").newbyteorder("<")
 
     @property
     def size_bytes(self) -> int:
-        return math.prod(self.shape) * FLOAT.itemsize
+        return math.prod(self.shape) * self.dtype.itemsize
 
     @property
     def stored_shape(self) -> tuple[int, ...]:
@@ -50,6 +55,7 @@ class StackLayout:
 
     def get(self, stored: Any, part: slice) -> Slab:
         values = np.asarray(stored[self._key(part)], "f4")
+        values = self.levels.values(values) if self.levels else values
         if self.flat:
             return np.expand_dims(values, self.slab_axis)
         return np.flip(values.transpose(np.argsort(self.order)), self.backwards)
@@ -57,6 +63,7 @@ class StackLayout:
     def put(self, stored: Any, part: slice, slab: Slab) -> None:
         if slab.shape[self.slab_axis] != part.stop - part.start:
             raise RuntimeError(f"Got a slab of shape {slab.shape} for {part} of {self.shape}.")
+        slab = self.levels.numbers(slab) if self.levels else slab
         turned = np.flip(slab, self.backwards).transpose(self.order)
         stored[self._key(part)] = slab.squeeze(self.slab_axis) if self.flat else turned
 

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +10,8 @@ import numpy as np
 
 from tomocal.errors import InputError
 from tomocal.results import formats
-from tomocal.results.stacks import Slab, Stack
+from tomocal.results.levels import Levels
+from tomocal.results.stacks import Slab, Stack, StackLayout
 
 
 class Piece(NamedTuple):
@@ -93,6 +94,28 @@ def write_stacks(
         return None
     at_y, at_x = zip(*(cuts[start] for start in sorted(cuts)), strict=True)
     return np.concatenate(at_y), np.concatenate(at_x)
+
+
+def round_stack(
+    source: Path,
+    target: Path,
+    layout: StackLayout,
+    receipts: Path,
+    dtype: str,
+    window: Sequence[float] | None,
+) -> Levels:
+    """Copy a finished stack as whole numbers. Only then is its range known."""
+    stack = formats.stored_stack(source, layout)
+    slabs = map(stack.make, stack.parts)
+    levels = Levels.holding(dtype, slabs) if window is None else Levels.spanning(dtype, *window)
+    for receipt in receipts.glob(f"{target.name}-*"):  # Of an earlier start, in floats.
+        receipt.unlink()
+    rounded = replace(layout, levels=levels)
+    stored = _target(target, replace(stack, layout=rounded), receipts)
+    for part in stack.parts:
+        rounded.put(stored, part, stack.make(part))
+    formats.finish(target, rounded)
+    return levels
 
 
 def _target(path: Path, stack: Stack, receipts: Path) -> Any:

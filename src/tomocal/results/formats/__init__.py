@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Protocol, cast
 
 from tomocal.errors import InputError
+from tomocal.geometry import checks
 from tomocal.results.stacks import Slab, Stack, StackLayout
 from tomocal.scans import ScanSettings
 from tomocal.scans.readers import read_scan
@@ -24,15 +25,27 @@ class Format(Protocol):
         """An array to read and write by slices. It holds no file open."""
 
 
-def suffix_of(format: str) -> str:
-    if (suffix := SUFFIXES.get(_ALIASES.get(str(format), str(format)))) is None:
-        raise InputError(f"format cannot be {format!r}. Choose from: {', '.join(SUFFIXES)}.")
-    return suffix
+def stack_names(format: str) -> dict[str, str]:
+    """The file of each stack, by its role. A name without a suffix is a folder of slices."""
+    format = checks.choice("format", _ALIASES.get(str(format), format), [*SUFFIXES, "slices"])
+    return {
+        "reconstruction": "reconstruction" + SUFFIXES.get(format, ""),
+        "corrected": "corrected" + SUFFIXES.get(format, SUFFIXES["tiff"]),
+    }
+
+
+def files_of(name: str, slices: int) -> list[str]:
+    """Those that the stack of this name consists of."""
+    return [name] if Path(name).suffix else [f"{name}/{slice_name(k)}" for k in range(slices)]
+
+
+def slice_name(index: int) -> str:
+    return f"slice_{index:05d}.tif"
 
 
 def format_of(path: Path) -> Format:
-    (name,) = (name for name, suffix in SUFFIXES.items() if suffix == path.suffix)
-    return cast(Format, import_module(f"{__name__}.{name}"))
+    names = {suffix: name for name, suffix in SUFFIXES.items()} | {"": "slices"}
+    return cast(Format, import_module(f"{__name__}.{names[path.suffix]}"))
 
 
 def finish(path: Path, layout: StackLayout) -> None:
@@ -62,6 +75,8 @@ class _Stored:
 
 
 def _opened(path: Path, layout: StackLayout) -> Any:
+    if not path.suffix:
+        return format_of(path).writable(path, layout)
     if path.suffix == SUFFIXES["zarr"]:
         from tomocal.results.formats import zarr
 

@@ -3,12 +3,12 @@
 import os
 from pathlib import Path
 
-from tomocal.results.stacks import FLOAT, StackLayout
+from tomocal.results.stacks import StackLayout
 from tomocal.scans.mapped import MappedArray
 
 
 def mapped(path: Path, offset: int, layout: StackLayout) -> MappedArray:
-    return MappedArray(path, offset, layout.stored_shape, FLOAT)
+    return MappedArray(path, offset, layout.stored_shape, layout.dtype)
 
 
 def reserve(path: Path) -> None:

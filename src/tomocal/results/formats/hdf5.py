@@ -5,7 +5,7 @@ from pathlib import Path
 import h5py
 
 from tomocal.results.formats.contiguous import mapped, reserve
-from tomocal.results.stacks import FLOAT, StackLayout
+from tomocal.results.stacks import StackLayout
 from tomocal.scans import units
 from tomocal.scans.mapped import MappedArray
 
@@ -15,9 +15,10 @@ def create(path: Path, layout: StackLayout, step: int) -> None:
     options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     options.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     with h5py.File(path, "w") as file:
-        data = file.create_dataset("data", layout.stored_shape, FLOAT, dcpl=options)
+        data = file.create_dataset("data", layout.stored_shape, layout.dtype, dcpl=options)
         data.attrs["pixel_size"] = layout.spacing[-1]
         data.attrs["length_unit"] = layout.unit or "pixel"
+        data.attrs.update(layout.levels.attributes if layout.levels else {})
         if layout.unit:
             data.attrs["element_size_um"] = [
                 units.convert(s, layout.unit, "um") for s in layout.spacing

@@ -9,7 +9,7 @@ import numpy as np
 import zarr
 
 from tomocal.errors import InputError, reading
-from tomocal.results.stacks import FLOAT, Slab, StackLayout
+from tomocal.results.stacks import Slab, StackLayout
 
 _CHUNK_VALUES, _CHUNK_WIDTH, _COARSEST_SIDE = 2**20, 1024, 256
 _UNITS = {
@@ -47,18 +47,20 @@ def create(path: Path, layout: StackLayout, step: int) -> None:
         "axes": [{"name": name, "type": "space"} | unit for name in "zyx"[-len(shapes[0]) :]],
         "datasets": [_placement(layout, level) for level in range(len(shapes))],
     }
-    group = zarr.create_group(
-        path, zarr_format=2, overwrite=True, attributes={"multiscales": [multiscale]}
-    )
+    attributes = {
+        "multiscales": [multiscale],
+        **(layout.levels.attributes if layout.levels else {}),
+    }
+    group = zarr.create_group(path, zarr_format=2, overwrite=True, attributes=attributes)
     for level, shape in enumerate(shapes):
         group.create_array(
             str(level),
             shape=shape,
-            dtype=FLOAT,
+            dtype=layout.dtype,
             chunks=tuple(map(min, shape, _chunk(layout, step))),
             chunk_key_encoding={"name": "v2", "separator": "/"},
             compressors=None,  # Noisy floats hardly shrink.
-            fill_value=0.0,
+            fill_value=0,
         )
 
 
@@ -104,6 +106,7 @@ def _chunk(layout: StackLayout, step: int) -> list[int]:
 
 def _halved(values: Slab) -> Slab:
     odd = [(0, size % 2) for size in values.shape[-2:]]
-    even = np.pad(values, [(0, 0)] * (values.ndim - 2) + odd, mode="edge")
+    even = np.pad(np.asarray(values, np.float32), [(0, 0)] * (values.ndim - 2) + odd, mode="edge")
     pairs = even[..., ::2, :] + even[..., 1::2, :]
-    return np.asarray((pairs[..., ::2] + pairs[..., 1::2]) / 4, np.float32)
+    means = (pairs[..., ::2] + pairs[..., 1::2]) / 4
+    return np.asarray(means if values.dtype.kind == "f" else np.rint(means), values.dtype)

@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 
 from tomocal.scans.angles.axis_angle import axis_angle_in
 
-_IMOD_STAMP = 1146047817
+IMOD_STAMP = 1146047817
 _OLD_FEI_FLOATS, _FEI_HAS_AXIS = 32, 1 << 12
 # The bytes per view that each of SerialEM's flags announces; the first is 100 × the tilt.
 _SERIALEM_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
 
 
 def is_from_imod(header: Any) -> bool:
-    return _spare(header, 152, "i4") == _IMOD_STAMP
+    return _spare(header, 152, "i4") == IMOD_STAMP
 
 
 def is_y_inverted(header: Any) -> bool:
