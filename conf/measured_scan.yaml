@@ -13,6 +13,7 @@ dark_key: null
 layout: null  # the stored order of the axes, such as [row,view,column]
 channel: null  # of a hyperstack or a colour image, from 0
 rows: null  # one row, or [START,STOP]
+columns: null  # [START,STOP], across the axis
 axis: auto  # vertical, horizontal
 axis_angle_deg: null  # the tilt axis as IMOD counts it, if no file states it
 specimen: auto  # compact, or plate: thin and wider than the view

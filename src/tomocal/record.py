@@ -20,6 +20,7 @@ from tomocal.calibration.result import (
 from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.binning import bin_geometry, binned_rows
+from tomocal.geometry.columns import on_columns
 from tomocal.geometry.grid import Voxels
 from tomocal.geometry.imod_frame import ImodFrame
 from tomocal.geometry.landmarks import pixels_of
@@ -30,11 +31,12 @@ from tomocal.geometry.vectors import slice_heights
 class Record:
     """`geometry` covers rows `first_row` onwards of the scan's `input_rows`, in their pixels.
 
-    The images are binned by `binning`, and the corrected projections are wider than the detector
-    by `corrected_margin` at each end. `imaging` is None if a saved result does not state it.
-    With a `depth`, the image holds only that many of the grid's middle rows, and with a `box`
-    only that part of them. IMOD reads the rows of a `y_inverted` scan in the opposite order. `signal` is what the scan's values were, above
-    their `dark_level`, and `angles_negated` whether its maker counts angles the other way.
+    The images are made of the `picked_columns`, if any, binned by `binning`. The corrected
+    projections are wider by `corrected_margin` at each end. `imaging` is None if a saved result
+    does not state it. With a `depth`, the image holds only that many of the grid's middle rows, and
+    with a `box` only that part of them. IMOD reads the rows of a `y_inverted` scan in the opposite
+    order. `signal` is what the scan's values were, above their `dark_level`, and `angles_negated`
+    whether its maker counts angles the other way.
     `fingerprint` is that of the scan's files, the settings for reading them, and the code.
     """
 
@@ -69,6 +71,7 @@ class Record:
     leftover: Cause | None = field(default=None, repr=False)
     blocks: Mapping[str, Fitted] = field(default_factory=dict, repr=False)
     box: tuple[int, ...] | None = field(default=None, repr=False)
+    picked_columns: range | None = field(default=None, repr=False)
 
     @property
     def imod_frame(self) -> ImodFrame:
@@ -82,7 +85,9 @@ class Record:
     @property
     def binned_geometry(self) -> ScanGeometry:
         """That of the projections from which the images are made."""
-        return self.geometry if self.binning == 1 else bin_geometry(self.geometry, self.binning)
+        picked = self.picked_columns
+        geometry = on_columns(self.geometry, picked) if picked else self.geometry
+        return geometry if self.binning == 1 else bin_geometry(geometry, self.binning)
 
     @property
     def voxels(self) -> Voxels:

@@ -69,13 +69,24 @@ def assert_saved(out, expected):
     assert not list(out.glob(".*"))
 
 
-@pytest.mark.parametrize("format", formats.SUFFIXES)
+@pytest.mark.parametrize("format", [*formats.SUFFIXES, "slices"])
 def test_only_unfinished_slabs_are_made_again(file, tmp_path, made, format):
     cut_short(result_of(file), tmp_path / "out", format=format)
     assert made.call_count == 4 and not list((tmp_path / "out").glob("[!.]*"))
     result_of(file).save(tmp_path / "out", format=format)
     assert made.call_count == 8
     assert_saved(tmp_path / "out", result_of(file))
+
+
+def test_whole_numbers_go_on_from_their_slabs_and_spoil_none_of_floats(file, tmp_path, made):
+    cut_short(result_of(file), tmp_path / "out")
+    cut_short(result_of(file), tmp_path / "out", dtype="uint16")
+    with mock.patch("tomocal.results.result.publish", side_effect=KeyboardInterrupt):
+        made.reset_mock()
+        with pytest.raises(KeyboardInterrupt):
+            result_of(file).save(tmp_path / "out", dtype="uint16")
+        assert made.call_count <= 4
+    assert_saved(result_of(file).save(tmp_path / "out"), result_of(file))
 
 
 @pytest.mark.parametrize("change", ["file", "setting", "flat", "geometry", "code"])

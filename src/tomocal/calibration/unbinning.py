@@ -1,4 +1,4 @@
-"""A calibration of binned projections, in the pixels of the unbinned ones."""
+"""A calibration of binned or cropped projections, in the pixels of the input."""
 
 from dataclasses import replace
 
@@ -8,6 +8,18 @@ from numpy.typing import NDArray
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import binned_rows, recentred
+from tomocal.geometry.columns import at_columns, on_columns, whole_detector
+
+
+def uncropped(cropped: Calibration, picked: range, width: int) -> Calibration:
+    """For the whole detector of that `width`. The image and its grid stay as they are."""
+    columns, sd = whole_detector(picked, width), cropped.uncertainty
+    return replace(
+        cropped,
+        geometry=on_columns(cropped.geometry, columns),
+        nominal=on_columns(cropped.nominal, columns),
+        uncertainty=replace(sd, column_sd_px=at_columns(sd.column_sd_px, columns)),
+    )
 
 
 def unbinned(

@@ -10,7 +10,16 @@ from tomocal.scans.collection import scans_in
 
 _PATH_KEYS = ("scan", "angles", "flat", "dark", "mask", "geometry", "out")
 _NAME_KEYS = ("data_key", "angles_key", "flat_key", "dark_key", "angle_column", "length_unit")
-_LIST_KEYS = ("estimate", "rows", "layout", "angle_range", "exclude_views", "box", "window")
+_LIST_KEYS = (
+    "estimate",
+    "rows",
+    "columns",
+    "layout",
+    "angle_range",
+    "exclude_views",
+    "box",
+    "window",
+)
 
 
 def for_hydra(argument: str, sweeping: bool) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.geometry.coverage import covered_arc_deg, view_widths_deg
+from tomocal.geometry.coverage import covered_arc_deg, sweeps_wider_circle, view_widths_deg
 from tomocal.geometry.scan import ScanGeometry
 
 FILTERS = ("ramp", "shepp_logan", "hann")
@@ -15,6 +15,15 @@ def filter_window(name: str, length: int) -> NDArray[np.float64]:
     cycles = np.fft.rfftfreq(length)
     windows = np.ones_like(cycles), np.sinc(cycles), np.cos(np.pi * cycles) ** 2
     return windows[FILTERS.index(name)]
+
+
+def fade_widths(geometry: ScanGeometry) -> list[int]:
+    """Over how many columns beyond each end a row is continued to zero."""
+    widths = [geometry.columns // 3] * 2
+    if sweeps_wider_circle(geometry):
+        # The opposite views hold what lies beyond the near end.
+        widths[geometry.centre_px > geometry.columns / 2] = 0
+    return widths
 
 
 def ramp_response(length: int) -> NDArray[np.float64]:

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from tomocal.geometry import ImageGrid, ScanGeometry
-from tomocal.geometry.coverage import covered_arc_deg, sweeps_wider_circle
+from tomocal.geometry.columns import on_columns
+from tomocal.geometry.coverage import covered_arc_deg
+from tomocal.geometry.fbp_weights import fade_widths
 from tomocal.operators import fbp_operator
 from tomocal.operators.resampling import levelled
 
@@ -48,16 +50,8 @@ class Fade:
     """Continues each row smoothly to zero. A cut-off object would get a bright rim otherwise."""
 
     def __init__(self, geometry: ScanGeometry) -> None:
-        self._widths = widths = [geometry.columns // 3] * 2
-        if sweeps_wider_circle(geometry):
-            # The opposite views hold what lies beyond the near end.
-            widths[geometry.centre_px > geometry.columns / 2] = 0
-        self.geometry = replace(
-            geometry,
-            columns=geometry.columns + sum(widths),
-            centre_px=geometry.centre_px + widths[0],
-            column_offsets_px=np.pad(geometry.column_offsets_px, widths, mode="edge"),
-        )
+        self._widths = left, right = fade_widths(geometry)
+        self.geometry = on_columns(geometry, range(-left, geometry.columns + right))
 
     def __call__(self, rows: Tensor) -> Tensor:
         left, right = (

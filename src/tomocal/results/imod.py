@@ -61,7 +61,7 @@ def commands_text(record: Record) -> str:
     readable = Path(record.scan).suffix.lower() in _READ_BY_IMOD
     stack = shlex.quote(record.scan) if readable else "views.mrc"
     geometry, factor = record.geometry, record.binning
-    size = geometry.columns, geometry.rows or 1
+    size = len(record.picked_columns or range(geometry.columns)), geometry.rows or 1
     middle = _picked_middle(record) + record.binned_middle_px
     offset = record.imod_frame.aligned_signs[1] * middle + 0.0
     thickness = (record.depth or record.grid.size) * factor

@@ -99,6 +99,7 @@ def summary_json(
         "views_used": int(record.used.sum()),
         "first_row": record.first_row,
         "input_rows": record.input_rows,
+        "columns": record.picked_columns and [record.picked_columns[0], record.picked_columns.stop],
         "length_unit": record.length_unit,
         "grid": asdict(record.grid),
         "depth": record.depth,
@@ -161,6 +162,7 @@ def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
         corrected_margin=int(summary.get("corrected_margin", 0)),
         depth=int(summary["depth"]) if summary.get("depth") else None,
         box=tuple(map(int, summary["box"])) if summary.get("box") else None,
+        picked_columns=range(*summary["columns"]) if summary.get("columns") else None,
         plate=_plate(summary),
         y_inverted=bool(summary.get("y_inverted")),
         known_hand=bool(summary.get("known_hand")),
@@ -177,7 +179,7 @@ def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
 def _version(record: Record) -> int:
     """The oldest that holds the record, so that as many releases as possible open it."""
     sd = record.uncertainty
-    if record.box:
+    if record.box or record.picked_columns:
         return 5
     if record.geometry.is_slanted:
         return 4

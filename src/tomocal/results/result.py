@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.calibration.unbinning import unbinned
+from tomocal.calibration.unbinning import unbinned, uncropped
 from tomocal.errors import InputError
 from tomocal.record import Record
 from tomocal.results import astra_export, imod, odl_export, transfer
@@ -55,6 +55,8 @@ class Result(Record):
         margin = Computing.among(settings).corrected_margin(calibration.geometry)
         if scan.binning > 1:
             calibration = unbinned(calibration, scan.unbinned.geometry, scan.binning)
+        if scan.picked_columns and scan.input_columns:
+            calibration = uncropped(calibration, scan.picked_columns, scan.input_columns)
         cause = calibration.warnings[:1] if calibration.verdict == "unreliable" else ()
         hand = [UNKNOWN_HAND] * (scan.is_tilt_series and not scan.frame.known_hand)
         return cls(
@@ -80,6 +82,7 @@ class Result(Record):
             input_rows=scan.input_rows,
             depth=calibration.depth,
             box=calibration.box,
+            picked_columns=scan.picked_columns,
             plate=calibration.plate,
             y_inverted=scan.frame.y_inverted,
             known_hand=scan.frame.known_hand,

@@ -13,6 +13,7 @@ from tomocal.calibration.result import Plate
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry
+from tomocal.geometry.columns import on_columns, whole_detector
 from tomocal.geometry.rows import on_other_rows
 from tomocal.geometry.scan import PER_VIEW
 from tomocal.record import Record
@@ -103,6 +104,8 @@ def _differences(saved: Record, raw: RawScan, settings: dict[str, Any]) -> Itera
 
 def reuse(saved: Record, scan: PreparedScan, computing: Computing) -> "ScanFit":
     geometry = transferred_geometry(saved, scan.unbinned)
+    if scan.picked_columns:
+        geometry = on_columns(geometry, scan.picked_columns)
     if scan.binning > 1:
         geometry = bin_geometry(geometry, scan.binning)
     from tomocal.operators.cores import using_threads
@@ -123,6 +126,8 @@ def reuse(saved: Record, scan: PreparedScan, computing: Computing) -> "ScanFit":
 def transferred_geometry(saved: Record, scan: PreparedScan) -> ScanGeometry:
     """The saved corrections on the rows of `scan`, and on its views if none is per view."""
     old, new = saved.geometry, scan.geometry
+    if scan.picked_columns and scan.input_columns:
+        new = on_columns(new, whole_detector(scan.picked_columns, scan.input_columns))
     remedy = "A geometry fits only scans taken the same way; calibrate this one itself."
     varies_by_row = (
         old.axis_tilt_deg or old.is_posed or old.is_cone or old.nod_deg.any() or old.is_slanted

@@ -31,7 +31,8 @@ class Stored(Protocol):
 class Frames:
     """`layout` names the stored axes; `picked` lists the stored views that count, in their order.
 
-    The image axes named in `flipped` are read backwards.
+    The image axes named in `flipped` are read backwards. After that, only a part of the `cropped`
+    one counts.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Frames:
     layout: tuple[str, ...]
     picked: Views | None = None
     flipped: frozenset[str] = frozenset()
+    cropped: tuple[str, slice] = ("column", ALL)
 
     @classmethod
     def of(cls, name: str, stored: Stored, layout: Sequence[str] | None = None) -> "Frames":
@@ -62,9 +64,8 @@ class Frames:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        sizes = dict(zip(self.layout, self.stored.shape, strict=True))
-        views = sizes.get("view", 1) if self.picked is None else self.picked.size
-        return views, sizes.get("row", 1), sizes.get("column", 1)
+        views, rows, columns = (len(self._indices(axis)) for axis in AXES)
+        return views if self.picked is None else self.picked.size, rows, columns
 
     @property
     def has_rows(self) -> bool:
@@ -80,7 +81,8 @@ class Frames:
     def transposed(self) -> "Frames":
         swap = {"row": "column", "column": "row"}
         layout = tuple(swap.get(axis, axis) for axis in self.layout)
-        return replace(self, layout=layout, flipped=frozenset(swap[a] for a in self.flipped))
+        flipped, (cropped, part) = frozenset(swap[a] for a in self.flipped), self.cropped
+        return replace(self, layout=layout, flipped=flipped, cropped=(swap[cropped], part))
 
     def read(self, views: Views | slice = ALL, rows: slice = ALL) -> NDArray[np.float32]:
         """A new (view, row, column) array."""
@@ -89,21 +91,30 @@ class Frames:
         if values.size == 0:
             return values
         down, across = (-1 if axis in self.flipped else 1 for axis in ("row", "column"))
-        if down < 0:
-            mirrored = range(self.shape[1])[::-1][rows][::-1]
-            rows = slice(mirrored.start, mirrored.stop, mirrored.step)
+        rows = as_slice(self._indices("row")[rows][::down])
+        columns = as_slice(self._indices("column")[::across])
         present = [axis for axis in AXES if axis in self.layout]
         order = [self.layout.index(axis) for axis in present]
         starts = np.flatnonzero(np.diff(indices, prepend=-2) != 1)
         for start, stop in zip(starts, [*starts[1:], indices.size], strict=True):
             run = slice(int(indices[start]), int(indices[stop - 1]) + 1)
-            key = {"view": run, "row": rows, "column": ALL}
+            key = {"view": run, "row": rows, "column": columns}
             with reading(self.name):
                 block = np.asarray(self.stored[tuple(key[axis] for axis in self.layout)])
             with np.errstate(over="ignore", invalid="ignore"):
                 block = block.transpose(order).reshape(values[start:stop].shape)
                 values[start:stop] = block[:, ::down, ::across]
         return values
+
+    def _indices(self, axis: str) -> range:
+        """The stored ones that count, in their order."""
+        size = dict(zip(self.layout, self.stored.shape, strict=True)).get(axis, 1)
+        indices = range(size)[:: -1 if axis in self.flipped else 1]
+        return indices[self.cropped[1]] if axis == self.cropped[0] else indices
+
+
+def as_slice(indices: range) -> slice:
+    return slice(indices.start, indices.stop, indices.step)
 
 
 def is_measured(values: NDArray[np.float32]) -> NDArray[np.bool_]:

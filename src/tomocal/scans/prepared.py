@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from tomocal.errors import listed
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.imod_frame import ImodFrame
-from tomocal.scans.frames import ALL, Views
+from tomocal.scans.frames import ALL, Views, as_slice
 from tomocal.scans.preparation.background import Background
-from tomocal.scans.preparation.rows import Block, Mask, RowReader, Values, as_slice
+from tomocal.scans.preparation.rows import Block, Mask, RowReader, Values
 
 # How far to look for a valid row when a whole row is dead.
 _ROW_REACH, _ROWS_FOR_MEANS = 4, 64
@@ -37,6 +37,7 @@ class PreparedScan:
     changes with those files, with how they are read and with the code. `geometry` is that of what
     `read` gives, which is binned by `binning`. The fit and the images are computed on the torch
     `device`. The `specimen` is "compact" or a "plate", and `signal` is what the raw values are.
+    If only some of the `input_columns` are read, these are the `picked_columns`.
     """
 
     name: str
@@ -64,6 +65,8 @@ class PreparedScan:
     signal: str | None = field(default=None, repr=False)
     angles_negated: bool = field(default=False, repr=False)
     centre_row_is_set: bool = False
+    picked_columns: range | None = None
+    input_columns: int | None = None
 
     @property
     def unbinned(self) -> "PreparedScan":
@@ -134,7 +137,7 @@ class PreparedScan:
             ("Corrected {} gain stripe{}", defects.striped[rows]),
         ):
             if count := int(pixels.sum()):
-                columns = np.flatnonzero(pixels.any(axis=0))
+                columns = np.flatnonzero(pixels.any(axis=0)) + (self.picked_columns or [0])[0]
                 across = "column" if self.axis == "vertical" else "image row"
                 found.append(
                     f"{action.format(f'{count:,}', 's' * (count > 1))}{scope}, at "

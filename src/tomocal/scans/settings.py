@@ -59,6 +59,7 @@ class ScanSettings:
     specimen: str = "auto"
     lean_deg: float | None = None
     centre_row: float | None = None
+    columns: Sequence[int] | None = None
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "ScanSettings":
@@ -88,7 +89,21 @@ class ScanSettings:
             object.__setattr__(self, "channel", checks.indices("channel", [self.channel])[0])
         if self.angle_range is not None:
             checks.frozen_vector("angle_range=[FIRST,LAST]", np.atleast_1d(self.angle_range), 2)
-        object.__setattr__(self, "exclude_views", checks.indices("exclude_views", self.exclude_views))
+        object.__setattr__(
+            self, "exclude_views", checks.indices("exclude_views", self.exclude_views)
+        )
+
+    def column_range(self, available: int) -> range | None:
+        """The columns picked among those `available`, if any are."""
+        if self.columns is None:
+            return None
+        ends = checks.indices("columns", self.columns)
+        if len(ends) != 2 or not ends[0] < ends[1] <= available:
+            raise InputError(
+                f"columns={self.columns} does not fit a scan with columns 0 to {available - 1} "
+                "across the axis. Give [START,STOP] with STOP excluded."
+            )
+        return range(*ends)
 
     def row_range(self, available: int) -> range:
         """The rows picked among those `available`."""

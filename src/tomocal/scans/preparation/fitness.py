@@ -34,17 +34,12 @@ def not_excluded(raw: RawScan, settings: ScanSettings) -> Mask:
     return used
 
 
-def check_detector(raw: RawScan, settings: ScanSettings, columns: int, fan_rows: int) -> None:
+def check_detector(raw: RawScan, columns: int, fan_rows: int) -> None:
     limits.check_shape(raw.frames.name, (raw.frames.shape[0], 1, columns))
     if columns < _LEAST_COLUMNS:
         raise InputError(
             f"{raw.frames.name} has {columns} pixels across the axis, but a scan needs at least "
             f"{_LEAST_COLUMNS}. If its axes are in another order, set layout."
-        )
-    if settings.centre is not None and not 0 <= settings.centre <= columns - 1:
-        raise InputError(
-            f"centre={settings.centre:g} is off the detector. "
-            f"Give a column from 0 to {columns - 1}."
         )
     if fan_rows > 1:
         raw.warnings.append(

@@ -8,16 +8,17 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from tomocal.errors import InputError
-from tomocal.geometry import ConeBeam, FanBeam
+from tomocal.geometry import FanBeam
 from tomocal.geometry.gaps import fill_invalid
 from tomocal.geometry.sampling import views_by_angle
 from tomocal.registration.axis import apart_deg
 from tomocal.scans.angles.degrees import complete_angles, stated_angles
 from tomocal.scans.decoded import decoded_once
-from tomocal.scans.frames import Frames
+from tomocal.scans.frames import AXES, Frames, as_slice
 from tomocal.scans.preparation.background import Background
 from tomocal.scans.preparation.blank_views import blank_views, obstructed_views
 from tomocal.scans.preparation.empty_beam import background_around, choose_background
+from tomocal.scans.preparation.first_look import first_look
 from tomocal.scans.preparation.fitness import (
     check_content,
     check_detector,
@@ -25,14 +26,11 @@ from tomocal.scans.preparation.fitness import (
     leave_out,
     not_excluded,
 )
-from tomocal.scans.preparation.orientation import axis_of_cone, axis_of_object, choose_orientation
-from tomocal.scans.preparation.overview import binned, overview, row_signal
-from tomocal.scans.preparation.padding import find_padding
-from tomocal.scans.preparation.plates import Survey, is_plate, is_series, plate_signal
-from tomocal.scans.preparation.rows import Block, RowReader, Screening, Values, as_slice
+from tomocal.scans.preparation.orientation import choose_orientation
+from tomocal.scans.preparation.overview import row_signal
+from tomocal.scans.preparation.rows import Block, RowReader, Screening, Values
 from tomocal.scans.preparation.saturation import find_ceiling
-from tomocal.scans.preparation.scanner import describe_scanner, nominal_geometry
-from tomocal.scans.preparation.signal import Conversion, build_conversion, choose_signal
+from tomocal.scans.preparation.scanner import describe_scanner, nominal_geometry, on_picked_columns
 from tomocal.scans.prepared import PreparedScan, count_masked
 from tomocal.scans.raw import RawScan
 from tomocal.scans.settings import ScanSettings
@@ -49,28 +47,22 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
     pixel_size, length_unit, fan = describe_scanner(raw, settings)
     used = not_excluded(raw, settings)
 
-    images = overview(raw.frames)
-    guess, finder = None, None
-    plate = is_plate(raw, settings, degrees, images, parallel=not (fan or raw.lean_deg))
-    if plate and degrees is not None:
-        survey = Survey(raw.frames, used)
-        degrees = survey.in_stack_order(degrees, raw, settings.angle_order)
-        guess, finder = plate_signal(raw, degrees, images), partial(survey.axis, degrees)
-    signal = choose_signal(raw, settings.signal, images, guess)
-    conversion = build_conversion(raw, signal, images, mask)
-    images = _roughly_converted(images, conversion)
-    series = is_series(raw, degrees)
-    padding = find_padding(raw.frames) if series else np.array(False)
-    padding = np.broadcast_to(padding, raw.frames.shape[1:])
-    if padding.any():
-        conversion = replace(conversion, usable=conversion.usable & ~padding)
-        raw.notes.append(
-            f"Padding: {padding.mean():.0%} of each view never changes, and is masked."
-        )
-    if isinstance(fan, ConeBeam):
-        finder = partial(axis_of_cone, images, degrees)
-    finder = finder or partial(axis_of_object, images, padding, degrees, series)
-    orientation = choose_orientation(raw, settings, finder)
+    look_at = partial(first_look, settings=settings, degrees=degrees, used=used, fan=fan)
+    # Picked columns run across the axis, which must first be found in the whole images.
+    whole = raw
+    look = look_at(raw if settings.columns is None else replace(raw, notes=[], warnings=[]), mask)
+    orientation = choose_orientation(raw, settings, look.finder)
+    across = "row" if orientation.frame.transposed else "column"
+    input_columns = raw.frames.shape[AXES.index(across)]
+    if picked := settings.column_range(input_columns):
+        crop = partial(replace, cropped=(across, as_slice(picked)))
+        flat, dark, mask = (one and crop(one) for one in (raw.flat, raw.dark, mask))
+        raw = replace(raw, frames=crop(raw.frames), flat=flat, dark=dark)
+        raw.notes.append(f"Columns: {picked[0]} to {picked[-1]} of {input_columns}, as set.")
+        check_detector(raw, len(picked), 1)
+        look = look_at(raw, mask)
+    images, conversion, padding = look.images, look.conversion, look.padding
+    degrees, signal, plate = look.degrees, look.signal, look.is_plate
     frames = raw.frames
     if orientation.frame.transposed:
         frames, conversion, images = (
@@ -80,7 +72,7 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         )
     views, input_rows, columns = frames.shape
     rows = settings.row_range(input_rows)
-    check_detector(raw, settings, columns, len(rows) if type(fan) is FanBeam else 1)
+    check_detector(raw, columns, len(rows) if type(fan) is FanBeam else 1)
     frames = decoded_once(frames, rows)
 
     sampled = _sample_rows(rows, views * columns)
@@ -123,7 +115,7 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         )
 
     has_rows = frames.has_rows and not isinstance(settings.rows, int)
-    detector = (len(rows) if has_rows else None, columns)
+    detector = (len(rows) if has_rows else None, input_columns)
     tilt = orientation.tilt_deg
     if tilt and not has_rows:
         raise InputError(
@@ -132,7 +124,9 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         )
     faced = (input_rows - 1) / 2 if settings.centre_row is None else settings.centre_row
     central = faced - (rows.start + rows.stop - 1) / 2
-    geometry = nominal_geometry(raw, settings, degrees, detector, pixel_size, fan, tilt, central)
+    geometry = nominal_geometry(whole, settings, degrees, detector, pixel_size, fan, tilt, central)
+    if picked:
+        geometry = on_picked_columns(raw, settings, geometry, picked)
     if settings.rows is not None:
         raw.notes.append(f"Rows: {rows[0]} to {rows[-1]} of {input_rows}, as set.")
     return PreparedScan(
@@ -154,10 +148,12 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         frame=orientation.frame,
         specimen="plate" if plate else "compact",
         specimen_is_set=settings.specimen != "auto",
-        is_tilt_series=plate or (series and (raw.is_tilt_series or raw.y_inverted)),
+        is_tilt_series=plate or (look.is_series and (raw.is_tilt_series or raw.y_inverted)),
         signal=signal,
         centre_row_is_set=settings.centre_row is not None,
         angles_negated=bool(raw.angles and raw.angles.negated),
+        picked_columns=picked,
+        input_columns=input_columns,
     )
 
 
@@ -165,21 +161,6 @@ def _sample_rows(rows: range, row_values: int) -> range:
     """All rows of a small scan; otherwise a few, evenly spread."""
     step = -(-len(rows) // max(3, _SAMPLE_VALUES // row_values))
     return rows[step // 2 :: step]
-
-
-def _roughly_converted(images: Values, conversion: Conversion) -> Values:
-    """The overview as line integrals, up to an offset."""
-    down, across = (
-        full // small for full, small in zip(conversion.gain.shape, images.shape[1:], strict=True)
-    )
-    dark, gain = (
-        binned(np.nan_to_num(field), down, across)[: images.shape[1], : images.shape[2]]
-        for field in (conversion.dark, conversion.gain)
-    )
-    rough = Conversion(dark, gain, np.ones(gain.shape, bool), conversion.logarithm)
-    values, valid = rough(images, slice(None))
-    fill_invalid(values, valid)
-    return values
 
 
 def _contrast(images: Values) -> float:

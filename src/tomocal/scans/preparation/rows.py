@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from tomocal.geometry.gaps import fill_invalid
 from tomocal.geometry.sampling import spread_views
-from tomocal.scans.frames import ALL, Frames, Views
+from tomocal.scans.frames import ALL, Frames, Views, as_slice
 from tomocal.scans.preparation.defects import Defects, find_defects, has_glaring_pixels
 from tomocal.scans.preparation.signal import Conversion
 from tomocal.scans.preparation.zingers import angular_neighbours, find_zingers
@@ -112,7 +112,3 @@ class RowReader:
             self.defects.striped[indices[part]] = found.striped
             self.defects.dead[indices[part]] = found.dead
         self._judged[rows] = True
-
-
-def as_slice(indices: range) -> slice:
-    return slice(indices.start, indices.stop, indices.step)

@@ -1,10 +1,13 @@
 """The beam and pixel size of a scan, from its file and the settings."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.errors import InputError
 from tomocal.geometry import ConeBeam, FanBeam, ScanGeometry
+from tomocal.geometry.columns import on_columns
 from tomocal.scans import units
 from tomocal.scans.raw import RawScan
 from tomocal.scans.readers.stated_axis import stated_centre
@@ -120,7 +123,10 @@ def nominal_geometry(
     rows, columns = detector
     if settings.centre_row is not None and not (isinstance(fan, ConeBeam) and rows):
         raise InputError("centre_row is the row that a cone's source faces. Set operator=cone.")
-    centre = settings.centre
+    if (centre := settings.centre) is not None and not 0 <= centre <= columns - 1:
+        raise InputError(
+            f"centre={centre:g} is off the detector. Give a column from 0 to {columns - 1}."
+        )
     if centre is None and raw.centres and settings.axis != "horizontal":
         centre = stated_centre(raw, degrees)
         raw.notes.append(f"Nominal axis: column {centre:g}, from the file (override: centre).")
@@ -135,6 +141,24 @@ def nominal_geometry(
         fan=fan,
         lean_deg=raw.lean_deg,
     )
+
+
+def on_picked_columns(
+    raw: RawScan, settings: ScanSettings, nominal: ScanGeometry, picked: range
+) -> ScanGeometry:
+    if picked[0] <= nominal.centre_px <= picked[-1]:
+        return on_columns(nominal, picked)
+    if settings.centre is not None:
+        raise InputError(
+            f"centre={settings.centre:g} is not among the columns {picked[0]} to {picked[-1]}, "
+            "which must include the axis."
+        )
+    middle = (picked[0] + picked[-1]) / 2
+    raw.warnings.append(
+        f"The picked columns leave out the nominal axis, at {nominal.centre_px:g}. It was moved to "
+        f"their middle, {middle:g} (override: centre)."
+    )
+    return on_columns(replace(nominal, centre_px=middle), picked)
 
 
 def _unit(settings: ScanSettings) -> str | None:
