@@ -28,6 +28,7 @@ def probed(page, script, folder):
         "--disable-background-networking",
         "--disable-component-update",
         "--window-size=500,900",
+        "--virtual-time-budget=60000",
         f"--user-data-dir={folder / 'profile'}",
     ]
     if hasattr(os, "geteuid") and os.geteuid() == 0:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from tomocal.ownership import files_named
 from tomocal.record import Record
+from tomocal.reporting.scan.excerpts import excerpts_for
 from tomocal.results.formats import SUFFIXES, files_of, stored_stack
 from tomocal.results.levels import Levels
 from tomocal.results.stacks import Slab, Stack, StackLayout
@@ -68,6 +69,9 @@ class Contents(Protocol):
 
     def report(self, record: Record, cuts: Cuts | None) -> str | None: ...
 
+    @property
+    def resolution(self) -> float | None: ...
+
 
 @dataclass(frozen=True)
 class Computed:
@@ -92,8 +96,8 @@ class Computed:
         from tomocal.workflow.slabs import Volume
 
         volume = Volume(self.scan, self.fit.calibration)
-        crossing = self.fit.middle if (self.scan.geometry.rows or 1) > 1 else None
-        return Stack(reconstruction_layout(record), volume.step, volume.slab, crossing)
+        excerpts = excerpts_for(record, self.fit) if record.voxels.shape[0] > 1 else None
+        return Stack(reconstruction_layout(record), volume.step, volume.slab, excerpts)
 
     def corrected(self, record: Record) -> Stack:
         from tomocal.workflow.slabs import Corrected, rows_at_once
@@ -109,6 +113,10 @@ class Computed:
 
         return scan_report(record, self.fit, cuts)
 
+    @property
+    def resolution(self) -> float | None:
+        return self.fit.resolution
+
 
 def _as_input(corrected: Callable[[slice], Slab], axis: str, rows: slice) -> Slab:
     return corrected(rows).swapaxes(1, 2) if axis == "horizontal" else corrected(rows)
@@ -120,6 +128,7 @@ class Saved:
     corrected_file: Path | None
     report_file: Path
     levels: Levels | None
+    resolution: float | None
     identity: None = None
 
     @property

@@ -11,7 +11,7 @@ from tomocal.record import Record
 from tomocal.results.contents import Computed, Saved
 from tomocal.results.exports import REPORT
 from tomocal.results.listing import listed_names
-from tomocal.results.record import SUMMARY, read_levels, read_record
+from tomocal.results.record import SUMMARY, read_image_facts, read_record
 from tomocal.results.result import Result
 from tomocal.results.unfinished import unfinished_records
 from tomocal.scans import PreparedScan
@@ -32,7 +32,7 @@ def load(folder: PathLike) -> Result:
     record, files = read_record(path)
     with reading(f"the result in {path}"):
         stacks = files["reconstruction"], files.get("corrected")
-        contents = Saved(*stacks, path / REPORT, read_levels(path))
+        contents = Saved(*stacks, path / REPORT, *read_image_facts(path))
     return Result(**vars(record), _contents=contents)
 
 

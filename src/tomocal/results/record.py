@@ -53,14 +53,19 @@ def read_geometry(folder: Path) -> ScanGeometry:
         return ScanGeometry.from_dict(_read(folder / GEOMETRY)["geometry"])
 
 
-def read_levels(folder: Path) -> Levels | None:
-    with reading(folder / SUMMARY):
-        levels = _read(folder / SUMMARY).get("levels")
-        return Levels(**levels) if levels else None
+def read_image_facts(folder: Path) -> tuple[Levels | None, float | None]:
+    """The saved image's levels and resolution."""
+    summary = _read(folder / SUMMARY)
+    levels, resolution = summary.get("levels"), summary.get("resolution")
+    return Levels(**levels) if levels else None, float(resolution) if resolution else None
 
 
 def summary_json(
-    record: Record, files: dict[str, str], written: Sequence[str] = (), levels: Levels | None = None
+    record: Record,
+    files: dict[str, str],
+    written: Sequence[str] = (),
+    levels: Levels | None = None,
+    resolution: float | None = None,
 ) -> str:
     """`files` are the stacks by their role, and `written` are all the files beside this one."""
     is_sliced = not all(Path(name).suffix for name in files.values())
@@ -108,6 +113,7 @@ def summary_json(
         "corrected_margin": record.corrected_margin,
         "reconstruction": imaging,
         "filter": filter,
+        "resolution": resolution,
         "evidence": asdict(record.evidence) if record.evidence else None,
         "warnings": record.warnings,
         "notes": record.notes,

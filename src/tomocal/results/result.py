@@ -109,6 +109,12 @@ class Result(Record):
         with self._contents.working(self):
             return stack.whole()
 
+    @property
+    def resolution(self) -> float | None:
+        """The finest period that two halves of the views agree on, in the unit of length."""
+        with self._contents.working(self):
+            return self._contents.resolution
+
     def preview(self) -> NDArray[np.float32]:
         """The middle slice, or for a plate a few planes through its middle, from some rows."""
         stack = self._reconstruction()
@@ -157,7 +163,9 @@ class Result(Record):
         total += layout.size_bytes // 4 * np.dtype(dtype).itemsize * (floats != image)
         makers = exports(self.geometry, self.nominal, self.scan, self.length_unit)
         names = [one for name in files.values() for one in files_of(name, layout.shape[0])]
-        check_destination(folder, overwrite, self._contents.inputs, total, [*names, *makers, REPORT])
+        check_destination(
+            folder, overwrite, self._contents.inputs, total, [*names, *makers, REPORT]
+        )
         # An image that has been handed out may have been edited.
         identity = None if "image" in vars(self) else self._contents.identity
         with self._contents.working(self), scratch_in(folder, self, identity) as scratch:
@@ -170,7 +178,7 @@ class Result(Record):
             texts = {name: make(self) for name, make in makers.items()}
             if (page := self._contents.report(self, cuts)) is not None:
                 texts[REPORT] = page
-            texts[SUMMARY] = summary_json(self, files, [*names, *texts], levels)
+            texts[SUMMARY] = summary_json(self, files, [*names, *texts], levels, self.resolution)
             for name, text in texts.items():
                 (scratch.files / name).parent.mkdir(parents=True, exist_ok=True)
                 (scratch.files / name).write_text(text, "utf-8", errors="replace", newline="\n")

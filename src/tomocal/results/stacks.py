@@ -78,13 +78,13 @@ class StackLayout:
 class Stack:
     """`make` gives any one of the `parts`, and can be pickled for another process.
 
-    `crossing` is the (y, x) through which a report wants the volume cut lengthwise.
+    `excerpts` gives what a report wants of a slab, which starts at the given plane.
     """
 
     layout: StackLayout
     step: int
     make: Callable[[slice], Slab]
-    crossing: tuple[int, int] | None = None
+    excerpts: Callable[[Slab, int], tuple[Slab, ...]] | None = None
 
     @property
     def parts(self) -> list[slice]:

@@ -20,8 +20,8 @@ class Piece(NamedTuple):
     stop: int
 
 
-Cuts = tuple[Slab, Slab]
-"""A volume, or a slab of it, at one y and at one x."""
+Cuts = tuple[Slab, ...]
+"""The excerpts of a volume, or of a slab of it."""
 Done = tuple[Piece, Cuts | None]
 
 
@@ -45,9 +45,7 @@ class Job:
         # A kept slab is written too, since its checksum misses a pyramid's coarser levels.
         stack.layout.put(self.targets[piece.file], part, slab)
         _receipt(self.receipts, piece).write_bytes(_checksum(slab))
-        if stack.crossing is None:
-            return piece, None
-        return piece, (slab[:, stack.crossing[0]].copy(), slab[:, :, stack.crossing[1]].copy())
+        return piece, stack.excerpts(slab, piece.start) if stack.excerpts else None
 
     def _kept(self, piece: Piece) -> Slab | None:
         """After a crash, a receipt may have reached the disk without its slab."""
@@ -71,7 +69,7 @@ def write_stacks(
     workers: Workers = map,
     progress: Callable[[float], None] | None = None,
 ) -> Cuts | None:
-    """Write each stack under its name, and return the cuts of the one that has a crossing."""
+    """Write each stack under its name, and return the cuts of the one that has excerpts."""
     targets = {name: _target(files / name, stack, receipts) for name, stack in stacks.items()}
     # Side by side, so that rows are read while they are cached and progress is even.
     pieces = sorted(
@@ -90,10 +88,8 @@ def write_stacks(
             progress(written / total)
     for name, stack in stacks.items():
         formats.finish(files / name, stack.layout)
-    if not cuts:
-        return None
-    at_y, at_x = zip(*(cuts[start] for start in sorted(cuts)), strict=True)
-    return np.concatenate(at_y), np.concatenate(at_x)
+    parts = zip(*(cuts[start] for start in sorted(cuts)), strict=True)
+    return tuple(map(np.concatenate, parts)) or None
 
 
 def round_stack(

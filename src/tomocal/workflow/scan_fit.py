@@ -32,6 +32,7 @@ from tomocal.workflow.fitting import fit_specimen
 from tomocal.workflow.imaging import box_inside, choose_depth, choose_imaging, unmet
 from tomocal.workflow.learned import nominal_unet_image, with_unet
 from tomocal.workflow.other_methods import fit_scan_with
+from tomocal.workflow.resolution import RingCorrelation, ring_correlation
 from tomocal.workflow.slabs import Volume, output_grid, reconstruct_slabs
 from tomocal.workflow.source import imaged_source
 
@@ -56,6 +57,23 @@ class ScanFit:
         # In the other direction it would be the mirror image, and could not be compared.
         nominal = self.scan.geometry.turning_like(self.calibration.geometry)
         return _slice(self.scan, replace(self.calibration, geometry=nominal), self.row)
+
+    @cached_property
+    def plain(self) -> NDArray[np.float32] | None:
+        """By the ramp's FBP with the calibrated geometry, unless the image itself is that."""
+        if (imaging := self.calibration.imaging) == Imaging(reason=imaging.reason):
+            return None
+        return _slice(self.scan, replace(self.calibration, imaging=Imaging()), self.row)
+
+    @cached_property
+    def ring_correlation(self) -> RingCorrelation | None:
+        return ring_correlation(self.scan, self.calibration, self.row)
+
+    @property
+    def resolution(self) -> float | None:
+        """The finest period that both halves of the views show, in the geometry's unit."""
+        period = self.ring_correlation and self.ring_correlation.period_px
+        return period * self.calibration.grid.pixel_size if period else None
 
     @cached_property
     def sections(self) -> list[NDArray[np.float32]]:

@@ -13,7 +13,7 @@ import numpy as np
 from tomocal.experiments.records import as_csv
 from tomocal.record import Record
 from tomocal.reporting.pages import PAGE, write_page
-from tomocal.reporting.scan.figures import Values, png_uri, thumbnail_png
+from tomocal.reporting.pictures import Values, png_uri, thumbnail_png
 
 _TABLE, _THUMBNAILS = "scans.csv", "thumbnails"
 # Those that need a look come first.
