@@ -11,6 +11,7 @@ from tomocal.termination import ending_on_sigterm
 
 COMMANDS = {
     "demo": "Miscalibrate a real CT slice, recover it and write a report.",
+    "preview": "See in seconds how your scan is understood, with no fit.",
     "calibrate": "Calibrate and reconstruct your own scan.",
     "apply": "Reconstruct a scan with a geometry saved earlier.",
     "train": "Train a Unet.",

@@ -1,4 +1,4 @@
-"""What `tomocal calibrate` and `tomocal apply` share: paths, settings, saving and messages."""
+"""What `tomocal calibrate`, `apply` and `preview` share: paths, settings, saving and messages."""
 
 import math
 import sys
@@ -64,7 +64,7 @@ def _job(task: Callable[[DictConfig], None], config: DictConfig) -> None:
     """In a sweep, a failure is kept for `tomocal report`."""
     if not in_sweep():
         return _within_memory(task, config)
-    folder, scan = _folder(config), str(Path(str(config.get("scan"))).expanduser().absolute())
+    folder, scan = out_folder(config), str(Path(str(config.get("scan"))).expanduser().absolute())
     try:
         _within_memory(task, config)
     except Exception as error:
@@ -100,15 +100,15 @@ def _beam(operator: dict[str, Any]) -> dict[str, Any]:
 
 def is_done(config: DictConfig, found: FoundScan) -> bool:
     """Whether an earlier start of this job has left nothing to do, which is then said."""
-    folder = _folder(config)
+    folder = out_folder(config)
     if config.overwrite or not (folder / SUMMARY).exists() or not _goes_on(folder):
         return False
     if is_finished(folder, found.identity, plain(config)):
         discard(check_alone(folder))
-        _say(f"{config.scan} is done already, in {folder}")
+        say(f"{config.scan} is done already, in {folder}")
         return True
     if in_sweep():
-        _say(f"{config.scan} is done again: an input, its result or tomocal has changed since.")
+        say(f"{config.scan} is done again: an input, its result or tomocal has changed since.")
     return False
 
 
@@ -128,8 +128,8 @@ def check_output(
         names += exports(scan.geometry, scan.geometry, scan.name, scan.length_unit)
     size_bytes = _size_bytes(config, scan, on_the_way=True) if scan else 0
     if scan and config.thickness is None and config.box is None:
-        _warn(_absurd_cube(scan))
-    check_destination(_folder(config), _replaces(config), inputs, size_bytes, names)
+        warn(_absurd_cube(scan))
+    check_destination(out_folder(config), _replaces(config), inputs, size_bytes, names)
 
 
 def _replaces(config: DictConfig) -> bool:
@@ -148,22 +148,26 @@ def _absurd_cube(scan: PreparedScan) -> tuple[str, ...]:
     )
 
 
+def print_notes(scan: PreparedScan) -> None:
+    say(f"Read {scan.name}", *(f"  {note}" for note in scan.notes))
+
+
 def print_understanding(scan: PreparedScan, config: DictConfig) -> None:
-    _say(f"Read {scan.name}", *(f"  {note}" for note in scan.notes))
+    print_notes(scan)
     if (asked := config.get("device", "cpu")) == "cpu":
-        _say("Device: cpu")
+        say("Device: cpu")
     else:
         from tomocal.cli.devices import announce
 
         announce(scan.device, asked)
     if (size_bytes := _size_bytes(config, scan)) >= _LARGE_BYTES:
-        _say(f"The result will take about {size_bytes / 1e9:,.1f} GB.")
-    _warn(scan.warnings)
+        say(f"The result will take about {size_bytes / 1e9:,.1f} GB.")
+    warn(scan.warnings)
 
 
 def earlier_fit(config: DictConfig, scan: PreparedScan) -> Result | None:
-    if result := resume(_folder(config), scan, plain(config)):
-        _say("An earlier run was cut short. Its fit and its finished slabs are kept.")
+    if result := resume(out_folder(config), scan, plain(config)):
+        say("An earlier run was cut short. Its fit and its finished slabs are kept.")
     return result
 
 
@@ -185,14 +189,14 @@ def _size_bytes(config: DictConfig, scan: PreparedScan, on_the_way: bool = False
 
 
 def save_and_summarise(result: Result, config: DictConfig, already_shown: tuple[str, ...]) -> None:
-    _warn(tuple(warning for warning in result.warnings if warning not in already_shown))
+    warn(tuple(warning for warning in result.warnings if warning not in already_shown))
     title, meaning = verdict_words(result)
-    _say(f"{title}. {meaning}", *(f"  {label}: {text}" for label, text in findings(result).items()))
+    say(f"{title}. {meaning}", *(f"  {label}: {text}" for label, text in findings(result).items()))
     if kept := [name.lower() for name, is_kept, _ in decisions(result) if is_kept]:
-        _say(f"  Kept: {', '.join(kept)}")
+        say(f"  Kept: {', '.join(kept)}")
     with saving_bar(config.progress) as advance:
         folder = result.save(
-            _folder(config),
+            out_folder(config),
             format=config.format,
             corrected=config.corrected,
             overwrite=_replaces(config),
@@ -201,19 +205,19 @@ def save_and_summarise(result: Result, config: DictConfig, already_shown: tuple[
             dtype=config.dtype,
             window=plain(config)["window"],
         )
-    _say(f"Saved in {folder}. Start with {folder / REPORT}")
+    say(f"Saved in {folder}. Start with {folder / REPORT}")
 
 
-def _folder(config: DictConfig) -> Path:
+def out_folder(config: DictConfig) -> Path:
     return output_dir(config).expanduser()
 
 
-def _warn(warnings: tuple[str, ...]) -> None:
+def warn(warnings: tuple[str, ...]) -> None:
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr, flush=True)
 
 
-def _say(*lines: str) -> None:
+def say(*lines: str) -> None:
     """A terminal in a legacy code page must not cost the run."""
     encoding = sys.stdout.encoding or "utf-8"
     print("\n".join(lines).encode(encoding, "replace").decode(encoding), flush=True)

@@ -1,8 +1,11 @@
 """How the views of a scan cover the circle."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
+from tomocal.geometry.grid import ImageGrid
 from tomocal.geometry.scan import ScanGeometry
 
 _FAR_OFF_CENTRE = 0.1
@@ -43,6 +46,14 @@ def sweeps_wider_circle(geometry: ScanGeometry) -> bool:
     return (
         covered_arc_deg(geometry.angles_deg, 360.0)[1] == 360.0 and _FAR_OFF_CENTRE < offset < 0.5
     )
+
+
+def output_grid(geometry: ScanGeometry) -> ImageGrid:
+    """As wide as the detector, or as the circle that an off-centre full turn sweeps."""
+    size = geometry.columns
+    if sweeps_wider_circle(geometry):
+        size = 2 * math.ceil(max(geometry.centre_px, geometry.columns - 1 - geometry.centre_px)) + 1
+    return ImageGrid(size, geometry.pixel_size_at_axis)
 
 
 def _distinct(

@@ -1,4 +1,4 @@
-"""What the pages of `tomocal report` and `tomocal demo` share."""
+"""What the pages of `tomocal report`, `demo` and `preview` share."""
 
 import html
 import json
@@ -24,36 +24,38 @@ _UNLISTED = {
 }
 
 
-def check_room(out: Path, names: Iterable[str]) -> list[Path]:
+def check_room(out: Path, names: Iterable[str], page: str = PAGE) -> list[Path]:
     """For a page and its files. Returns those of the earlier page."""
-    ours = _files_of_page(out)
-    ownership.check_room(out, [PAGE, *names], ours)
+    ours = _files_of_page(out, page)
+    ownership.check_room(out, [page, *names], ours)
     return ours
 
 
-def write_page(out: Path, templates: Path, files: Mapping[str, bytes], **values: Any) -> Path:
+def write_page(
+    out: Path, templates: Path, files: Mapping[str, bytes], page: str = PAGE, /, **values: Any
+) -> Path:
     """Write the page and the `files` that it lists, in the place of an earlier page's."""
     loader = jinja2.FileSystemLoader(templates)
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    page = environment.get_template("page.html.jinja").render(
+    text = environment.get_template("page.html.jinja").render(
         version=__version__, files=json.dumps(list(files)), **values
     )
-    ours = check_room(out, files)
+    ours = check_room(out, files, page)
     # The page lists each file for as long as it exists, should this be cut short.
-    ownership.remove(out, set(ours) - {out / PAGE})
-    for name, content in {PAGE: page.encode(errors="replace"), **files}.items():
+    ownership.remove(out, set(ours) - {out / page})
+    for name, content in {page: text.encode(errors="replace"), **files}.items():
         (out / name).parent.mkdir(parents=True, exist_ok=True)
         write_atomically(out / name, content)
-    return out / PAGE
+    return out / page
 
 
-def _files_of_page(out: Path) -> list[Path]:
+def _files_of_page(out: Path, name: str) -> list[Path]:
     with suppress(OSError, ValueError, TypeError):
-        if _SIGNATURE in (page := (out / PAGE).read_bytes())[:500]:
+        if _SIGNATURE in (page := (out / name).read_bytes())[:500]:
             if listed := _LIST.search(page):
                 names = json.loads(html.unescape(listed[1].decode()))
             else:
                 patterns = next(_UNLISTED[mark] for mark in _UNLISTED if mark in page)
                 names = [str(path.relative_to(out)) for one in patterns for path in out.glob(one)]
-            return ownership.files_named(out, [PAGE, *names])
+            return ownership.files_named(out, [name, *names])
     return []

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from tomocal.errors import listed
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.gaps import fill_invalid
 from tomocal.geometry.imod_frame import ImodFrame
 from tomocal.scans.frames import ALL, Views, as_slice
 from tomocal.scans.preparation.background import Background
@@ -97,6 +98,12 @@ class PreparedScan:
             )
         values[~used], valid[~used] = 0, False
         return values, valid
+
+    def whole_view(self, view: int) -> Values:
+        """All of the input's rows, with their defects: finding those takes many views."""
+        values, valid = self._reader.conversion(self._reader.frames.read(np.array([view])), ALL)
+        fill_invalid(values, valid)
+        return (values - self._background.of(np.array([view]), values.shape[-1]))[0]
 
     @cached_property
     def view_means(self) -> Values:

@@ -22,6 +22,7 @@ from tomocal.calibration.result import Calibration, Imaging, Plate, Uncertainty
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry
+from tomocal.geometry.coverage import output_grid
 from tomocal.model.registry import check_unknowns, usual_unknowns
 from tomocal.operators.cores import using_threads
 from tomocal.operators.resampling import levelled
@@ -33,7 +34,7 @@ from tomocal.workflow.imaging import box_inside, choose_depth, choose_imaging, u
 from tomocal.workflow.learned import nominal_unet_image, with_unet
 from tomocal.workflow.other_methods import fit_scan_with
 from tomocal.workflow.resolution import RingCorrelation, ring_correlation
-from tomocal.workflow.slabs import Volume, output_grid, reconstruct_slabs
+from tomocal.workflow.slabs import Volume, reconstruct_slabs
 from tomocal.workflow.source import imaged_source
 
 _SECTION_SIDE, _SECTIONS = 256, 32

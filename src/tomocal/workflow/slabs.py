@@ -1,6 +1,5 @@
 """The reconstruction and the corrected projections, a few rows at a time."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,8 +11,7 @@ from torch import Tensor
 
 from tomocal.calibration.direct import PIXELS_AT_ONCE
 from tomocal.calibration.result import Calibration
-from tomocal.geometry import ImageGrid, ScanGeometry
-from tomocal.geometry.coverage import sweeps_wider_circle
+from tomocal.geometry import ScanGeometry
 from tomocal.operators import align_projections
 from tomocal.operators.filtering import apodised
 from tomocal.operators.resampling import levelled, source_rows
@@ -24,14 +22,6 @@ from tomocal.workflow.levelled_rows import LevelledRows
 from tomocal.workflow.regularised import Windows
 from tomocal.workflow.regularised_volume import VolumeWindows
 from tomocal.workflow.source import ScanSource, imaged_source
-
-
-def output_grid(geometry: ScanGeometry) -> ImageGrid:
-    """As wide as the detector, or as the circle that an off-centre full turn sweeps."""
-    size = geometry.columns
-    if sweeps_wider_circle(geometry):
-        size = 2 * math.ceil(max(geometry.centre_px, geometry.columns - 1 - geometry.centre_px)) + 1
-    return ImageGrid(size, geometry.pixel_size_at_axis)
 
 
 def reconstruct_slabs(

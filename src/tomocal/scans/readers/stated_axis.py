@@ -7,17 +7,17 @@ from scipy import ndimage
 from tomocal.scans.frames import Frames, is_measured
 from tomocal.scans.raw import RawScan
 
-_OPPOSITE_WITHIN_DEG = 20.0
+OPPOSITE_WITHIN_DEG = 20.0
 _LEAST_OVERLAP = 4
 
 
 def stated_centre(raw: RawScan, degrees: NDArray[np.float64]) -> float:
     """The first of `raw.centres`, unless opposite views mirror far better about another."""
     miss = np.abs((degrees - degrees.min()) % 360 - 180)
-    if len(raw.centres) == 1 or miss.min() > _OPPOSITE_WITHIN_DEG:
+    if len(raw.centres) == 1 or miss.min() > OPPOSITE_WITHIN_DEG:
         return raw.centres[0]
     first, opposite = (_profile(raw, int(view)) for view in (degrees.argmin(), miss.argmin()))
-    misfits = [_misfit(first, opposite, centre) for centre in raw.centres]
+    misfits = [mirror_misfit(first, opposite, centre) for centre in raw.centres]
     return raw.centres[int(np.argmin(misfits)) if min(misfits) < 0.5 * misfits[0] else 0]
 
 
@@ -34,7 +34,9 @@ def _profile(raw: RawScan, view: int) -> NDArray[np.float64]:
     return ndimage.median_filter(profile, 3)
 
 
-def _misfit(first: NDArray[np.float64], opposite: NDArray[np.float64], centre: float) -> float:
+def mirror_misfit(
+    first: NDArray[np.float64], opposite: NDArray[np.float64], centre: float
+) -> float:
     """0 for mirror images, about 1 for unrelated ones."""
     columns = np.arange(first.size)
     shared = columns[(2 * centre - columns >= 0) & (2 * centre - columns <= columns[-1])]
