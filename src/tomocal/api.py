@@ -52,16 +52,8 @@ def calibrate(
         settings: Those of docs/scans.md, such as `bin`, `pixel_size` or `source_origin`. An unknown
             one is an error.
     """
-    computing = Computing(
-        reconstruction=reconstruction,
-        thickness=thickness,
-        strength=strength,
-        filter=filter,
-        box=box,
-        corrected_width=corrected_width,
-        device=device,
-        threads=threads,
-    )
+    image = reconstruction, thickness, strength, filter, box
+    computing = Computing(*image, corrected_width, device, threads)
     scan = computing.placed(scan_from_arrays(projections, angles, flat=flat, dark=dark, **settings))
     # Imported here so that bad input is refused before torch loads.
     from tomocal.operators.cores import using_threads

@@ -98,7 +98,7 @@ def test_any_name_passes_through_hydra_as_it_is(name):
 def test_an_absurd_cube_is_named_before_the_fit(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("tomocal.cli.scan_command._ABSURD_BYTES", 1e5)
     monkeypatch.setattr(
-        "tomocal.workflow.calibrate_scan", lambda *_: pytest.fail(capsys.readouterr().err)
+        "tomocal.workflow.calibrate_scan", lambda *_, **__: pytest.fail(capsys.readouterr().err)
     )
     series = small.plate(0, (24, 200))
     tifffile.imwrite(tmp_path / "a.tif", series.counts, photometric="minisblack")

@@ -79,7 +79,8 @@ def test_awkward_paths_need_no_quoting_beyond_the_shells(tmp_path, monkeypatch):
     tifffile.imwrite(folder / "a,b.tif", counts(SINOGRAM))
     np.save(folder / "flat [1].npy", np.full(96, OPEN_BEAM))
     monkeypatch.setattr(
-        "tomocal.workflow.calibrate_scan", lambda scan, *_: apply_geometry(scan, scan.geometry)
+        "tomocal.workflow.calibrate_scan",
+        lambda scan, *_, **__: apply_geometry(scan, scan.geometry),
     )
     paths = (f"scan={folder}/a,b.tif", f"flat={folder}/flat [1].npy", "angles='angles.txt'")
     assert run("calibrate", *paths, "dark=100", "out=é, a=b", CENTRE_ONLY, "centre=50") == 0
@@ -125,7 +126,7 @@ def test_the_papers_method_runs_on_a_users_scan():
 def test_bad_input_stops_before_the_fit_with_a_short_message(
     tmp_path, monkeypatch, capsys, arguments, message
 ):
-    monkeypatch.setattr("tomocal.workflow.calibrate_scan", lambda *_: pytest.fail("fitted"))
+    monkeypatch.setattr("tomocal.workflow.calibrate_scan", lambda *_, **__: pytest.fail("fitted"))
     (tmp_path / "earlier").mkdir()
     np.savetxt("earlier/angles.tlt", GEOMETRY.angles_deg)
     before = set(tmp_path.rglob("*"))

@@ -31,7 +31,7 @@ def files(tmp_path, monkeypatch):
     monkeypatch.setattr("tomocal.reporting.scan.page.scan_report", lambda *_: "<p>report</p>")
     monkeypatch.setattr(
         "tomocal.workflow.calibrate_scan",
-        lambda scan, *_: apply_geometry(scan, scan.geometry, "fbp"),
+        lambda scan, *_, **__: apply_geometry(scan, scan.geometry, "fbp"),
     )
     for name in INPUTS:
         write(name, np.random.default_rng(0))

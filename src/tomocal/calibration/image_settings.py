@@ -11,7 +11,7 @@ from tomocal.geometry.fbp_weights import FILTERS
 RECONSTRUCTIONS = ("auto", "fbp", "regularised")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class ImageSettings:
     """docs/images.md describes each field."""
 

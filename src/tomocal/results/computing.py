@@ -9,7 +9,7 @@ from tomocal.geometry import ScanGeometry, checks
 from tomocal.scans import PreparedScan
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Computing(ImageSettings):
     corrected_width: str = "detector"
     device: Any = "cpu"

@@ -127,8 +127,8 @@ class Saved:
     reconstruction_file: Path
     corrected_file: Path | None
     report_file: Path
-    levels: Levels | None
-    resolution: float | None
+    levels: Levels | None = None
+    resolution: float | None = None
     identity: None = None
 
     @property

@@ -204,16 +204,8 @@ class Result(Record):
 
         The other arguments are those of `tomocal.calibrate` and `tomocal.scans.open_scan`.
         """
-        asked = Computing(
-            reconstruction=reconstruction,
-            thickness=thickness,
-            strength=strength,
-            filter=filter,
-            box=box,
-            corrected_width=corrected_width,
-            device=device,
-            threads=threads,
-        )
+        image = reconstruction, thickness, strength, filter, box
+        asked = Computing(*image, corrected_width, device, threads)
         prepared = asked.placed(transfer.open_like(self, scan, angles, **settings))
         fit = transfer.reuse(self, prepared, asked)
         return Result.from_fit(prepared, fit, {"geometry": self.scan} | asked.changed)

@@ -140,7 +140,7 @@ def calibrate_scan(
     `thickness` crops the image's depth, to that many input pixels or "auto". `image` may hold
     `strength`, `filter` and `box`, as for `tomocal.calibrate`.
     """
-    wanted = ImageSettings(reconstruction=reconstruction, thickness=thickness, **image)
+    wanted = ImageSettings(reconstruction, thickness, **image)
     wanted.check_box(scan.geometry)
     asked = usual_unknowns(scan.geometry) if estimate is None else check_unknowns(estimate)
     method = method or DirectMethod()
@@ -165,7 +165,7 @@ def apply_geometry(
     **image: Any,
 ) -> ScanFit:
     """Reconstruct with `geometry` as it is. Nothing is fitted, so there is no verdict."""
-    wanted = ImageSettings(reconstruction=reconstruction, thickness=thickness, **image)
+    wanted = ImageSettings(reconstruction, thickness, **image)
     wanted.check_box(scan.geometry)
     if geometry.shape != scan.geometry.shape:
         raise InputError(
