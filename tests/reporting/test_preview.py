@@ -1,7 +1,9 @@
 import html
+import re
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 
 import browser
 import closed_forms
@@ -9,6 +11,8 @@ import numpy as np
 import pytest
 from closed_forms import noisy, relative
 from commands import run
+from PIL import Image
+from tqdm import tqdm
 
 from tomocal.geometry import ConeBeam, FanBeam, ImageGrid, ScanGeometry
 from tomocal.reporting.preview import sweep
@@ -95,6 +99,20 @@ def test_another_file_of_its_name_stays(command, tmp_path, capsys):
     page.write_text("mine")
     assert run("preview", *command) == 1
     assert "in the way" in capsys.readouterr().err and page.read_text() == "mine"
+
+
+def test_decoding_many_images_shows_its_progress(tmp_path, monkeypatch, capsys):
+    views = 200 * np.exp(-closed_forms.project(replace(HALF, rows=20), 24) / 50)
+    for index, view in enumerate(views.astype("u1")):
+        Image.fromarray(view).save(tmp_path / f"view{index}.png")
+    monkeypatch.setattr("tomocal.scans.decoded._TILE_BYTES", 9 * views[0].size)
+    monkeypatch.setattr("tomocal.cli.progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("tomocal.cli.progress.tqdm", partial(tqdm, mininterval=0, miniters=0))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert run("preview", f"scan={tmp_path}", f"out={tmp_path}/out") == 0
+    assert re.findall(r"Decoding: *(\d+)%", capsys.readouterr().err) == [
+        *map(str, range(0, 101, 10))
+    ]
 
 
 def test_it_imports_nothing_that_takes_seconds(command):

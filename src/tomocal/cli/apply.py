@@ -4,6 +4,7 @@ from omegaconf import DictConfig
 
 from tomocal.cli import scan_command
 from tomocal.cli.app import plain
+from tomocal.cli.progress import decoding_bar
 from tomocal.results import Result, load
 from tomocal.results.computing import Computing
 from tomocal.results.loading import result_folder
@@ -25,7 +26,8 @@ def apply(config: DictConfig) -> None:
         return
     scan_command.check_output(config, inputs := [*records, *found.raw.inputs])
     computing = Computing.among(values)
-    scan = computing.placed(with_hand_of(saved, found.prepared()))
+    with decoding_bar(config.progress):
+        scan = computing.placed(with_hand_of(saved, found.prepared()))
     scan_command.check_output(config, inputs, scan)
     scan_command.print_understanding(scan, config)
     shown = scan.warnings

@@ -4,7 +4,7 @@ from omegaconf import DictConfig
 
 from tomocal.cli import scan_command
 from tomocal.cli.app import build, plain
-from tomocal.cli.progress import progress_bar
+from tomocal.cli.progress import decoding_bar, progress_bar
 from tomocal.errors import InputError
 from tomocal.model.registry import check_unknowns
 from tomocal.results import Result
@@ -32,7 +32,8 @@ def calibrate(config: DictConfig) -> None:
         return
     scan_command.check_output(config, found.raw.inputs)
     computing = Computing.among(values)
-    scan = computing.placed(found.prepared())
+    with decoding_bar(config.progress):
+        scan = computing.placed(found.prepared())
     scan_command.check_output(config, scan.inputs, scan)
     scan_command.print_understanding(scan, config)
     shown = scan.warnings

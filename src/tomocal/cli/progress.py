@@ -11,7 +11,7 @@ from tqdm import tqdm
 if TYPE_CHECKING:
     from tomocal.calibration.method import Observer, Progress
 
-_TRIAL_SECONDS, _LONG_SECONDS = 10, 60
+_QUIET_SECONDS, _TRIAL_SECONDS, _LONG_SECONDS = 1, 10, 60
 
 
 @contextmanager
@@ -24,6 +24,24 @@ def progress_bar(description: str, enabled: bool = True) -> Iterator["Observer"]
             bar.update(progress.step - bar.n)
 
         yield observe
+
+
+@contextmanager
+def decoding_bar(enabled: bool = True) -> Iterator[None]:
+    """On a terminal, once decoding compressed images has taken a second."""
+    from tomocal.scans.decoded import ON_DECODING  # Other commands need none of the readers.
+
+    options = {"desc": "Decoding", "bar_format": "{l_bar}{bar}| {remaining} left", "leave": False}
+    with tqdm(total=1, delay=_QUIET_SECONDS, disable=None if enabled else True, **options) as bar:
+
+        def advance(share: float) -> None:
+            bar.update(min(share, 1 - bar.n))
+
+        token = ON_DECODING.set(advance)
+        try:
+            yield
+        finally:
+            ON_DECODING.reset(token)
 
 
 @contextmanager

@@ -7,7 +7,9 @@ import shutil
 import tempfile
 import threading
 import weakref
+from collections.abc import Callable
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
@@ -23,6 +25,9 @@ _TILE_BYTES, _IN_MEMORY_BYTES = 2**25, 2**27
 _ROOM_LEFT = 4
 # Unlike /tmp, it is seldom held in memory.
 _LARGE_TEMPORARY = Path("/var/tmp")
+
+ON_DECODING: ContextVar[Callable[[float], None] | None] = ContextVar("decoding", default=None)
+"""Is told each further share of a scan that has been decoded."""
 
 
 def decoded_once(frames: Frames, rows: range | None = None) -> Frames:
@@ -77,6 +82,8 @@ class DecodedOnce:
         if tile in self._tiles:
             return self._tiles[tile]
         values = self.source[tuple(slice(one.start, one.stop) for one in tile)]
+        if observer := ON_DECODING.get():
+            observer(values.nbytes / self._size_bytes)
         if self._size_bytes <= _IN_MEMORY_BYTES:
             self._tiles[tile] = values
         else:
