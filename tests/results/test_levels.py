@@ -15,6 +15,7 @@ from scan_phantoms import half_turn, project
 from stored_stacks import read_with_its_library
 
 from tomocal import InputError, load
+from tomocal.errors import TomocalWarning
 from tomocal.results import formats
 
 
@@ -68,6 +69,12 @@ def test_a_window_spans_the_numbers(results, tmp_path, format):
     results["stack"].save(tmp_path, format=format, dtype="uint8", window=(-0.2, 0.055))
     clipped = results["stack"].image.clip(max=0.055)
     np.testing.assert_allclose(load(tmp_path).image, clipped, rtol=0, atol=0.00051)
+
+
+@pytest.mark.parametrize("window", [(0, 255), (5, 6), (-6, -5)])
+def test_a_window_that_misses_the_values_gets_a_warning(results, tmp_path, window):
+    with pytest.warns(TomocalWarning, match="all but blank"):
+        results["slice"].save(tmp_path, dtype="uint8", window=window)
 
 
 def test_coarser_levels_of_whole_numbers_are_means(results, tmp_path, monkeypatch):

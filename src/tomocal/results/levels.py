@@ -1,5 +1,6 @@
 """Grey values stored as whole numbers."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.errors import InputError
+from tomocal.errors import InputError, TomocalWarning
 from tomocal.geometry import checks
 
 DTYPES = ("float32", "uint8", "uint16")
+_FEWEST_LEVELS = 16
 
 
 @dataclass(frozen=True)
@@ -27,17 +29,24 @@ class Levels:
         checks.positive("scale", self.scale)
 
     @classmethod
-    def spanning(cls, dtype: str, low: float, high: float) -> "Levels":
-        return cls(dtype, float(low), (float(high) - float(low)) / np.iinfo(dtype).max or 1.0)
-
-    @classmethod
-    def holding(cls, dtype: str, slabs: Iterable[NDArray[np.float32]]) -> "Levels":
-        """Those that clip nothing."""
+    def chosen(
+        cls, dtype: str, window: Sequence[float] | None, slabs: Iterable[NDArray[np.float32]]
+    ) -> "Levels":
+        """Those that span the `window`, or else all values of an image's `slabs`."""
         ends = np.array([(slab.min(), slab.max()) for slab in map(_finite, slabs)])
-        return cls.spanning(dtype, ends.min(), ends.max())
+        extremes = np.array([ends.min(), ends.max()])
+        low, high = map(float, extremes if window is None else window)
+        levels = cls(dtype, low, (high - low) / np.iinfo(dtype).max or 1.0)
+        if window is not None and np.ptp(levels.numbers(extremes)) < _FEWEST_LEVELS:
+            message = (
+                f"window=[{low:g},{high:g}] leaves the saved image all but blank, since its values "
+                f"run from {extremes[0]:.3g} to {extremes[1]:.3g}. Give the window in that unit."
+            )
+            warnings.warn(message, TomocalWarning, stacklevel=2)
+        return levels
 
     def numbers(self, values: NDArray[np.float32]) -> NDArray[Any]:
-        counted = (_finite(values) - self.offset) / self.scale
+        counted = (_finite(values).astype(np.float64) - self.offset) / self.scale
         return np.rint(counted).clip(0, np.iinfo(self.dtype).max).astype(self.dtype)
 
     def values(self, numbers: NDArray[np.float32]) -> NDArray[np.float32]:

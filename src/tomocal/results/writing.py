@@ -102,8 +102,7 @@ def round_stack(
 ) -> Levels:
     """Copy a finished stack as whole numbers. Only then is its range known."""
     stack = formats.stored_stack(source, layout)
-    slabs = map(stack.make, stack.parts)
-    levels = Levels.holding(dtype, slabs) if window is None else Levels.spanning(dtype, *window)
+    levels = Levels.chosen(dtype, window, map(stack.make, stack.parts))
     for receipt in receipts.glob(f"{target.name}-*"):  # Of an earlier start, in floats.
         receipt.unlink()
     rounded = replace(layout, levels=levels)
