@@ -11,6 +11,8 @@ from commands import run
 
 import tomocal
 from tomocal.geometry import ScanGeometry
+from tomocal.scans import scan_from_arrays
+from tomocal.workflow import apply_geometry
 
 ANGLES = np.arange(60) * 3.0
 TRUE = ScanGeometry(ANGLES, 129, 9, centre_px=70.3, pixel_size=0.5)
@@ -98,3 +100,9 @@ def test_running_out_of_memory_does_not_blame_the_file(tmp_path, monkeypatch):
     monkeypatch.setattr("tomocal.scans.mapped.MappedArray.__getitem__", lambda *_: np.empty(2**56))
     with pytest.raises(tomocal.InputError, match=r"Memory ran out while reading .*scan\.npy"):
         tomocal.scans.open_scan(tmp_path / "scan.npy", angles=ANGLES)
+
+
+def test_a_result_keeps_settings_of_the_callers_own():
+    scan, own = scan_from_arrays(VALUES, ANGLES), {"filter": "median", "box": "B7"}
+    fit = apply_geometry(scan, scan.geometry, "fbp")
+    assert tomocal.Result.from_fit(scan, fit, own).settings == own

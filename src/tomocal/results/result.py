@@ -52,7 +52,9 @@ class Result(Record):
         cls, scan: PreparedScan, fit: "ScanFit", settings: dict[str, Any] | None = None
     ) -> "Result":
         calibration, settings = fit.calibration, dict(settings or {})
-        margin = Computing.among(settings).corrected_margin(calibration.geometry)
+        # The other settings may be the caller's own, under any name.
+        width = settings.get("corrected_width", Computing.corrected_width)
+        margin = Computing(corrected_width=width).corrected_margin(calibration.geometry)
         if scan.binning > 1:
             calibration = unbinned(calibration, scan.unbinned.geometry, scan.binning)
         if scan.picked_columns and scan.input_columns:
