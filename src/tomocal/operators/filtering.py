@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tomocal.geometry import ImageGrid, ScanGeometry
+from tomocal.geometry.columns import on_columns
 from tomocal.geometry.fbp_weights import filter_window, ramp_response, ray_weights
 from tomocal.operators.resampling import sample_axis
 
@@ -32,12 +33,7 @@ class RampFilter:
         nearest_edge = min(axes.min(), geometry.columns - 1 - axes.max())
         reach = grid.width / math.sqrt(2) / geometry.pixel_size_at_axis
         self._margin = int(np.clip(math.ceil(reach - nearest_edge), 0, geometry.columns))
-        self.geometry = replace(
-            geometry,
-            columns=geometry.columns + 2 * self._margin,
-            centre_px=geometry.centre_px + self._margin,
-            column_offsets_px=np.zeros(geometry.columns + 2 * self._margin),
-        )
+        self.geometry = on_columns(geometry, range(-self._margin, geometry.columns + self._margin))
         self._length = 2 * next_fast_len(geometry.columns + self._margin, real=True)
         self._response = ramp_response(self._length) / geometry.pixel_size_at_axis
 

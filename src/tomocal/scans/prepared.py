@@ -73,6 +73,10 @@ class PreparedScan:
     def unbinned(self) -> "PreparedScan":
         return self
 
+    @property
+    def first_column(self) -> int:
+        return self.picked_columns.start if self.picked_columns else 0
+
     def read(self, rows: slice = ALL, views: slice = ALL) -> tuple[Values, Mask]:
         """Line integrals and their validity, both (view, row, column) even for one sinogram.
 
@@ -144,7 +148,7 @@ class PreparedScan:
             ("Corrected {} gain stripe{}", defects.striped[rows]),
         ):
             if count := int(pixels.sum()):
-                columns = np.flatnonzero(pixels.any(axis=0)) + (self.picked_columns or [0])[0]
+                columns = np.flatnonzero(pixels.any(axis=0)) + self.first_column
                 across = "column" if self.axis == "vertical" else "image row"
                 found.append(
                     f"{action.format(f'{count:,}', 's' * (count > 1))}{scope}, at "

@@ -17,7 +17,6 @@ def write_preview(scan: PreparedScan, out: Path, keeps_centre: bool) -> Path:
     """With `keeps_centre`, the sweep starts from the nominal axis."""
     scan = scan.unbinned
     sweep = axis_sweep(scan, keeps_centre)
-    first = (scan.picked_columns or [0])[0]
     window = grey_window([sweep.slices[sweep.likeliest]], scan.specimen == "plate")
     return write_page(
         out,
@@ -26,8 +25,8 @@ def write_preview(scan: PreparedScan, out: Path, keeps_centre: bool) -> Path:
         PREVIEW,
         scan=scan,
         sweep=sweep,
-        nominal=first + scan.geometry.centre_px,
-        centres=[round(float(first + centre), 2) for centre in sweep.centres],
+        nominal=scan.first_column + scan.geometry.centre_px,
+        centres=[round(float(scan.first_column + centre), 2) for centre in sweep.centres],
         slices=[picture(one, window) for one in sweep.slices],
         bar=scale_bar(sweep.width_px, scan.geometry.pixel_size_at_axis, scan.length_unit),
         sinogram=_as_read(sweep.sinogram),

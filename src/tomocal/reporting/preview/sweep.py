@@ -16,7 +16,7 @@ from tomocal.geometry.fbp_weights import fade_widths, filter_window, ramp_respon
 from tomocal.reporting.pictures import Values
 from tomocal.scans import PreparedScan
 from tomocal.scans.preparation.overview import binned
-from tomocal.scans.readers.stated_axis import OPPOSITE_WITHIN_DEG, mirror_misfit
+from tomocal.scans.readers.stated_axis import mirror_misfit, opposite_views
 
 _SIDE, _VIEWS, _VALUES_AT_ONCE = 256, 256, 2**23
 # In half pixels of the small slice.
@@ -113,10 +113,9 @@ def _upright(
 def _mirrored_step(sinogram: Values, geometry: ScanGeometry) -> int:
     """From the nominal centre to the one that opposite views mirror about, in half pixels."""
     degrees = geometry.angles_deg
-    miss = np.abs((degrees - degrees.min()) % 360 - 180)
-    if miss.min() > OPPOSITE_WITHIN_DEG:
+    if not (views := opposite_views(degrees)):
         return 0
-    first, opposite = sinogram[[degrees.argmin(), miss.argmin()]].astype(float)
+    first, opposite = sinogram[views].astype(float)
     if covered_arc_deg(degrees, 360.0)[1] == 360:  # The mean of a full turn mirrors in a fan too.
         first = opposite = sinogram.mean(axis=0, dtype=float)
     steps = np.arange(2 * geometry.columns - 1) - math.floor(2 * geometry.centre_px)

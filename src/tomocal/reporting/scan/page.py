@@ -109,13 +109,13 @@ def _volume(record: Record, fit: "ScanFit", cuts: Sequence[Values]) -> dict[str,
         )
         labels = [f"Slice {_slice_number(record, row)}" for row in starts.tolist()]
     window, longest = grey_window(images, record.plate is not None), max(record.voxels.shape)
-    images *= record.voxels.shape[0] >= THINNEST
     captions = (
         f"Slice {_slice_number(record, fit.row)}: x across, y down",
         f"At y = {taken.y}: x across, slices down",
         f"At x = {taken.x}: y across, slices down",
     )
-    stacks = {"planes": planes, **{f"cut{k}": image[None] for k, image in enumerate(images)}}
+    panels = list(zip(images, captions, strict=True)) if record.voxels.shape[0] >= THINNEST else []
+    stacks = {"planes": planes} | {f"cut{k}": image[None] for k, (image, _) in enumerate(panels)}
     return {
         "sampling": sampling + f" They are binned by {taken.factors[2]}." * (taken.factors[2] > 1),
         "first": first,
@@ -125,6 +125,6 @@ def _volume(record: Record, fit: "ScanFit", cuts: Sequence[Values]) -> dict[str,
         "bar": scale_bar(longest, record.grid.pixel_size, record.length_unit),
         "panels": [
             (picture(image, window), image.shape, image.shape[1] / longest, caption)
-            for image, caption in zip(images, captions, strict=False)
+            for image, caption in panels
         ],
     }

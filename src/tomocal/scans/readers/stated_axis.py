@@ -7,18 +7,23 @@ from scipy import ndimage
 from tomocal.scans.frames import Frames, is_measured
 from tomocal.scans.raw import RawScan
 
-OPPOSITE_WITHIN_DEG = 20.0
+_OPPOSITE_WITHIN_DEG = 20.0
 _LEAST_OVERLAP = 4
 
 
 def stated_centre(raw: RawScan, degrees: NDArray[np.float64]) -> float:
     """The first of `raw.centres`, unless opposite views mirror far better about another."""
-    miss = np.abs((degrees - degrees.min()) % 360 - 180)
-    if len(raw.centres) == 1 or miss.min() > OPPOSITE_WITHIN_DEG:
+    if len(raw.centres) == 1 or not (views := opposite_views(degrees)):
         return raw.centres[0]
-    first, opposite = (_profile(raw, int(view)) for view in (degrees.argmin(), miss.argmin()))
+    first, opposite = (_profile(raw, view) for view in views)
     misfits = [mirror_misfit(first, opposite, centre) for centre in raw.centres]
     return raw.centres[int(np.argmin(misfits)) if min(misfits) < 0.5 * misfits[0] else 0]
+
+
+def opposite_views(degrees: NDArray[np.float64]) -> list[int]:
+    """The view at the least angle and the one that faces it; none if no view does."""
+    miss = np.abs((degrees - degrees.min()) % 360 - 180)
+    return [] if miss.min() > _OPPOSITE_WITHIN_DEG else [int(degrees.argmin()), int(miss.argmin())]
 
 
 def _profile(raw: RawScan, view: int) -> NDArray[np.float64]:
