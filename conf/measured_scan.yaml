@@ -31,6 +31,15 @@ saturation: true
 blank_views: true
 exclude_views: []
 
+# Artefacts: auto, off, or a number. See docs/artefacts.md.
+rings: auto  # the widest stripe, in pixels
+hardening: auto  # A or [A,B], in p + A·p² + B·p³
+metal: auto  # the image's value at which metal starts
+phase: auto  # the length of Paganin's filter, in pixels
+energy_kev: null  # with the next two, instead of that length
+propagation_mm: null
+delta_beta: null
+
 pixel_size: null
 length_unit: null  # of pixel_size and the fan's distances; mm unless set
 

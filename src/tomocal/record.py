@@ -74,6 +74,12 @@ class Record:
     picked_columns: range | None = field(default=None, repr=False)
 
     @property
+    def artefacts(self) -> dict[str, Any]:
+        """Those that were corrected, as the settings that would do the same."""
+        corrected = self.imaging.artefacts if self.imaging else {}
+        return {name: artefact.value for name, artefact in corrected.items()}
+
+    @property
     def imod_frame(self) -> ImodFrame:
         return ImodFrame(self.axis == "horizontal", self.y_inverted, self.known_hand)
 

@@ -14,7 +14,7 @@ def _scanned(root, name):
     return (volume - np.quantile(volume, 0.05)).clip(0) / volume.std()
 
 
-def _texture(rng, root, shape, names=("bone", "cement")):
+def texture(rng, root, shape, names=("bone", "cement")):
     """One of these volumes, mirrored until it has that shape."""
     cube = _scanned(root, str(rng.choice(names))).transpose(rng.permutation(3))
     firsts = rng.integers(128, size=3)
@@ -43,7 +43,7 @@ def core(rng, root, radius):
     voxel, line = radius / 36, np.arange(90) - 44.5
     x, y = line[:, None] - rng.uniform(-3, 3), line - rng.uniform(-3, 3)
     outline = (36 * (1 - np.hypot(x / 36, y / rng.uniform(28, 36)))).clip(0, 1)
-    return (_texture(rng, root, (int(130 / voxel), 90, 90)) + 0.5) * outline.astype("f4"), voxel
+    return (texture(rng, root, (int(130 / voxel), 90, 90)) + 0.5) * outline.astype("f4"), voxel
 
 
 def cell(rng, root, radius):
@@ -57,7 +57,7 @@ def cell(rng, root, radius):
 
 def plate(rng, root, radius):
     """It leaves the view on all sides. A layer of the bone would show one straight band."""
-    return _texture(rng, root, (int(rng.integers(10, 20)), 340, 340), ["cement"]) + 0.5, 0.6
+    return texture(rng, root, (int(rng.integers(10, 20)), 340, 340), ["cement"]) + 0.5, 0.6
 
 
 def with_pins(rng, volume):

@@ -61,7 +61,7 @@ class Scanner:
             )
             ways /= np.linalg.norm(ways, axis=-1, keepdims=True)
             rays = points.reshape(-1, 3), ways.reshape(-1, 3)
-            sums = _march(volume, voxel, *rays, np.array(self.bulge), self.heave[view])
+            sums = march(volume, voxel, *rays, np.array(self.bulge), self.heave[view])
             views.append(sums.reshape(SIZE, 2, SIZE, 2).mean((1, 3)))
         return np.array(views)
 
@@ -86,7 +86,7 @@ class Scanner:
 
 
 @numba.njit(fastmath=True, cache=True)
-def _march(volume, voxel, points, ways, bulge, heave):
+def march(volume, voxel, points, ways, bulge, heave):
     sums, bends = np.zeros(len(points)), heave.any()
     half = (np.array(volume.shape)[::-1] - 1) / 2
     for ray in range(len(points)):

@@ -15,7 +15,7 @@ from tomocal.errors import InputError
 from tomocal.geometry import ConeBeam, ScanGeometry
 from tomocal.results import Result
 from tomocal.scans import scan_from_arrays
-from tomocal.workflow import apply_geometry, cone_slabs
+from tomocal.workflow import apply_geometry, fbp_slabs
 
 LABELS = np.arange(45) * 8.0
 CONE = {"beam": "cone", "pixel_size": 2, "source_origin": 100, "source_detector": 200}
@@ -84,7 +84,7 @@ def test_the_volume_is_the_object_in_any_slabs_rows_and_bins(monkeypatch):
     views = closed_forms.project(true, 18, oversampling=2)
     whole = known(true, views)
     assert relative(whole.image, closed_forms.volume(whole.grid, 41, 18, oversampling=2)) < 0.2
-    monkeypatch.setattr(cone_slabs, "_SLAB_VOXELS", 1)
+    monkeypatch.setattr(fbp_slabs, "_SLAB_VOXELS", 1)
     assert relative(known(true, views).image, whole.image) < 1e-5
     assert relative(known(true, views, rows=[2, 24]).image[4:-4], whole.image[6:20]) < 0.01
     binned = whole.apply(views, bin=2, stripes=False, reconstruction="fbp").image

@@ -119,7 +119,8 @@ class Regularisation:
 
     The image is solved on `size` pixels a side, which hold all of the object, and then cropped.
     Where rays cross slices, the object lies between the heights `lowest` and `highest`, and is
-    `filled` if it is a plate that leaves the view on all sides.
+    `filled` if it is a plate that leaves the view on all sides. At a line integral p, the noise's
+    variance is exp(noise_rate·(p − noise_pivot)) times the usual one.
     """
 
     size: int
@@ -131,16 +132,30 @@ class Regularisation:
     lowest: float = 0.0
     highest: float = 0.0
     filled: bool = False
+    noise_rate: float = 0.0
+    noise_pivot: float = 0.0
+
+
+@dataclass(frozen=True)
+class Artefact:
+    """The `value` of the setting that corrects it, and in plain words what was done and why."""
+
+    value: float | tuple[float, ...]
+    words: str
 
 
 @dataclass(frozen=True)
 class Imaging:
-    """How the images of a user's scan are made, and why, in plain words."""
+    """How the images of a user's scan are made, and why, in plain words.
+
+    The `artefacts` that are corrected go by the names of their settings.
+    """
 
     method: Literal["fbp", "regularised", "unet"] = "fbp"
     reason: str = ""
     regularisation: Regularisation | None = None
     filter: str = "ramp"
+    artefacts: Mapping[str, Artefact] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True, eq=False)

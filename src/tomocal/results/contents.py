@@ -102,11 +102,9 @@ class Computed:
     def corrected(self, record: Record) -> Stack:
         from tomocal.workflow.slabs import Corrected, rows_at_once
 
-        geometry = self.fit.calibration.geometry
-        make = partial(
-            _as_input, Corrected(self.scan, geometry, record.corrected_margin), record.axis
-        )
-        return Stack(corrected_layout(record), rows_at_once(geometry), make)
+        found = self.fit.calibration
+        make = partial(_as_input, Corrected(self.scan, found, record.corrected_margin), record.axis)
+        return Stack(corrected_layout(record), rows_at_once(found.geometry), make)
 
     def report(self, record: Record, cuts: Cuts | None) -> str:
         from tomocal.reporting.scan.page import scan_report

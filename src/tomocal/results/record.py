@@ -12,6 +12,7 @@ import numpy as np
 
 from tomocal import __version__
 from tomocal.calibration.result import (
+    Artefact,
     Decision,
     Evidence,
     Fitted,
@@ -71,7 +72,7 @@ def summary_json(
     is_sliced = not all(Path(name).suffix for name in files.values())
     geometry, imaging = record.geometry, asdict(record.imaging) if record.imaging else None
     # Earlier releases ignore a key that they do not know only at the top.
-    filter = imaging.pop("filter") if imaging else None
+    later = {key: imaging and imaging.pop(key) for key in ("filter", "artefacts")}
     summary = {
         "format_version": max(_version(record), 5 if levels or is_sliced else 1),
         "package_version": __version__,
@@ -112,7 +113,7 @@ def summary_json(
         "bin": record.binning,
         "corrected_margin": record.corrected_margin,
         "reconstruction": imaging,
-        "filter": filter,
+        **later,
         "resolution": resolution,
         "evidence": asdict(record.evidence) if record.evidence else None,
         "warnings": record.warnings,
@@ -210,7 +211,12 @@ def _imaging(summary: dict[str, Any]) -> Imaging | None:
     if not (choice := summary.get("reconstruction")):
         return None
     chosen = Regularisation(**choice["regularisation"]) if choice["regularisation"] else None
-    return Imaging(choice["method"], choice["reason"], chosen, summary.get("filter") or "ramp")
+    artefacts = {
+        name: Artefact(tuple(one["value"]) if np.ndim(one["value"]) else one["value"], one["words"])
+        for name, one in (summary.get("artefacts") or {}).items()
+    }
+    filter = summary.get("filter") or "ramp"
+    return Imaging(choice["method"], choice["reason"], chosen, filter, artefacts)
 
 
 def _read(path: Path) -> dict[str, Any]:

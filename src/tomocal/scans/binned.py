@@ -41,6 +41,12 @@ class BinnedScan(PreparedScan):
             done[span] = True
         return values[views, rows].copy(), valid[views, rows].copy()
 
+    def headroom(self, rows: slice) -> Values | None:
+        covered, height = binned_rows(self._fine.geometry.rows or 1, self.binning)
+        if (fine := self._fine.headroom(covered)) is None:
+            return None
+        return _averaged(fine[None], height, self.binning, self.geometry.columns)[0, rows]
+
     @cached_property
     def _kept(self) -> tuple[Values, Mask, Mask] | None:
         """A scan that is small once binned is prepared only once."""

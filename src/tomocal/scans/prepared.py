@@ -1,8 +1,10 @@
 """A scan ready for calibration."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +16,7 @@ from tomocal.geometry.imod_frame import ImodFrame
 from tomocal.scans.frames import ALL, Views, as_slice
 from tomocal.scans.preparation.background import Background
 from tomocal.scans.preparation.rows import Block, Mask, RowReader, Values
+from tomocal.scans.settings import ScanSettings
 
 # How far to look for a valid row when a whole row is dead.
 _ROW_REACH, _ROWS_FOR_MEANS = 4, 64
@@ -39,6 +42,7 @@ class PreparedScan:
     `read` gives, which is binned by `binning`. The fit and the images are computed on the torch
     `device`. The `specimen` is "compact" or a "plate", and `signal` is what the raw values are.
     If only some of the `input_columns` are read, these are the `picked_columns`.
+    `fresnel_px` is the length of Paganin's filter at δ/β = 1, if the `settings` tell it.
     """
 
     name: str
@@ -68,6 +72,13 @@ class PreparedScan:
     centre_row_is_set: bool = False
     picked_columns: range | None = None
     input_columns: int | None = None
+    settings: ScanSettings = field(default_factory=ScanSettings, repr=False)
+    fresnel_px: float | None = field(default=None, repr=False)
+
+    @cached_property
+    def derived(self) -> dict[Hashable, Any]:
+        """What later stages have made of this very scan, and would rather not make again."""
+        return {}
 
     @property
     def unbinned(self) -> "PreparedScan":
@@ -102,6 +113,11 @@ class PreparedScan:
             )
         values[~used], valid[~used] = 0, False
         return values, valid
+
+    def headroom(self, rows: slice) -> Values | None:
+        """(row, column): the most that a masked pixel without matter can have hidden."""
+        wanted = range(self.first_row, self.first_row + (self.geometry.rows or 1))[rows]
+        return self._reader.headroom(as_slice(wanted))
 
     def whole_view(self, view: int) -> Values:
         """All of the input's rows, with their defects: finding those takes many views."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from tomocal.errors import InputError
 from tomocal.geometry import checks
+from tomocal.scans.artefact_settings import ArtefactSettings
 
 _CHOICES = {
     "signal": ("auto", "counts", "transmission", "line_integrals", "emission", "inverted"),
@@ -22,7 +23,7 @@ _CHOICES = {
 
 
 @dataclass(frozen=True)
-class ScanSettings:
+class ScanSettings(ArtefactSettings):
     """How to read and prepare a scan. docs/scans.md describes each field."""
 
     data_key: str | None = None
@@ -71,6 +72,7 @@ class ScanSettings:
         return cls(**keywords)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name, choices in _CHOICES.items():
             checks.choice(name, getattr(self, name), choices)
         checks.count("bin", self.bin)
@@ -92,6 +94,13 @@ class ScanSettings:
         object.__setattr__(
             self, "exclude_views", checks.indices("exclude_views", self.exclude_views)
         )
+
+    def of_artefact(self, name: str) -> Any:
+        """ "auto", "off", or the value of its correction."""
+        value = getattr(self, name)
+        if isinstance(value, bool):
+            return "auto" if value else "off"
+        return "off" if name == "rings" and value == "auto" and not self.stripes else value
 
     def column_range(self, available: int) -> range | None:
         """The columns picked among those `available`, if any are."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import psutil
+import torch
 
 from tomocal.calibration.direct import (
     Measurements,
@@ -15,6 +16,7 @@ from tomocal.calibration.direct import (
     read_bands,
     telling_rows,
 )
+from tomocal.calibration.direct.data.noise import NoiseLaw
 from tomocal.calibration.image_settings import ImageSettings
 from tomocal.calibration.result import Calibration, Imaging, Regularisation
 from tomocal.geometry import ImageGrid
@@ -34,6 +36,7 @@ _AFFORDABLE_IN_3D = 1.5e11
 _SOLVES_OF_ONE_SLICE = 4
 _CLEAR_GAIN = 0.01
 _ROWS_FOR_EXTENT = 8
+_GAPS = 0.03
 
 
 def choose_imaging(
@@ -103,7 +106,11 @@ def _judged(
 
     first, problem = windows.chosen, windows.problem(windows.nearest(row))
     noise = _rounded(noise_level(problem.values[None], problem.weights[None]))
-    first, trial = replace(first, noise=noise), choose_strength(replace(problem, noise=noise))
+    law = NoiseLaw.measure(problem.values, problem.weights)
+    first = replace(
+        first, noise=noise, noise_rate=_rounded(law.rate), noise_pivot=_rounded(law.pivot)
+    )
+    trial = choose_strength(replace(windows, chosen=first).problem(windows.nearest(row)))
     if free and trial.gain < _CLEAR_GAIN:
         return _fbp("A regularised image predicts held-out views hardly better")
     chosen = replace(first, strength=_rounded(trial.strength), contrast=_rounded(trial.contrast))
@@ -184,7 +191,8 @@ def _holding(
     return Regularisation(
         size=found.grid.size + 2 * margin,
         signed=signed or is_signed(data) or found.plate is not None,
-        truncated=not is_contained(data),
+        truncated=not is_contained(data)
+        or float(data.weights[:, torch.from_numpy(found.used)].mean()) < 1 - _GAPS,
     )
 
 

@@ -1,11 +1,13 @@
 """A regularised volume in slabs that overlap, so that no seam shows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
 from tomocal.calibration.direct import Measurements, read_levelled
+from tomocal.calibration.direct.data.noise import NoiseLaw
 from tomocal.calibration.result import Calibration, Regularisation
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.operators.resampling import levelled
@@ -15,6 +17,8 @@ from tomocal.workflow.source import imaged_source
 
 # The prior's pull has died away after this many slices.
 OVERLAP = 4
+# No value weighs less than a usual one by more than e to this power.
+_DARKEST = 2.0
 # Up to so many values in a slice, so many are solved together: the kernels take 16 at a time.
 _WINDOWS = ((4e5, 32), (1.1e6, 16))
 
@@ -52,7 +56,21 @@ class Windows:
         data, geometry, grid = self._window(slice(rows.start, rows.stop), slices)
         values, weights = (one[0, torch.from_numpy(used)] for one in (data.values, data.weights))
         kind = chosen.noise, chosen.signed, chosen.truncated
-        return Problem(values, weights, geometry.select_views(used), grid, *kind)
+        problem = Problem(values, weights, geometry.select_views(used), grid, *kind)
+        if chosen.noise_rate:
+            law = NoiseLaw(
+                chosen.noise_rate,
+                chosen.noise_pivot,
+                chosen.noise_pivot + _DARKEST / chosen.noise_rate,
+            )
+            # Weights that followed each value's own noise would bias the image.
+            smooth = avg_pool1d(values, 5, 1, 2, count_include_pad=False)
+            problem = replace(problem, precision=1 / law.variance(smooth))
+        if (headroom := self.scan.headroom(slice(rows.start, rows.stop))) is not None:
+            is_open = (weights < 1) & (values <= chosen.noise)
+            highest = torch.where(is_open, values.new_tensor(headroom), torch.inf)
+            problem = replace(problem, highest=highest)
+        return problem
 
     def __call__(self, slab: slice) -> Tensor:
         grid, slices, chosen = self.calibration.grid, self.around(slab)[1], self.chosen

@@ -10,7 +10,7 @@ from scipy import ndimage
 from tomocal.calibration.result import Calibration, Imaging
 from tomocal.geometry.sampling import views_by_angle
 from tomocal.scans import PreparedScan
-from tomocal.workflow.slabs import Volume
+from tomocal.workflow.fbp_slabs import fbp_slabs
 
 Array = NDArray[np.float64]
 
@@ -77,8 +77,8 @@ def ring_correlation(scan: PreparedScan, found: Calibration, row: int) -> RingCo
     count = int(np.clip(_HANDY_VOXELS // (depth * width), 1, min(_MOST_SLICES, len(kept))))
     first = int(np.clip(row - count // 2, kept.start, kept.stop - count))
     halves = (np.isin(np.arange(found.used.size), order[start::2]) for start in (0, 1))
-    volumes = (Volume(scan, replace(found, used=half, imaging=Imaging())) for half in halves)
-    pair = np.array([one.reconstructed(slice(first, first + count)) for one in volumes])
+    volumes = (fbp_slabs(scan, replace(found, used=half, imaging=Imaging())) for half in halves)
+    pair = np.array([one(slice(first, first + count)).cpu().numpy() for one in volumes])
     mask = _object_mask(pair.mean(axis=(0, 1)))
     step = np.deg2rad(np.median(np.diff(found.geometry.angles_deg[order[::2]])))
     crowther = 2 * np.sqrt(mask.sum() / np.pi) * step

@@ -28,6 +28,7 @@ from tomocal.operators.cores import using_threads
 from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
 from tomocal.scans.binned import binned_scan
+from tomocal.workflow.artefacts import corrected, find_artefacts, uncorrected
 from tomocal.workflow.coarse_volume import CoarseVolume
 from tomocal.workflow.fitting import fit_specimen
 from tomocal.workflow.imaging import box_inside, choose_depth, choose_imaging, unmet
@@ -52,23 +53,23 @@ class ScanFit:
 
     @cached_property
     def before(self) -> NDArray[np.float32]:
-        """With the nominal geometry, and by the same method as the calibration's image."""
+        """With the nominal geometry and all artefacts, by the same method as the image."""
         if self.calibration.imaging.method == "unet":
             return nominal_unet_image(self.scan)
         # In the other direction it would be the mirror image, and could not be compared.
         nominal = self.scan.geometry.turning_like(self.calibration.geometry)
-        return _slice(self.scan, replace(self.calibration, geometry=nominal), self.row)
+        return _slice(self.scan, replace(uncorrected(self.calibration), geometry=nominal), self.row)
 
     @cached_property
     def plain(self) -> NDArray[np.float32] | None:
-        """By the ramp's FBP with the calibrated geometry, unless the image itself is that."""
+        """By the ramp's FBP with the calibrated geometry and all artefacts, unless the image itself is that."""
         if (imaging := self.calibration.imaging) == Imaging(reason=imaging.reason):
             return None
         return _slice(self.scan, replace(self.calibration, imaging=Imaging()), self.row)
 
     @cached_property
     def ring_correlation(self) -> RingCorrelation | None:
-        return ring_correlation(self.scan, self.calibration, self.row)
+        return ring_correlation(self._corrected, self.calibration, self.row)
 
     @property
     def resolution(self) -> float | None:
@@ -81,12 +82,13 @@ class ScanFit:
         """Before and after, of a plate: the mean of a thin stack of planes through its middle."""
         found = self.calibration
         factor = max(1, max(found.geometry.shape[1:]) // _SECTION_SIDE)
-        scan, geometry = binned_scan(self.scan, factor), bin_geometry(found.geometry, factor)
+        geometry = bin_geometry(found.geometry, factor)
+        scan, cleaned = (binned_scan(one, factor) for one in (self.scan, self._corrected))
         grid = output_grid(geometry)
         depth, imaging = max(2, grid.size // _SECTIONS), Imaging(filter=found.imaging.filter)
         small = replace(found, grid=grid, imaging=imaging, depth=depth, box=None)
         before, after = replace(small, geometry=scan.geometry), replace(small, geometry=geometry)
-        slabs = (reconstruct_slabs(scan, one) for one in (before, after))
+        slabs = reconstruct_slabs(scan, before), reconstruct_slabs(cleaned, after)
         return [np.concatenate([slab.mean(1) for slab in each]) for each in slabs]
 
     @cached_property
@@ -107,14 +109,18 @@ class ScanFit:
     def residual_after(self) -> NDArray[np.float32]:
         return self._residuals[1]
 
+    @property
+    def _corrected(self) -> PreparedScan:
+        return corrected(self.scan, self.calibration)
+
     @cached_property
     def _residuals(self) -> list[NDArray[np.float32]]:
         found = self.calibration
         if found.geometry.crosses_slices:
-            coarse = self.coarse or CoarseVolume(self.scan, found.geometry, found.used)
+            coarse = self.coarse or CoarseVolume(self._corrected, found.geometry, found.used)
             return [residual.cpu().numpy() for residual in coarse.residuals(self.row)]
         geometries = (self.scan.geometry, found.geometry)
-        source, row = imaged_source(self.scan, found), slice(self.row, self.row + 1)
+        source, row = imaged_source(self._corrected, found), slice(self.row, self.row + 1)
         cases = [
             (read_bands(source, one, [row]).without_views(~found.used), levelled(one, 1))
             for one in geometries
@@ -201,10 +207,13 @@ def _with_image(
     grid, rows = output_grid(found.geometry), telling_rows(scan.row_signal, found.geometry, 9)
     row = max(rows, key=lambda row: scan.row_signal[row])
     found = replace(found, grid=grid, used=found.used & scan.used)
-    coarse = CoarseVolume(scan, found.geometry, found.used)
+    artefacts = imaging.artefacts if imaging else find_artefacts(scan, found)
+    cleaned = corrected(scan, replace(found, imaging=Imaging(artefacts=artefacts)))
+    coarse = CoarseVolume(cleaned, found.geometry, found.used)
     row = coarse.fullest_slice() if found.geometry.lean_deg else row
-    found = replace(found, depth=choose_depth(scan, found, wanted.thickness))
-    imaging = imaging or choose_imaging(scan, found, coarse, row, wanted, signed)
+    found = replace(found, depth=choose_depth(cleaned, found, wanted.thickness))
+    imaging = imaging or choose_imaging(cleaned, found, coarse, row, wanted, signed)
+    imaging = replace(imaging, artefacts=artefacts)
     found = replace(found, imaging=imaging, box=box_inside(wanted.box, found.voxels.shape))
     found = replace(found, warnings=(*found.warnings, *unmet(wanted, found)))
     if row not in (kept := range(found.voxels.z.start, found.voxels.z.stop)):

@@ -1,27 +1,23 @@
 """The reconstruction and the corrected projections, a few rows at a time."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from tomocal.calibration.direct import PIXELS_AT_ONCE
+from tomocal.calibration.direct import Measurements
 from tomocal.calibration.result import Calibration
-from tomocal.geometry import ScanGeometry
 from tomocal.operators import align_projections
-from tomocal.operators.filtering import apodised
-from tomocal.operators.resampling import levelled, source_rows
-from tomocal.reconstructors.faded_fbp import partial_fbp
+from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
-from tomocal.workflow.cone_slabs import FeldkampSlabs
+from tomocal.workflow.artefacts import corrected, metal_of
+from tomocal.workflow.fbp_slabs import FeldkampSlabs, FilteredSlabs, fbp_slabs, rows_at_once
 from tomocal.workflow.levelled_rows import LevelledRows
 from tomocal.workflow.regularised import Windows
 from tomocal.workflow.regularised_volume import VolumeWindows
-from tomocal.workflow.source import ScanSource, imaged_source
+from tomocal.workflow.source import ScanSource
 
 
 def reconstruct_slabs(
@@ -35,14 +31,23 @@ def reconstruct_slabs(
 def corrected_slabs(scan: PreparedScan, calibration: Calibration) -> Iterator[NDArray[np.float32]]:
     """(view, rows, column) slabs of line integrals whose axis is the upright middle column."""
     geometry = calibration.geometry
-    return map(Corrected(scan, geometry), _slabs(geometry.rows or 1, rows_at_once(geometry)))
+    return map(Corrected(scan, calibration), _slabs(geometry.rows or 1, rows_at_once(geometry)))
+
+
+class _WithMetal(ScanSource):
+    def read(self, rows: slice, views: slice) -> Measurements:
+        data = super().read(rows, views)
+        if metal := metal_of(self.scan):
+            data.values.add_(data.values.new_tensor(metal.shadow(rows, views)))
+        return data
 
 
 class Corrected:
     """Gives any rows of the corrected projections, which are wider by `margin` at each end."""
 
-    def __init__(self, scan: PreparedScan, geometry: ScanGeometry, margin: int = 0) -> None:
-        self._rows, self._margin = LevelledRows(ScanSource(scan), geometry), margin
+    def __init__(self, scan: PreparedScan, found: Calibration, margin: int = 0) -> None:
+        source = _WithMetal(corrected(scan, found))
+        self._rows, self._margin = LevelledRows(source, found.geometry), margin
 
     def __call__(self, rows: slice) -> NDArray[np.float32]:
         values = self._rows(rows)
@@ -69,49 +74,19 @@ class Volume:
         return self.reconstructed(slice(first + rows.start, first + rows.stop))
 
     def reconstructed(self, rows: slice) -> NDArray[np.float32]:
-        return self._slabs(rows).cpu().numpy()
+        slab = self._slabs(rows).cpu().numpy()
+        if metal := metal_of(self._slabs.scan):
+            metal.put_back(slab, rows.start, self.calibration.voxels)
+        return slab
 
     @cached_property
-    def _slabs(self) -> "Windows | FeldkampSlabs | _FilteredSlabs":
-        found, in_3d = self.calibration, self.calibration.geometry.crosses_slices
+    def _slabs(self) -> Windows | FeldkampSlabs | FilteredSlabs:
+        found, scan = self.calibration, corrected(self.scan, self.calibration)
         if chosen := found.imaging.regularisation:
-            return (VolumeWindows if in_3d else Windows)(self.scan, found, chosen)
-        found = replace(found, used=found.used & self.scan.used)
-        return (FeldkampSlabs if in_3d else _FilteredSlabs)(self.scan, found)
-
-
-@dataclass(frozen=True, eq=False)
-class _FilteredSlabs:
-    scan: PreparedScan
-    calibration: Calibration
-
-    @property
-    def step(self) -> int:
-        found = self.calibration
-        return rows_at_once(found.geometry, found.grid.size * found.voxels.shape[1])
-
-    def __call__(self, rows: slice) -> Tensor:
-        values, used = self._rows(rows), self.calibration.used
-        values = values if used.all() else values[torch.from_numpy(used)]
-        return self._fbp(apodised(values, self.calibration.imaging.filter))
-
-    @cached_property
-    def _fbp(self) -> Callable[[Tensor], Tensor]:
-        found = self.calibration
-        geometry = found.geometry.select_views(found.used)
-        return partial_fbp(geometry, found.grid, found.voxels.y, found.voxels.x)
-
-    @cached_property
-    def _rows(self) -> LevelledRows:
-        return LevelledRows(imaged_source(self.scan, self.calibration), self.calibration.geometry)
-
-
-def rows_at_once(geometry: ScanGeometry, pixels_per_slice: int = 0) -> int:
-    middle = (geometry.rows or 1) // 2
-    per_row = max(pixels_per_slice, geometry.views * geometry.columns)
-    # Thin slabs would read the rows that shifts and tilt pull in again and again.
-    span = source_rows(geometry, slice(middle, middle + 1))
-    return max(PIXELS_AT_ONCE // per_row, min(span.stop - span.start, 8))
+            return (VolumeWindows if found.geometry.crosses_slices else Windows)(
+                scan, found, chosen
+            )
+        return fbp_slabs(scan, found)
 
 
 def _slabs(count: int, step: int) -> Iterator[slice]:

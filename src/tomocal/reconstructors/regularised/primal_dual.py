@@ -19,7 +19,7 @@ from tomocal.reconstructors.regularised.total_variation import TotalVariation
 
 # The ramp levels off where views stop overlapping in the image's spectrum. Then ‖AᵀDA‖ is this.
 _RAMP_CEILING, _PARALLEL_NORM = 0.7, 1.45
-_RELAXATION = 1.4
+_RELAXATION, _SLACK_STEP = 1.4, 1.0
 # The primal step's factor and the fewest iterations, chosen on validation slices. What no ray
 # measures, only the prior fills in, and slowly.
 _COMPLETE, _INCOMPLETE = (0.08, 7), (0.2, 50)
@@ -34,6 +34,7 @@ class Problem:
     `noise` is the values' rough RMS error. `grid` has the detector's pixel size and holds all of
     the object, which is `truncated` if the views do not. A `signed` one may be negative anywhere.
     On a `VolumeGrid` the rows are the detector's own, and the rays may cross slices.
+    `precision` is each value's, beside that of `noise`. A value without weight is not `highest`.
     """
 
     values: Tensor
@@ -43,6 +44,8 @@ class Problem:
     noise: float
     signed: bool = False
     truncated: bool = False
+    precision: Tensor | None = None
+    highest: Tensor | None = None
 
     @property
     def effort(self) -> tuple[float, int]:
@@ -105,7 +108,6 @@ class PrimalDual:
         self._problem, self._operator = problem, problem.operator
         geometry, size = self._operator.geometry, problem.grid.size
         self._values, self._views = problem.values / problem.noise, int(seen.sum())
-        self._weights = problem.weights * problem.values.new_tensor(seen)[:, None, None]
         widths = np.zeros(geometry.views)
         half_turns = 2 if geometry.lean_deg else 1
         widths[seen] = np.deg2rad(view_widths_deg(geometry.angles_deg[seen], 180.0 * half_turns))
@@ -123,16 +125,25 @@ class PrimalDual:
         self._dual: Tensor | None = None
         self._step = 0.0
         self._prior = TotalVariation(self.image, problem.signed)
+        self._weights, self._scale = problem.weights, 1.0
+        if problem.precision is not None:
+            self._scale = 1 / float(problem.precision.max())
+            self._weights = problem.precision * problem.weights * self._scale
+        self._slack = None if self._weights.min() == 1 else torch.zeros_like(self._values)
+        self._room = (
+            None if problem.highest is None else problem.highest / problem.noise - self._values
+        )
+        self._slack_step = _SLACK_STEP * _PARALLEL_NORM / self._ramp.max()
 
     def step_share(self, strength: float, contrast: float) -> float:
         """Where the prior is weak beside the image, it needs long steps to have its effect."""
-        pull = strength * math.sqrt(self._views) * self._width
+        pull = strength * self._scale**2 * math.sqrt(self._views) * self._width
         return max(self._problem.effort[0] * math.sqrt(contrast / pull), 1e-6)
 
     def advance(self, strength: float, contrast: float, iterations: int) -> None:
         step = self._width * float(np.clip(self.step_share(strength, contrast), 0.04, 1.0))
         for _ in range(iterations):
-            self._iterate(strength * math.sqrt(self._views), step)
+            self._iterate(strength * self._scale * math.sqrt(self._views), step)
 
     def _iterate(self, weight: float, step: float) -> None:
         self._catch_up()
@@ -150,14 +161,30 @@ class PrimalDual:
         self._dual = torch.zeros_like(self._values) if self._dual is None else self._dual
         change = torch.sub(self.image, self._relaxed, out=self._moved)
         seen_change = self._projected - self._relaxed_projected
+        misfit = (self._projected + seen_change).sub_(self._values)
+        moved, distance = seen_change, change.flatten().dot(change.flatten())
+        if self._slack is not None:
+            loosening = self._loosening(self._slack, self._dual, step * self._slack_step)
+            misfit.sub_(self._slack).sub_(loosening, alpha=2)
+            self._slack.add_(loosening, alpha=_RELAXATION)
+            distance += loosening.flatten().dot(loosening.flatten()) / self._slack_step
+            moved = seen_change - loosening
         # A fan's rays crowd near the source, where a parallel beam's step would diverge.
-        norm = _energy(seen_change, self._ramp) / change.flatten().dot(change.flatten())
+        norm = _energy(moved, self._ramp) / distance
         self._norm = torch.maximum(self._norm, norm.nan_to_num(0.0, 0.0))
-        misfit = (self._projected + seen_change).sub_(self._values).mul_(self._weights)
         gains = self._ramp / (self._ramp + step * self._norm)
         self._dual.add_(_filtered(misfit.sub_(self._dual), gains), alpha=_RELAXATION)
         self._relaxed.add_(change, alpha=_RELAXATION)
         self._relaxed_projected = self._relaxed_projected.add(seen_change, alpha=_RELAXATION)
+
+    def _loosening(self, slack: Tensor, dual: Tensor, length: Tensor) -> Tensor:
+        """The change of `slack`, by which values that weigh less than 1 give way to the image.
+
+        Weighting the misfit itself would not commute with the ramp, and would diverge.
+        """
+        weights = self._weights
+        change = (dual - weights * (dual + slack)).mul_(length).div_(1 + (length - 1) * weights)
+        return change if self._room is None else torch.minimum(change, self._room - slack)
 
     def error(self, views: list[int]) -> float:
         """In predicting `views`, under the ramp, which weighs frequencies as the image does."""

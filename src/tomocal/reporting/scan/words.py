@@ -32,6 +32,13 @@ _VERDICTS = {
 }
 _METHODS = {"fbp": "Filtered backprojection", "regularised": "Regularised", "unet": "Unet"}
 _FILTERS = {"shepp_logan": " with the Shepp–Logan filter", "hann": " with the Hann filter"}
+_ARTEFACTS = {
+    "zingers": "Weak zingers",
+    "phase": "Phase fringes",
+    "metal": "Metal",
+    "rings": "Rings",
+    "hardening": "Beam hardening",
+}
 _CHOICES = {"direction": "Reversed direction", "lean_sign": "Reversed laminography angle"}
 _LEFTOVER = (
     "The fit leaves a slight structure unexplained, which the warnings name. The corrections that "
@@ -97,6 +104,7 @@ def findings(record: Record) -> dict[str, str]:
             f"noise {rounded(evidence.noise_rms)} (RMS)"
         )
     if imaging := record.imaging:
+        found |= {_ARTEFACTS.get(name, name): one.words for name, one in imaging.artefacts.items()}
         method = _METHODS[imaging.method] + _FILTERS.get(imaging.filter, "")
         found["Image"] = f"{method}. {imaging.reason}".strip()
     return found

@@ -15,6 +15,10 @@ Mask = NDArray[np.bool_]
 _BOTH_SIDES, _ONE_SIDE = 0.3, 0.75
 _RAISED, _STEADY_SUM = 0.25, 0.1
 _OBSTRUCTED = 2.0
+# Margins may hold matter from this share of the contrast on, and end where they rise by the next.
+_DIMMED, _BESIDE = 0.03, 0.2
+# How much more often than not the margins of neighbouring views agree.
+_TURNING, _MOST_MARGINS = 0.15, 32
 # As shares of the object's height, and of its sum.
 _FLAT_MARGIN, _DEEPEST_DIP, _SLOPING, _SUMS_SPREAD = 0.08, 0.2, 0.025, 0.6
 
@@ -111,7 +115,10 @@ def measure_margins(values: Values, used: Mask, zero_is_known: bool) -> Margins:
     with np.errstate(all="ignore"):
         per_view[used] = (level * empty).sum(axis=(1, 2)) / count
         variance[used] = noise**2 / (2 * half * count)
-    if not _is_empty_beam(empty, per_view[used], sample, zero_is_known):
+    is_dimmed = zero_is_known and np.median(level.min(axis=(1, 2))) > _DIMMED * contrast
+    if not _is_empty_beam(empty, per_view[used], sample, zero_is_known) or (
+        is_dimmed and _margins_turn(sample, contrast)
+    ):
         return Margins(np.full(len(values), np.nan), variance, 1.0, contrast)
     raised = level - np.nanmedian(per_view) > tolerance
     # What is far denser than the object is a post or a shutter.
@@ -135,6 +142,29 @@ def _is_empty_beam(
     low, middle, high = np.percentile(sums, [15, 50, 85])
     raised = np.nanpercentile(level, 90) > _RAISED * middle
     return not (zero_is_known and raised and high - low > _STEADY_SUM * middle)
+
+
+def _margins_turn(sample: Values, contrast: float) -> bool:
+    """Whether the margins have detail that goes on into the next view, and is not in all views.
+
+    That is matter. An empty beam has only noise, stripes and a level.
+    """
+    width = sample.shape[-1] // 8
+    if width < 4 or len(sample) < 8:
+        return False
+    bands = np.stack([sample[..., :width], sample[..., : -width - 1 : -1]], axis=2)
+    heights = ndimage.uniform_filter1d(bands, 3) - bands[..., :3].mean(axis=-1, keepdims=True)
+    beside = np.logical_and.accumulate(np.abs(heights).max(axis=0) < _BESIDE * contrast, axis=-1)
+    agreements = []
+    for row, side in np.argwhere(beside.sum(axis=-1) >= 6)[:_MOST_MARGINS]:
+        band = bands[:, row, side, beside[row, side]]
+        powers = np.vander(np.linspace(-1, 1, band.shape[1]), 3)
+        detail = ndimage.gaussian_filter1d(band - band @ (powers @ np.linalg.pinv(powers)), 1)
+        # By the signs, so that the object's rim does not count where it only brushes past.
+        signs = np.sign(detail - np.median(detail, axis=0))
+        agreements.append((signs[1:] * signs[:-1]).ravel())
+    agreement = np.concatenate([*agreements, [0]])
+    return bool(agreement.mean() > max(_TURNING, 8 / len(agreement) ** 0.5))
 
 
 def background(margins: Margins, mode: str) -> NDArray[np.float64]:

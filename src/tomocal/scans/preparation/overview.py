@@ -25,10 +25,24 @@ def overview(frames: Frames) -> NDArray[np.float32]:
             if not finite.all():
                 image[~finite] = np.median(image[finite])
                 fill_invalid(image, finite)
-            images.append(binned(image[0], -(-rows // _SIDE), -(-columns // _SIDE)))
+            images.append(binned(image[0], bin_side(rows), bin_side(columns)))
     if not images:
         raise InputError(f"{frames.name} holds only NaN or infinite values. Export it again.")
     return np.stack(images)
+
+
+def bin_side(pixels: int) -> int:
+    """How many of a side's `pixels` make one of the overview's."""
+    return -(-pixels // _SIDE)
+
+
+def on_detector(mask: NDArray[np.bool_], shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    """A mask of the overview, for the whole images."""
+    places = (
+        (np.arange(n) // bin_side(n)).clip(max=m - 1)
+        for n, m in zip(shape, mask.shape, strict=True)
+    )
+    return mask[np.ix_(*places)]
 
 
 def binned(images: NDArray[np.float32], down: int, across: int) -> NDArray[np.float32]:

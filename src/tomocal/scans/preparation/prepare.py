@@ -154,6 +154,8 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         angles_negated=bool(raw.angles and raw.angles.negated),
         picked_columns=picked,
         input_columns=input_columns,
+        settings=settings,
+        fresnel_px=settings.fresnel_px(geometry, length_unit),
     )
 
 

@@ -23,7 +23,7 @@ _DEFECT_BLOCK_VALUES = 2**21
 class Block:
     """Line integrals, (view, row, column), filled in where they are not `measured` or are zingers.
 
-    A `saturated` pixel keeps its value, which is only a bound.
+    A `saturated` pixel's reading is only a bound. In transmission it is taken to show no matter.
     """
 
     values: Values
@@ -73,6 +73,8 @@ class RowReader:
         raw = self.frames.read(needed, rows)
         saturated = raw >= self._screening.ceiling
         values, valid = self.conversion(raw, rows)
+        if self.conversion.logarithm:
+            np.minimum(values, 0, out=values, where=saturated)
         if len(values) == self.frames.shape[0]:
             self._judge(values, valid, rows, self._sample)
         else:
@@ -90,6 +92,13 @@ class RowReader:
         if zingers.any():
             fill_invalid(values, valid & ~zingers)
         return Block(values, valid, zingers, saturated & valid & ~zingers)
+
+    def headroom(self, rows: slice) -> Values | None:
+        """(row, column): the line integral up to which a transmitted beam saturates, if it does."""
+        if not self.conversion.logarithm or self._screening.ceiling == np.inf:
+            return None
+        top = np.full((1, *self.defects.dead[rows].shape), self._screening.ceiling, np.float32)
+        return self.conversion(top, rows)[0][0].clip(0)
 
     def _judge_from_file(self, rows: slice) -> None:
         if not self._judged[rows].all():

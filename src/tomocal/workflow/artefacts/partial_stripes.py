@@ -1,0 +1,85 @@
+"""Stripes that last for only a part of the scan, and draw a part of a ring."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+_WIDEST, _SHORTEST = 3, 4
+# The two levels must explain this many times what they leave, and change as suddenly as this.
+_CLEAR, _SUDDEN, _FASTER, _BENT = 5.0, 0.75, 1.0, 1.0
+
+
+@dataclass(frozen=True)
+class PartialStripe:
+    """`columns` are off by `during` from `start` until before `stop`, and by `otherwise` else."""
+
+    columns: slice
+    start: int
+    stop: int
+    during: float
+    otherwise: float
+    score: float
+
+    def offsets(self, times: NDArray[np.intp]) -> NDArray[np.float32]:
+        inside = (times >= self.start) & (times < self.stop)
+        return np.where(inside, self.during, self.otherwise).astype(np.float32)
+
+
+def partial_stripes(values: NDArray[np.float32]) -> list[PartialStripe]:
+    """Of (time, column). Detail of the object comes and goes too, but never all at once."""
+    seen = [one for width in range(1, _WIDEST + 1) for one in _of_width(values, width)]
+    kept: list[PartialStripe] = []
+    for one in sorted(seen, key=lambda one: -one.score):
+        if all(
+            one.columns.start > k.columns.stop + 1 or k.columns.start > one.columns.stop + 1
+            for k in kept
+        ):
+            kept.append(one)
+    return kept
+
+
+def _of_width(values: NDArray[np.float32], width: int) -> list[PartialStripe]:
+    # The columns' mean, less that of a parabola through two more on each side.
+    powers = np.vander(np.arange(width + 4.0), 3)
+    weights = np.full(width + 4, 1 / width, np.float32)
+    weights[[0, 1, -2, -1]] = -powers[2:-2].mean(axis=0) @ np.linalg.pinv(powers[[0, 1, -2, -1]])
+    excess = sliding_window_view(values, width + 4, axis=1) @ weights
+    count, columns, mean = len(excess), np.arange(excess.shape[1]), excess.mean(axis=0)
+    sums = np.pad((excess - mean).cumsum(axis=0), ((1, 0), (0, 0)))
+    start, stop = np.sort([sums.argmin(axis=0), sums.argmax(axis=0)], axis=0)
+    # A single change leaves the other extreme to chance, near one end.
+    start, stop = start * (start >= _SHORTEST), np.where(stop > count - _SHORTEST, count, stop)
+    length = (stop - start).clip(1, count - 1)
+    total = sums[stop, columns] - sums[start, columns]
+    height = total * count / (length * (count - length))
+    score = total * height / (np.square(excess - mean).sum(axis=0) - total * height + 1e-30)
+    found = (score > _CLEAR) & (np.minimum(length, count - length) >= _SHORTEST)
+    # An edge of the object gets there through the columns nearby, and moves them as fast.
+    changes = excess[2:] - excess[:-2]
+    fastest = np.pad(np.abs(changes).max(axis=0), width + 3)
+    nearby = np.max(
+        [fastest[away:][: len(columns)] for away in (0, 1, 2 * width + 5, 2 * width + 6)], axis=0
+    )
+    rise = values[:, width + 2 : -1] - values[:, 1 : -width - 2]
+    rises = np.pad((rise - rise.mean(axis=0)).cumsum(axis=0), ((1, 0), (0, 0)))
+    found &= np.abs(rises[stop, columns] - rises[start, columns]) < _BENT * np.abs(total)
+    for time, way in ((start, 1), (stop, -1)):
+        jumps = [way * changes[(time - back).clip(0, count - 3), columns] for back in (1, 2)]
+        jump = np.max(np.sign(height) * jumps, axis=0)
+        found &= (time % count == 0) | (
+            jump > np.maximum(_SUDDEN * np.abs(height), _FASTER * nearby)
+        )
+    during = mean + total / length
+    return [
+        PartialStripe(
+            slice(k + 2, k + 2 + width),
+            start[k],
+            stop[k],
+            during[k],
+            during[k] - height[k],
+            score[k],
+        )
+        for k in np.flatnonzero(found).tolist()
+    ]
