@@ -30,6 +30,7 @@ LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_w
 @pytest.fixture(autouse=True)
 def eight_slabs(monkeypatch):
     monkeypatch.setattr(slabs, "rows_at_once", lambda *_: 3)
+    monkeypatch.setattr(slabs.FilteredSlabs, "step", 3)
     monkeypatch.setattr(slabs.Windows, "step", 3)
     monkeypatch.setattr("tomocal.reporting.scan.page.scan_report", lambda *_: "<p>report</p>")
 

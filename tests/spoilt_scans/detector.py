@@ -1,4 +1,4 @@
-"""From path lengths to counts. Arrays are (view, row, column); the fine ones have two points each way."""
+"""From path lengths to counts, as (view, row, column) or with two points each way in a pixel."""
 
 import numpy as np
 from scipy import fft, ndimage

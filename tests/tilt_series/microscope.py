@@ -177,3 +177,18 @@ def write_mrc(path, views, tilts, title=None, fields=""):
 
 def serialem_title(axis_deg):
     return f"    Tilt axis angle = {axis_deg:.1f}, binning = 1  spot = 6  camera = 0"
+
+
+def with_beads(series, seed, width_px=3.0, count=25):
+    """The counts under gold spheres of this diameter, and a mask of the cores of their shadows."""
+    generator, shape = np.random.default_rng(seed), series.stage.shape
+    centres = generator.uniform(-1, 1, (count, 3)) * [0.45 * min(shape), 0.45 * min(shape), 10]
+    rows, columns = ((np.arange(4 * side) - 1.5) / 4 for side in shape)
+    chords = np.zeros((len(series.labels), *shape))
+    for chord, places in zip(chords, series.stage.landmarks(centres), strict=True):
+        squares = (rows[:, None, None] - places[:, 1]) ** 2 + (columns[:, None] - places[:, 0]) ** 2
+        fine = np.sqrt((1 - 4 * squares / width_px**2).clip(0)).sum(-1)
+        chord[:] = fine.reshape(shape[0], 4, shape[1], 4).mean((1, 3))
+    return generator.binomial(series.counts.astype(int), np.exp(-2 * chords)).astype(
+        "f4"
+    ), chords > 0.7

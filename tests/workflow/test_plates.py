@@ -199,3 +199,20 @@ def test_a_measured_needle_is_no_plate_and_simulated_ice_is(real_data):
     xf, tilts = result.imod_transforms(), result.geometry.angles_deg
     assert imod.landmark_error(xf, tilts, truth["landmarks"], (256, 256)) < 0.5
     assert imod.apart_deg(result.axis_angle_deg, -truth["xf_turn_deg"].mean()) < 0.3
+
+
+@pytest.mark.parametrize("width_px", [2.5, 3, 4])
+def test_small_gold_beads_are_kept_and_zingers_are_still_masked(width_px):
+    series = small.plate(1, axis_deg=85.0, snr=0.3)
+    counts, cores = microscope.with_beads(series, 0, width_px, count=12)
+    hit = (np.random.default_rng(0).random(counts.shape) < 3e-4) & ~cores
+    scan = scan_from_arrays(
+        counts * np.where(hit, 12, 1),
+        series.labels,
+        signal="counts",
+        specimen="plate",
+        axis="vertical",
+    )
+    masked = ~scan.read()[1]
+    assert masked[cores].mean() < 0.05
+    assert masked[hit].mean() > 0.85

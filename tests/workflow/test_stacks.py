@@ -15,8 +15,8 @@ from tomocal.workflow import (
     apply_geometry,
     calibrate_scan,
     corrected_slabs,
+    fbp_slabs,
     reconstruct_slabs,
-    slabs,
 )
 from tomocal.workflow.source import ScanSource
 
@@ -54,7 +54,7 @@ def test_shifts_in_both_directions_and_tilt(stack, binned, monkeypatch):
 def test_slabs_join_into_the_whole(stack, monkeypatch):
     calibration = apply_geometry(stack, TRUE, "fbp").calibration
     whole = np.concatenate(list(reconstruct_slabs(stack, calibration)))
-    monkeypatch.setattr(slabs, "PIXELS_AT_ONCE", 1)
+    monkeypatch.setattr(fbp_slabs, "PIXELS_AT_ONCE", 1)
     monkeypatch.setattr(source, "PIXELS_AT_ONCE", 5000)
     pieces = list(reconstruct_slabs(stack, calibration))
     assert len(pieces) > 3

@@ -25,9 +25,10 @@ from tomocal.operators.resampling import levelled
 from tomocal.reconstructors.regularised import FEWEST_VIEWS, choose_strength, effort
 from tomocal.scans import PreparedScan
 from tomocal.workflow.coarse_volume import CoarseVolume
+from tomocal.workflow.fbp_slabs import IN_PLATE
 from tomocal.workflow.regularised import Windows
 from tomocal.workflow.regularised_volume import VolumeWindows
-from tomocal.workflow.source import imaged_source
+from tomocal.workflow.source import ScanSource, imaged_source
 
 # Ray samples in one projection of a slice, and of the volume: a minute or two of two cores.
 _AFFORDABLE_SLICE, _AFFORDABLE_VOLUME = 2e9, 5e10
@@ -36,7 +37,10 @@ _AFFORDABLE_IN_3D = 1.5e11
 _SOLVES_OF_ONE_SLICE = 4
 _CLEAR_GAIN = 0.01
 _ROWS_FOR_EXTENT = 8
+# With this share of the rays masked, the prior has as much to fill in as in an interior scan.
 _GAPS = 0.03
+# The views' contrast over their noise, which is about 1 in frozen specimens.
+_CLEAR_VIEWS = 5.0
 
 
 def choose_imaging(
@@ -88,7 +92,10 @@ def _judged(
     if free and found.verdict == "unreliable":
         return _fbp("It does not hide the signs of a wrong geometry")
     if free and found.plate:
-        return _fbp("It keeps a plate's faint texture, for averaging and denoising")
+        if geometry.crosses_slices or _is_low_dose(scan, row):
+            return _fbp("It keeps a plate's faint texture, for averaging and denoising")
+        reason = "Its coarse detail is kept inside the plate (override: filter=ramp)."
+        return Imaging("fbp", reason, filter=IN_PLATE)
     too_large = _fbp("Regularising a scan of this size takes long")
     if free and not _is_affordable(found, found.grid.size):
         return too_large
@@ -148,6 +155,11 @@ def box_inside(box: Sequence[int] | None, shape: tuple[int, int, int]) -> tuple[
 
 def _fbp(reason: str) -> Imaging:
     return Imaging("fbp", f"{reason} (override: reconstruction=regularised).")
+
+
+def _is_low_dose(scan: PreparedScan, row: int) -> bool:
+    data = ScanSource(scan, centred=True).read(slice(row, row + 1), slice(None))
+    return float(data.values.std()) < _CLEAR_VIEWS * noise_level(data.values, data.weights)
 
 
 def _is_affordable(found: Calibration, size: int) -> bool:

@@ -9,51 +9,79 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tomocal.calibration.direct import DirectMethod
+from tomocal.calibration.direct import DirectMethod, Measurements
+from tomocal.calibration.direct.comparison import fit_image
+from tomocal.calibration.direct.finishing import finish
 from tomocal.calibration.result import Calibration, Imaging
-from tomocal.geometry import ImageGrid
+from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.operators import NativeOperator
 from tomocal.reconstructors import UnetReconstructor, fitting_unet
+from tomocal.reconstructors.regularised.strength import holding_out
 from tomocal.scans import PreparedScan
+from tomocal.workflow.regularised import Windows
 
 _GRID_TOLERANCE = 1.02
-_UNET_TOLERANCE = 1.1
 
 
 def with_unet(
     scan: PreparedScan, found: Calibration, method: DirectMethod, estimate: Collection[str]
 ) -> Calibration | None:
-    """The fit redone on a Unet's grid, or None unless that grid and its image suit the data."""
+    """The fit redone on a Unet's grid, or None unless that grid suits the data.
+
+    Its image must also predict held-out views better than the regularised one of `found`.
+    """
     nominal = scan.geometry
     if nominal.rows is not None or found.verdict == "unreliable" or not found.used.all():
         return None
-    unet = _unet_for(scan)
-    if unet is None:
+    if found.imaging.artefacts or not (unet := _unet_for(scan)):
         return None
-    values, valid = _sinogram(scan)
+    values = _sinogram(scan)
     redone = method.calibrate(values, nominal, unet, estimate=estimate)
     assert found.evidence is not None and redone.evidence is not None
-    explained = NativeOperator(redone.geometry, redone.grid)(values.new_tensor(redone.image))
-    unexplained = found.evidence.calibrated_rms
     if (
         redone.verdict == "unreliable"
-        or redone.evidence.calibrated_rms > _GRID_TOLERANCE * unexplained
-        or (values - explained)[valid].square().mean().sqrt() > _UNET_TOLERANCE * unexplained
+        or redone.evidence.calibrated_rms > _GRID_TOLERANCE * found.evidence.calibrated_rms
+        or not _predicts_better(scan, found, redone.geometry, unet, method)
     ):
         return None
     note = (
         "The image was sharpened by a Unet trained on this geometry, which can invent detail in "
         "objects unlike its training data. Set unet=false for an image without it."
     )
-    imaging = Imaging("unet", "It was trained on this geometry (override: unet=false).")
+    imaging = Imaging(
+        "unet", "It predicts held-out views better than total variation (override: unet=false)."
+    )
     return replace(redone, warnings=(*redone.warnings, note), imaging=imaging)
+
+
+@torch.no_grad()
+def _predicts_better(
+    scan: PreparedScan,
+    found: Calibration,
+    geometry: ScanGeometry,
+    unet: UnetReconstructor,
+    method: DirectMethod,
+) -> bool:
+    """A Unet needs all of its views, so its rival's predictions stand in for the hidden ones."""
+    if (chosen := found.imaging.regularisation) is None:
+        return False
+    problem = Windows(scan, found, chosen).problem(slice(0, 1))
+    hidden, rival = holding_out(problem)
+    rival.advance(chosen.strength, chosen.contrast, 2 * problem.effort[1])
+    filled = problem.values.clone()
+    filled[hidden] = rival.predicted()[hidden]
+    data = Measurements(filled[None], torch.ones_like(filled)[None])
+    first = fit_image(data, geometry, method, unet.operator.grid).image[0]
+    image = finish(first, filled[:, 0], geometry, unet, method.mirrors)
+    predicted = NativeOperator(geometry, unet.operator.grid)(image)[:, None]
+    return rival.error(hidden, predicted) < rival.error(hidden)
 
 
 @torch.no_grad()
 def nominal_unet_image(scan: PreparedScan) -> NDArray[np.float32]:
     unet = _unet_for(scan)
     assert unet is not None
-    return unet(_sinogram(scan)[0]).cpu().numpy()
+    return unet(_sinogram(scan)).cpu().numpy()
 
 
 def _unet_for(scan: PreparedScan) -> UnetReconstructor | None:
@@ -63,5 +91,5 @@ def _unet_for(scan: PreparedScan) -> UnetReconstructor | None:
     return fitting_unet(NativeOperator(nominal, ImageGrid(size, width / size)))
 
 
-def _sinogram(scan: PreparedScan) -> list[Tensor]:
-    return [torch.from_numpy(array[:, 0]).to(scan.device) for array in scan.read()]
+def _sinogram(scan: PreparedScan) -> Tensor:
+    return torch.from_numpy(scan.read()[0][:, 0]).to(scan.device)

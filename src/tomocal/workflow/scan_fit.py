@@ -62,7 +62,7 @@ class ScanFit:
 
     @cached_property
     def plain(self) -> NDArray[np.float32] | None:
-        """By the ramp's FBP with the calibrated geometry and all artefacts, unless the image itself is that."""
+        """The ramp's FBP with the calibrated geometry and all artefacts, unless the image is."""
         if (imaging := self.calibration.imaging) == Imaging(reason=imaging.reason):
             return None
         return _slice(self.scan, replace(self.calibration, imaging=Imaging()), self.row)
@@ -86,7 +86,8 @@ class ScanFit:
         scan, cleaned = (binned_scan(one, factor) for one in (self.scan, self._corrected))
         grid = output_grid(geometry)
         depth, imaging = max(2, grid.size // _SECTIONS), Imaging(filter=found.imaging.filter)
-        small = replace(found, grid=grid, imaging=imaging, depth=depth, box=None)
+        plate = found.plate and found.plate.magnified(1 / factor)
+        small = replace(found, grid=grid, imaging=imaging, depth=depth, box=None, plate=plate)
         before, after = replace(small, geometry=scan.geometry), replace(small, geometry=geometry)
         slabs = reconstruct_slabs(scan, before), reconstruct_slabs(cleaned, after)
         return [np.concatenate([slab.mean(1) for slab in each]) for each in slabs]
@@ -157,9 +158,10 @@ def calibrate_scan(
         return _with_image(scan, found, wanted)
     found = fit_specimen(scan, None if estimate is None else asked, method, observer)
     is_free = unet and wanted == ImageSettings() and not found.geometry.crosses_slices
-    if is_free and (learned := with_unet(scan, found, method, asked)):
+    fit = _with_image(scan, found, wanted, signed=not method.nonnegative)
+    if is_free and (learned := with_unet(scan, fit.calibration, method, asked)):
         return ScanFit(scan, learned, 0)
-    return _with_image(scan, found, wanted, signed=not method.nonnegative)
+    return fit
 
 
 def apply_geometry(

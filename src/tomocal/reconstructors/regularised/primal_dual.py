@@ -186,10 +186,21 @@ class PrimalDual:
         change = (dual - weights * (dual + slack)).mul_(length).div_(1 + (length - 1) * weights)
         return change if self._room is None else torch.minimum(change, self._room - slack)
 
-    def error(self, views: list[int]) -> float:
-        """In predicting `views`, under the ramp, which weighs frequencies as the image does."""
+    def predicted(self) -> Tensor:
+        """The image's views, in the values' unit."""
         self._catch_up()
-        misfit = (self._projected[views] - self._values[views]) * self._problem.weights[views]
+        return self._projected * self._problem.noise
+
+    def error(self, views: list[int], predicted: Tensor | None = None) -> float:
+        """In predicting `views`, under the ramp, which weighs frequencies as the image does.
+
+        Another image's views may be given as `predicted`.
+        """
+        self._catch_up()
+        own = (
+            self._projected[views] if predicted is None else predicted[views] / self._problem.noise
+        )
+        misfit = (own - self._values[views]) * self._problem.weights[views]
         return float(_energy(misfit, self._frequencies))
 
     def energy(self, views: list[int]) -> float:

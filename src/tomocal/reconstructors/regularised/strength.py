@@ -24,11 +24,15 @@ class Trial:
     gain: float
 
 
-def choose_strength(problem: Problem) -> Trial:
+def holding_out(problem: Problem) -> tuple[list[int], PrimalDual]:
     """Whole views are held out, because neighbouring pixels of a real detector share noise."""
     order = np.argsort(problem.geometry.angles_deg, kind="stable")[1:-1]
     hidden = order[min(_ONE_IN, len(order)) // 2 :: _ONE_IN].tolist()
-    solver = PrimalDual(problem, ~np.isin(np.arange(problem.geometry.views), hidden))
+    return hidden, PrimalDual(problem, ~np.isin(np.arange(problem.geometry.views), hidden))
+
+
+def choose_strength(problem: Problem) -> Trial:
+    hidden, solver = holding_out(problem)
     of_fbp, iterations = solver.error(hidden), problem.effort[1]
     errors: dict[int, float] = {}
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -129,8 +130,13 @@ def _erratic(values: Values, contrast: Values) -> Mask:
     above = values - np.maximum(np.maximum(from_left, from_right), between)
     below = np.minimum(np.minimum(from_left, from_right), between) - values
     stray, roughness = np.maximum(above, below), np.abs(values - between)
-    usual = ndimage.median_filter(roughness.mean(axis=0), (1, 15), mode="mirror")
+    rough = roughness.mean(axis=0)
+    usual = ndimage.median_filter(rough, (1, 15), mode="mirror")
     always = np.count_nonzero(stray > 2 * usual + 0.005 * contrast, axis=0) > len(values) / 2
+    # One or two bad pixels make up to four columns rough, and a wall that stands still makes more.
+    around = sliding_window_view(np.pad(rough, ((0, 0), (3, 3))), 7, axis=-1)
+    is_steady = (values - between).std(axis=0) < 0.3 * rough
+    always &= ~(is_steady & ((around > 0.2 * rough[..., None]).sum(axis=-1) > 4))
     # Where the object is rough in some views only, the others tell.
     wide, near = (n * ndimage.uniform_filter1d(roughness, n, mode="mirror") for n in (15, 3))
     often = stray > 3 * (wide - near) / 12 + 0.005 * contrast

@@ -55,35 +55,29 @@ def beam_profile(
     if len(counts) < _FEWEST_VIEWS or counts.shape[-1] < 16:
         return None
     logs = np.log(counts.clip(1e-3 * np.abs(counts).max() + 1e-30))
-    # The beam may fade from view to view, which its brightest part tells.
-    levels = np.percentile(logs, 95, axis=(1, 2), keepdims=True)
-    usual, top = np.percentile(logs - levels + np.median(levels), [55, 90], axis=0)
-    usable = usable & (counts.max(axis=0) < ceiling)
-    if usable.mean() < _SEEN:
+    if (usable := usable & (counts.max(axis=0) < ceiling)).mean() < _SEEN:
         return None
+    # The beam may fade from view to view, which the pixels that change least tell.
+    changes = (logs - np.median(logs, axis=0))[:, usable]
+    unrest = changes.std(axis=0)
+    levels = np.median(changes[:, unrest <= np.quantile(unrest, _SEEN)], axis=1)
+    usual, top = np.percentile(logs - levels[:, None, None], [55, 90], axis=0)
     steps = np.median(np.abs(np.diff(np.diff(logs, axis=0))), axis=0)[usable[:, 1:]]
-    noise = np.percentile(steps, 20) / 1.35
-    still = usable & (top - usual < 2.2 * noise + 0.002)
-    terms = _terms(*_places(counts.shape[1:], shape, True))
-    kept, values = still, usual
-    for rounds in range(8):
-        if kept.sum() < max(_SEEN * usable.sum(), 2 * terms.shape[-1]):
-            kept = still & (values > np.median(values[still])) if still.any() and rounds else kept
-            if kept.sum() < 2 * terms.shape[-1]:
-                return None
-        surface = np.linalg.lstsq(terms[kept], values[kept], rcond=None)[0]
-        misfit = values - terms @ surface
-        spread = 1.48 * np.median(np.abs(misfit[kept]))
-        # What stands still below the beam is round the axis, like a tube.
-        kept = still & (misfit > -(0.5 if rounds < 4 else 3) * spread)
-    fitted, columns = terms @ surface, np.flatnonzero(kept.any(axis=0))
-    leverage = np.einsum(
-        "rci,ij,rcj->rc", terms, np.linalg.pinv(terms[kept].T @ terms[kept]), terms
-    )
-    span, error = np.ptp(fitted), spread * np.sqrt(max(1.0, 4 * leverage.max()))
-    on_both_sides = (
-        columns.size and columns[0] < kept.shape[1] / 4 < 3 * kept.shape[1] / 4 < columns[-1]
-    )
+    still = usable & (top - usual < 2.2 * np.percentile(steps, 20) / 1.35 + 0.002)
+    if (pairs := still[:, 1:] & still[:, :-1]).sum() < _SEEN * usable.sum():
+        return None
+    everywhere = _terms(*_places(counts.shape[1:], shape, True))
+    terms, values = everywhere[still], usual[still]
+    scatter = 1.05 * np.median(np.abs(np.diff(np.diff(usual)[pairs]))) / 3**0.5 + 1e-3
+    # What stands still below the beam is round the axis, like a tube.
+    weights = np.ones(len(values))
+    for below in [0.0] * 8 + [5.0, 3.0, 3.0]:
+        surface = np.linalg.lstsq(terms * weights[:, None], values * weights, rcond=None)[0]
+        weights = np.where(values - terms @ surface > -below * scatter, 1.0, 0.03 * (not below))
+    air = terms[weights > 0]
+    leverage = ((everywhere @ np.linalg.pinv(air.T @ air)) * everywhere).sum(axis=-1).max()
+    span, error = np.ptp(everywhere @ surface), scatter * np.sqrt(max(1.0, leverage))
+    on_both_sides = len(air) > _SEEN * usable.sum() and min(-air[:, 1].min(), air[:, 1].max()) > 0.5
     # A beam is never darkest in the middle, but a round object that fills the view is.
     if not on_both_sides or span < max(_UNEVEN, _CLEAR * error) or surface[2] > 0.1 * span:
         return None

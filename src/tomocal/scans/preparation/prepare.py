@@ -31,6 +31,7 @@ from tomocal.scans.preparation.overview import row_signal
 from tomocal.scans.preparation.rows import Block, RowReader, Screening, Values
 from tomocal.scans.preparation.saturation import find_ceiling
 from tomocal.scans.preparation.scanner import describe_scanner, nominal_geometry, on_picked_columns
+from tomocal.scans.preparation.zingers import BEAD_REACH
 from tomocal.scans.prepared import PreparedScan, count_masked
 from tomocal.scans.raw import RawScan
 from tomocal.scans.settings import ScanSettings
@@ -87,8 +88,11 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
     if plate and contrast is not None:
         contrast = max(contrast, _PLATE_CONTRAST_IN_NOISES * _noise(values))
 
+    is_tilt_series = plate or (look.is_series and (raw.is_tilt_series or raw.y_inverted))
+    has_beads = is_tilt_series and input_rows > 2 * BEAD_REACH
+
     def screened(order: NDArray[np.float64]) -> tuple[RowReader, Block]:
-        screening = Screening(order, settings.stripes, contrast, ceiling, only_glaring=plate)
+        screening = Screening(order, settings.stripes, contrast, ceiling, plate, has_beads)
         reader = RowReader(frames, conversion, used, screening)
         return reader, reader.read(as_slice(sampled))
 
@@ -148,7 +152,7 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         frame=orientation.frame,
         specimen="plate" if plate else "compact",
         specimen_is_set=settings.specimen != "auto",
-        is_tilt_series=plate or (look.is_series and (raw.is_tilt_series or raw.y_inverted)),
+        is_tilt_series=is_tilt_series,
         signal=signal,
         centre_row_is_set=settings.centre_row is not None,
         angles_negated=bool(raw.angles and raw.angles.negated),

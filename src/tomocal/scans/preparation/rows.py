@@ -10,7 +10,12 @@ from tomocal.geometry.sampling import spread_views
 from tomocal.scans.frames import ALL, Frames, Views, as_slice
 from tomocal.scans.preparation.defects import Defects, find_defects, has_glaring_pixels
 from tomocal.scans.preparation.signal import Conversion
-from tomocal.scans.preparation.zingers import angular_neighbours, find_zingers
+from tomocal.scans.preparation.zingers import (
+    BEAD_REACH,
+    angular_neighbours,
+    are_round,
+    find_zingers,
+)
 
 Values = NDArray[np.float32]
 Mask = NDArray[np.bool_]
@@ -42,6 +47,7 @@ class Screening:
 
     `contrast` is the scan's, or None to leave zingers be. Raw values saturate at `ceiling`.
     With `only_glaring`, defects are sought only in rows whose mean over the views has a spike.
+    A scan that `has_beads` may have small ones, which jump from view to view as zingers do.
     """
 
     degrees: NDArray[np.float64]
@@ -49,6 +55,7 @@ class Screening:
     contrast: float | None
     ceiling: float
     only_glaring: bool = False
+    has_beads: bool = False
 
 
 class RowReader:
@@ -89,9 +96,19 @@ class RowReader:
         zingers = find_zingers(values, places, beside, contrast)
         values, valid, saturated = values[places], valid[places], saturated[places]
         zingers &= valid
+        if self._screening.has_beads and zingers.any():
+            zingers[zingers] = ~self._are_beads(zingers, wanted, rows)
         if zingers.any():
             fill_invalid(values, valid & ~zingers)
         return Block(values, valid, zingers, saturated & valid & ~zingers)
+
+    def _are_beads(self, spikes: Mask, views: Views, rows: slice) -> Mask:
+        view, row, column = spikes.nonzero()
+        row = np.arange(self.frames.shape[1])[rows][row]
+        around = slice(max(0, row.min() - BEAD_REACH), row.max() + BEAD_REACH + 1)
+        some, view = np.unique(view, return_inverse=True)
+        values = self.conversion(self.frames.read(views[some], around), around)[0]
+        return are_round(values, view, row - around.start, column)
 
     def headroom(self, rows: slice) -> Values | None:
         """(row, column): the line integral up to which a transmitted beam saturates, if it does."""

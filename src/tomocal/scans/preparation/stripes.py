@@ -1,5 +1,7 @@
 """Gain stripes: offsets that stay in their column, told apart from the object's static edges."""
 
+from itertools import pairwise
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
@@ -28,6 +30,7 @@ def find_stripes(values: Values, contrast: Values) -> tuple[Values, Mask]:
     # A second pass finds stripes whose flanks were spoilt by those of the first.
     for width in 2 * list(range(1, _WIDEST + 1)):
         boxes += _boxes(slope - np.diff(boxes), least, width)
+    boxes += _wide_boxes(slope - np.diff(boxes), least)
     ripple = _ripple(slope - np.diff(boxes), ripple_sd)
     return (boxes + ripple).astype("f4"), boxes != 0
 
@@ -49,6 +52,24 @@ def _boxes(slope: Values, least: Values, width: int) -> Values:
     offsets = np.zeros((len(slope), slope.shape[-1] + 1), "f4")
     for k in range(1, width + 1):
         offsets[:, k : k + height.shape[-1]] += height * found
+    return offsets
+
+
+def _wide_boxes(slope: Values, least: Values) -> Values:
+    """The same for wider runs, whose two jumps are found one by one."""
+    around = sliding_window_view(np.pad(slope, ((0, 0), (2, 2)), "edge"), 5, axis=-1)
+    flanks = np.delete(around, 2, axis=-1)
+    jumps = slope - flanks.mean(axis=-1)
+    found = np.abs(jumps) > np.maximum(least, np.ptp(flanks, axis=-1) / 0.3)
+    offsets = np.zeros((len(slope), slope.shape[-1] + 1), "f4")
+    for (row, first), (same, last) in pairwise(np.argwhere(found)):
+        rise, fall = jumps[row, first], -jumps[same, last]
+        if (
+            row == same
+            and last - first < slope.shape[-1] / 8
+            and abs(rise - fall) < 0.2 * abs(rise + fall)
+        ):
+            offsets[row, first + 1 : last + 1] += (rise + fall) / 2 * (not offsets[row, first])
     return offsets
 
 

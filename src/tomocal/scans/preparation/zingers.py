@@ -13,6 +13,8 @@ Views = NDArray[np.intp]
 # A zinger is this many times as high as the row's usual spikes, and any nearby in another view.
 _TIMES_HIGHER = 4.0
 _LEAST_SHARE_OF_RANGE = 0.25
+# A bead's neighbours rise by this share of its height over the pixels within reach.
+BEAD_REACH, _SHOULDER = 3, 0.25
 
 
 def angular_neighbours(degrees: NDArray[np.float64], used: Mask) -> Views:
@@ -68,6 +70,21 @@ def _zingers(values: Values, views: Views, neighbours: Views, contrast: float) -
         excess = sign * values[views[view], row] - np.where(huge, around.min(1), around.max(1))
         found[view, row] |= (height > bound) & (excess > np.maximum(height / 2, least[view, row]))
     return found
+
+
+def are_round(values: Values, views: Views, rows: Views, columns: Views) -> Mask:
+    """Whether the spikes at these places go on into both the next row and the next column."""
+    steps = np.arange(-BEAD_REACH, BEAD_REACH + 1)
+    down, across = (
+        side - 1 - np.abs(side - 1 - np.abs(places[:, None] + steps)).clip(max=side - 1)
+        for places, side in zip((rows, columns), values.shape[1:], strict=True)
+    )
+    patches = values[views[:, None, None], down[:, :, None], across[:, None]]
+    patches -= np.median(patches, axis=(1, 2), keepdims=True)
+    middle, sides = BEAD_REACH, [BEAD_REACH - 1, BEAD_REACH + 1]
+    heights = patches[:, middle, middle]
+    beside = np.stack([patches[:, sides, middle], patches[:, middle, sides]]) * heights[:, None]
+    return beside.max(axis=-1).min(axis=0) > _SHOULDER * heights**2
 
 
 def without_spikes(values: Values) -> Values:

@@ -23,7 +23,7 @@ from tomocal.workflow.source import ScanSource
 _ROWS, _VIEWS, _COLUMNS, _MOMENTS = 3, 192, 140, 7
 _LEAST_ARC_DEG, _FEWEST_VIEWS = 160.0, 24
 # How many independent errors the moments and the image's grey levels are each worth.
-_IN_MOMENTS, _IN_IMAGE = 50, 10
+_IN_MOMENTS, _IN_IMAGE = 50, 16
 # Sampling alone breaks the moments by this share of the peak.
 _FLOOR = 3e-4
 # The prior's widths, for the square and the cube of the line integrals over their peak.
@@ -156,11 +156,11 @@ def _coarse(values: Array) -> Array:
 def _main_material(images: Values) -> Mask:
     matter = images > 0.3 * np.percentile(images, 99.5)
     level = np.median(images[matter]) if matter.any() else np.inf
-    return ndimage.binary_erosion(images > 0.55 * level, np.ones((1, 3, 3)), iterations=3)
+    return ndimage.binary_erosion(images > 0.55 * level, np.ones((1, 3, 3)), iterations=2)
 
 
 class _Breaches:
-    """Moment n of a view is a trigonometric polynomial of degree n in its angle. This is the rest."""
+    """How far moment n of the views is from a trigonometric polynomial of degree n."""
 
     def __init__(self, directions: Array, places: Array) -> None:
         inside, degrees = np.abs(places) <= 1, np.arange(_MOMENTS)

@@ -27,7 +27,7 @@ _SHADOW, _NARROW = 0.7, 6
 # Metal starts at this share of its peak, which is this many times as dense as the other matter.
 _THRESHOLD, _DENSER = 0.3, 5.0
 # It is at most this share of the matter, whose gradients must fall to this share without it.
-_MOST_METAL, _SMOOTHER = 0.2, 0.8
+_MOST_METAL, _SMOOTHER = 0.2, 0.85
 # Of a voxel's length.
 _GRAZING = 0.02
 
@@ -57,7 +57,7 @@ class WithoutMetal(CorrectedScan):
             return None
         after = _fbp(cls.of(scan, found, threshold), found, slice(row, row + 1))[0]
         rough, left = (
-            ndimage.gaussian_gradient_magnitude(one, 1)[around].mean() for one in (before, after)
+            ndimage.gaussian_gradient_magnitude(one, 0.6)[around].mean() for one in (before, after)
         )
         if left > _SMOOTHER * rough:
             return None
@@ -104,7 +104,7 @@ class WithoutMetal(CorrectedScan):
         indices, values, count = [], [], 0
         for first, slab in _all_slabs(self.inner, self.found):
             metal = slab > self.value
-            indices.append(np.array(metal.nonzero()) + [[first], [0], [0]])
+            indices.append(np.add(metal.nonzero(), [[first], [0], [0]]))
             values.append(slab[metal])
             if (count := count + len(values[-1])) > _MOST_METAL * slab[0].size * (
                 self.geometry.rows or 1

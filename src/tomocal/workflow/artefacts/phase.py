@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,8 @@ class Retrieved(CorrectedScan):
         lines = np.concatenate([scan.read(slice(row, row + 1))[0][views] for row in rows])
         lines = np.concatenate([lines, lines[..., ::-1]])
         line, air, depth = _air_beside_fringes(lines[:, 0])
-        if len(line) < _FRINGED * len(lines):
+        # A stripe may lie beside one edge that stands still, but hardly beside both.
+        if np.bincount(2 * line // len(lines), minlength=2).min() < _FRINGED * len(lines) / 2:
             return None
 
         def level(length: float) -> float:
@@ -75,14 +77,14 @@ class Retrieved(CorrectedScan):
 
         longest = lines.shape[-1] / 8
         lengths = _SHORTEST_PX * 1.2 ** np.arange(math.log(longest / _SHORTEST_PX, 1.2))
-        for shorter, longer in zip(lengths, lengths[1:], strict=False):
+        for shorter, longer in pairwise(lengths):
             if level(shorter) < 0 <= level(longer):
                 length = rounded(
                     _UNBLURRED * optimize.brentq(level, shorter, longer) * scan.binning
                 )
                 return (
                     length,
-                    f"Beside the object, fringes are {math.expm1(depth):.0%} brighter than the open beam",
+                    f"The fringes in the air are {math.expm1(depth):.0%} brighter than it",
                 )
         return None
 
@@ -136,5 +138,5 @@ def _air_beside_fringes(lines: Values) -> tuple[NDArray[np.intp], NDArray[np.int
     is_fringe = (depths > np.maximum(least, 1.5 * further)) & (
         rises - deepest <= 2 * (deepest - air)
     )
-    line = np.flatnonzero(is_fringe & (air >= 0))
+    line = np.flatnonzero(is_fringe & (2 * air - deepest >= 2))
     return line, air[line, 0], float(np.median(depths[line])) if line.size else 0.0

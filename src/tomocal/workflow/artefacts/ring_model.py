@@ -1,4 +1,4 @@
-"""From an image's slope along its radius to the offsets of the columns, by sparse Bayesian learning.
+"""From an image's slope along its radius to the columns' offsets, by sparse Bayesian learning.
 
 The slope is that of rings, from a ripple in all columns and from a few bands, and that of the
 object, from its texture and from a few edges that are round the axis.
@@ -10,14 +10,14 @@ from scipy.ndimage import gaussian_filter1d as blurred
 
 from tomocal.workflow.artefacts.rebinning import Array
 
-# In the image's pixels: the blur of its views, and that of interpolating them and it.
-BLUR, _SAMPLING_BLUR = 0.7, 0.5
+# In the image's pixels: the blur of its views, and also that of interpolating them and it.
+BLUR = 0.5
 # The widths of each of the four parts.
-_RIPPLES, _BANDS, _TEXTURES, _EDGES = (0, 1.5), (1.5, 3, 6), (1.5, 5), (1, 2, 4)
+_RIPPLES, _BANDS, _TEXTURES, _EDGES = (0, 1.5), (1, 2, 4), (1.5, 5), (1,)
 # A band or an edge must explain this many times its own error to stay.
-_BAND_COST, _EDGE_COST, _ROUNDS = 5.0, 3.0, 6
-# As shares of the slope's own variance: what is white, and at first each part but the ripple.
-_WHITE, _FIRST = 0.5, 0.1
+_COST, _ROUNDS = 5.0, 6
+# Each part but the ripple starts from this share of the slope's own variance.
+_FIRST = 0.1
 _ALIKE = 0.5
 
 
@@ -28,8 +28,6 @@ class RingModel:
         count = len(radii)
         self._slopes, self._bands = _ring_slopes(radii, arc), _bumps(count, _BANDS)
         self._shapes = np.hstack([self._slopes @ self._bands, _bumps(count - 1, _EDGES)])
-        is_band = np.arange(self._shapes.shape[1]) < self._bands.shape[1]
-        self._costs = np.where(is_band, _BAND_COST, _EDGE_COST)
         self._ripples, self._textures = (
             _correlations(count, _RIPPLES),
             _correlations(count - 1, _TEXTURES),
@@ -37,7 +35,7 @@ class RingModel:
         self._ripple_slopes = self._slopes @ self._ripples @ self._slopes.T
 
     def offsets(self, slope: Array, errors: Array) -> Array:
-        """Their posterior mean. Each part's variance is learnt by MacKay's rule, and most vanish."""
+        """Their posterior mean. MacKay's rule learns each part's variance, and most vanish."""
         # What both sides of the axis show alike is a wall, and no band is sought there.
         alike, power = blurred(np.stack([-slope * slope[::-1], slope**2 + slope[::-1] ** 2]), 3)
         is_wall = (2 * alike - _ALIKE * power) @ self._bands[1:] > 0
@@ -49,11 +47,11 @@ class RingModel:
         levels[len(_RIPPLES) :] = _FIRST
         for left in reversed(range(_ROUNDS)):
             covariance = (shapes * variances) @ shapes.T + np.tensordot(levels, spread, 1)
-            inverse = linalg.inv(covariance + _WHITE * np.eye(len(slope)), check_finite=False)
+            inverse = linalg.inv(covariance + np.eye(len(slope)), check_finite=False)
             weights = inverse @ slope
             if left:
                 chance = (shapes * (inverse @ shapes)).sum(axis=0)
-                variances *= (weights @ shapes) ** 2 / (self._costs * chance)
+                variances *= (weights @ shapes) ** 2 / (_COST * chance)
                 levels *= spread @ weights @ weights / np.tensordot(spread, inverse, 2)
         heights = (variances * (weights @ shapes))[: len(is_wall)]
         ripples = self._ripples @ (weights / errors @ self._slopes)
@@ -74,7 +72,7 @@ def _ring_slopes(radii: Array, arc: float) -> Array:
     )
     apart = np.abs(radii[:, None] - radii)
     ramp = (apart == 0) / 4 - apart % 2 / (np.pi * apart.clip(1)) ** 2
-    images = blurred(np.reshape(smeared, (count, count)) @ ramp, _SAMPLING_BLUR, axis=0)
+    images = blurred(np.reshape(smeared, (count, count)) @ ramp, BLUR, axis=0)
     return blurred(np.diff(images, axis=0), BLUR, mode="nearest")
 
 

@@ -106,7 +106,7 @@ def _narrow(sectors: NDArray[np.float32], centre: float, octaves: int) -> Array:
     mirrors = 2 * centre - np.arange(sectors.shape[1])
     paired = (mirrors >= 0) & (mirrors <= len(mirrors) - 1)
     offsets, finer = np.zeros(len(mirrors)), sectors
-    for width in 2 ** np.arange(octaves * paired.any()):
+    for width in (2**octave for octave in range(octaves if paired.any() else 0)):
         coarser = blurred(sectors, 1.2 * width, mode="nearest")
         steady, error = _steady_part(finer - coarser, (1, width))
         error, power = blurred(np.stack([error, steady**2]), 2 * width + 1, mode="nearest")
