@@ -31,6 +31,7 @@ class Case:
     truth: np.ndarray
     scored: np.ndarray
     phase_px: float
+    centre_px: float
 
 
 def kinds_of(seed):
@@ -113,6 +114,7 @@ def make_case(seed, root, kinds=None, beam=None, filling=None):
         detector.blurred(matter[inner]),
         _scored(detector.blurred(metal[inner]), bool(source), radius / 2 * ("surround" in kinds)),
         phase_px,
+        centre,
     )
 
 

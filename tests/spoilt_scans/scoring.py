@@ -3,9 +3,9 @@
 import numpy as np
 
 import tomocal
-from spoilt_scans.cases import make_case, name_of
+from spoilt_scans.cases import kinds_of, make_case, name_of
 
-UNCORRECTED = {"rings": "off", "hardening": "off", "phase": "off", "metal": "off"}
+UNCORRECTED = {"rings": "off", "hardening": "off", "phase": "off", "metal": "off", "zingers": False}
 
 
 def snr_db(image, case):
@@ -24,13 +24,12 @@ def run_case(seed, root):
     """The SNR of the spoilt scan and of its clean twin, with the corrections and without."""
     case, row = make_case(seed, root), {"name": name_of(seed)}
     for twin, arguments in (("spoilt", case.spoilt), ("clean", case.clean)):
-        result = calibrated(arguments)
-        row[f"{twin}_db"] = snr_db(result.image, case)
-        row[f"{twin}_corrections"] = sorted(result.artefacts)
-        plain = result.apply(arguments["projections"], **_without(arguments), **UNCORRECTED)
-        row[f"{twin}_uncorrected_db"] = snr_db(plain.image, case)
+        result, settings = calibrated(arguments), arguments | UNCORRECTED
+        if twin == "spoilt" and {"surround", "no_flat"} & set(kinds_of(seed)):
+            settings["background"] = "per_view"
+        plain = result.apply(settings.pop("projections"), **settings)
+        row[f"{twin}_db"], row[f"{twin}_off_db"] = (
+            snr_db(one.image, case) for one in (result, plain)
+        )
+        row[f"{twin}_corrections"], row[f"{twin}_verdict"] = list(result.artefacts), result.verdict
     return row
-
-
-def _without(arguments):
-    return {name: value for name, value in arguments.items() if name != "projections"}

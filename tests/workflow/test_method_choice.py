@@ -42,3 +42,14 @@ def test_a_unet_is_used_where_it_fits_and_is_announced(real_data):
     unet = UnetReconstructor(NativeOperator(nominal, grid))
     assert relative(before, unet(projections).detach()) < 0.02
     assert result.imaging.method == "unet"
+
+
+def test_a_unet_that_predicts_unseen_views_worse_is_not_used(real_data, monkeypatch):
+    with h5py.File(real_data / "chest_ct/ground_truth_validation_000.hdf5") as file:
+        truth = resize(torch.from_numpy(file["data"][:1]), (128, 128))[0]
+    nominal, grid = half_turn_scan()
+    projections = noisy(NativeOperator(nominal, grid)(truth).numpy(), 0.018)
+    # FBP fits the views that it has seen as well as any image does.
+    monkeypatch.setattr(UnetReconstructor, "refine", lambda _, image: image)
+    result = tomocal.calibrate(projections, nominal.angles_deg, pixel_size=nominal.pixel_size)
+    assert result.imaging.method == "regularised"

@@ -9,9 +9,10 @@ from tilt_series import imod, microscope, small
 import tomocal
 from tomocal.calibration.direct import DirectMethod
 from tomocal.calibration.plate import polish
+from tomocal.calibration.result import Plate
 from tomocal.errors import InputError
 from tomocal.scans import open_scan, scan_from_arrays
-from tomocal.workflow import calibrate_scan, fitting
+from tomocal.workflow import apply_geometry, calibrate_scan, fitting
 
 
 def fitted(series, counts=None, **settings):
@@ -216,3 +217,24 @@ def test_small_gold_beads_are_kept_and_zingers_are_still_masked(width_px):
     masked = ~scan.read()[1]
     assert masked[cores].mean() < 0.05
     assert masked[hit].mean() > 0.85
+
+
+def test_a_clear_plate_keeps_its_coarse_grey_values():
+    tilts, across = np.arange(-45.0, 46, 3), np.arange(128) - 63.5
+    turn, depths = np.deg2rad(tilts)[:, None, None], np.linspace(-6, 6, 25)
+    places = (across[:, None] - depths * np.sin(turn)) / np.cos(turn)
+    # A plate of density 1, 12 pixels thick, with a hole that is 50 wide.
+    sums = 12 * (np.abs(places - 10) > 25).mean(-1) / np.cos(turn[..., 0])
+    scan = scan_from_arrays(
+        sums[:, None].repeat(16, 1), tilts, specimen="plate", axis="vertical", stripes=False
+    )
+    plate, steps = Plate(0, 0, 0, 0, 12, 1, 1.6 * 12 + 2), {}
+    for filter in (None, "ramp"):
+        line = (
+            apply_geometry(scan, scan.geometry, plate=plate, filter=filter)
+            .calibration.image[62:66]
+            .mean(0)
+        )
+        steps[filter] = line[np.abs(across + 40) < 5].mean() - line[np.abs(across - 10) < 5].mean()
+    assert steps[None] == pytest.approx(1, abs=0.2)
+    assert steps["ramp"] < 0.35

@@ -114,9 +114,9 @@ def _judged(
     first, problem = windows.chosen, windows.problem(windows.nearest(row))
     noise = _rounded(noise_level(problem.values[None], problem.weights[None]))
     law = NoiseLaw.measure(problem.values, problem.weights)
-    first = replace(
-        first, noise=noise, noise_rate=_rounded(law.rate), noise_pivot=_rounded(law.pivot)
-    )
+    # Counts have a rate of 1. The model's own errors do not follow them, and flatten the law.
+    rate, pivot = _rounded(min(law.rate, 1.0) / 2), _rounded(law.pivot)
+    first = replace(first, noise=noise, noise_rate=rate, noise_pivot=pivot)
     trial = choose_strength(replace(windows, chosen=first).problem(windows.nearest(row)))
     if free and trial.gain < _CLEAR_GAIN:
         return _fbp("A regularised image predicts held-out views hardly better")

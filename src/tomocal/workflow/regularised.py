@@ -19,6 +19,8 @@ from tomocal.workflow.source import imaged_source
 OVERLAP = 4
 # No value weighs less than a usual one by more than e to this power.
 _DARKEST = 2.0
+# A saturated reading is taken to be zero, to within its bound over this.
+_AIR = 4.0
 # Up to so many values in a slice, so many are solved together: the kernels take 16 at a time.
 _WINDOWS = ((4e5, 32), (1.1e6, 16))
 
@@ -67,9 +69,12 @@ class Windows:
             smooth = avg_pool1d(values, 5, 1, 2, count_include_pad=False)
             problem = replace(problem, precision=1 / law.variance(smooth))
         if (headroom := self.scan.headroom(slice(rows.start, rows.stop))) is not None:
-            is_open = (weights < 1) & (values <= chosen.noise)
-            highest = torch.where(is_open, values.new_tensor(headroom), torch.inf)
-            problem = replace(problem, highest=highest)
+            is_open, room = (weights == 0) & (values <= chosen.noise), values.new_tensor(headroom)
+            # Most of what is burnt out is air. A bound alone would let the object's rim spread.
+            weights = torch.where(is_open, 1 / (1 + (room / (_AIR * chosen.noise)) ** 2), weights)
+            problem = replace(
+                problem, weights=weights, highest=torch.where(is_open, room, torch.inf)
+            )
         return problem
 
     def __call__(self, slab: slice) -> Tensor:

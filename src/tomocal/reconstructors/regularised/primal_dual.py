@@ -34,7 +34,7 @@ class Problem:
     `noise` is the values' rough RMS error. `grid` has the detector's pixel size and holds all of
     the object, which is `truncated` if the views do not. A `signed` one may be negative anywhere.
     On a `VolumeGrid` the rows are the detector's own, and the rays may cross slices.
-    `precision` is each value's, beside that of `noise`. A value without weight is not `highest`.
+    `precision` is each value's, beside that of `noise`. No true value exceeds `highest`.
     """
 
     values: Tensor

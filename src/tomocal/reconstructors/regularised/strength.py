@@ -37,7 +37,7 @@ def choose_strength(problem: Problem) -> Trial:
     errors: dict[int, float] = {}
 
     def tried(doublings: int, contrast: float) -> float:
-        share = 0.4 if errors else 0.5
+        share = 0.4 if errors else 0.8
         solver.advance(_FIRST * 2.0**doublings, contrast, round(share * min(iterations, 20)))
         return errors.setdefault(doublings, solver.error(hidden))
 

@@ -50,12 +50,9 @@ def first_look(
         survey = Survey(raw.frames, used)
         degrees = survey.in_stack_order(degrees, raw, settings.angle_order)
         guess, finder = plate_signal(raw, degrees, images), partial(survey.axis, degrees)
-    has_no_flat = raw.flat is None and not plate and raw.signal is None
-    unlit = (
-        unlit_pixels(images)
-        if has_no_flat and settings.signal in ("auto", "counts", "transmission")
-        else None
-    )
+    stated = settings.signal if settings.signal != "auto" else raw.signal
+    may_be_stopped = raw.flat is None and not plate and stated in (None, "counts", "transmission")
+    unlit = unlit_pixels(images) if may_be_stopped else None
     lit = images if unlit is None else np.where(unlit, np.percentile(images[:, ~unlit], 99), images)
     signal = choose_signal(raw, settings.signal, lit, guess)
     conversion = build_conversion(raw, signal, lit, mask)

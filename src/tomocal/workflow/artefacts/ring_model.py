@@ -18,7 +18,10 @@ _RIPPLES, _BANDS, _TEXTURES, _EDGES = (0, 1.5), (1, 2, 4), (1.5, 5), (1,)
 _COST, _ROUNDS = 5.0, 6
 # Each part but the ripple starts from this share of the slope's own variance.
 _FIRST = 0.1
+# The correlation between the two sides of the axis that marks a wall.
 _ALIKE = 0.5
+# Rings with less than this many times the slope's variance may be the object's texture.
+_CLEAR = 2.0
 
 
 class RingModel:
@@ -55,7 +58,8 @@ class RingModel:
                 levels *= spread @ weights @ weights / np.tensordot(spread, inverse, 2)
         heights = (variances * (weights @ shapes))[: len(is_wall)]
         ripples = self._ripples @ (weights / errors @ self._slopes)
-        return self._bands @ heights + levels[: len(_RIPPLES)] @ ripples
+        offsets = self._bands @ heights + levels[: len(_RIPPLES)] @ ripples
+        return offsets * (np.square(self._slopes @ offsets / errors).mean() > _CLEAR)
 
 
 def _ring_slopes(radii: Array, arc: float) -> Array:

@@ -77,7 +77,7 @@ class WithoutRings(CorrectedScan):
         for row, sinogram in enumerate(values.swapaxes(0, 1), first):
             if row not in self._known:
                 offsets, partial = self._finder(sinogram, row)
-                offsets -= ndimage.gaussian_filter1d(offsets, self.value / self.binning)
+                offsets -= ndimage.gaussian_filter1d(offsets, 2 * self.value / self.binning)
                 self._known[row] = offsets.astype(np.float32), partial
 
 
