@@ -1,8 +1,8 @@
 """Time and memory on large simulated scans. Each calibration runs in a process of its own.
 
-python benchmarks/large_scans.py [sinogram] [fbp] [rows] [views]
+python benchmarks/large_scans.py [sinogram] [fbp] [artefacts] [rows] [views]
 
-`sinogram` and `fbp` take the release from this clone's history.
+`sinogram`, `fbp` and `artefacts` take a release from this clone's history.
 """
 
 import resource
@@ -15,14 +15,18 @@ from pathlib import Path
 import h5py
 import numpy as np
 from releases import in_process, released
+from scipy.ndimage import gaussian_filter1d
 from timing import median_seconds, timed
 
-RELEASE = "2d55e10"
+RELEASE, UNCORRECTING = "2d55e10", "dd53a8d"
 OFF_CENTRE = 11.3
 
 
-def write_scan(path, views, rows, columns, seed=0, shake=1.0):
-    """Balls in a cylinder, with wrong angles, centre and shifts. Returns the angles and shifts."""
+def write_scan(path, views, rows, columns, seed=0, shake=1.0, spoilt=False):
+    """Balls in a cylinder, with wrong angles, centre and shifts. Returns the angles and shifts.
+
+    A `spoilt` scan has rings and beam hardening.
+    """
     generator, radius = np.random.default_rng(seed), 0.4 * columns
     labels = np.arange(views) * 180 / views
     angles = labels + shake * generator.normal(0, 0.2, views)
@@ -35,6 +39,7 @@ def write_scan(path, views, rows, columns, seed=0, shake=1.0):
         radius,
     ]
     heights = np.arange(rows)[:, None]
+    offsets = gaussian_filter1d(np.random.default_rng(seed).normal(0, 0.01, (rows, columns)), 2)
     with h5py.File(path, "w") as file:
         data = file.create_dataset("exchange/data", (views, rows, columns), "float32")
         file["exchange/theta"] = labels
@@ -46,7 +51,8 @@ def write_scan(path, views, rows, columns, seed=0, shake=1.0):
                 chords[:, near] += np.sqrt(
                     np.maximum(size**2 - off[near] ** 2 - (heights - z) ** 2, 0)
                 )
-            data[view] = chords / radius + generator.normal(0, 0.005, chords.shape)
+            values = np.log1p(chords / radius) + offsets if spoilt else chords / radius
+            data[view] = values + generator.normal(0, 0.005, chords.shape)
     return angles, shifts
 
 
@@ -115,7 +121,7 @@ def sinogram(folder):
 
 
 def reconstructed(path, whole, **moves):
-    """A slice, and the seconds for each slice of the `whole` stack, from the closed file."""
+    """A slice, the seconds for each one of the `whole` stack, and the artefacts corrected."""
     from tomocal.scans import open_scan
     from tomocal.workflow import apply_geometry, reconstruct_slabs
 
@@ -124,10 +130,12 @@ def reconstructed(path, whole, **moves):
         geometry = replace(scan.geometry, centre_px=1024 + OFF_CENTRE, **moves)
         calibration = apply_geometry(scan, geometry).calibration
         slabs = reconstruct_slabs(scan, calibration) if whole else [[0]]
-        return calibration.image, sum(map(len, slabs))
+        return calibration, sum(map(len, slabs))
 
-    (image, count), seconds = timed(work)
-    return image, seconds / count
+    (found, count), seconds = timed(work)
+    # A release has neither field.
+    names = list(getattr(getattr(found, "imaging", None), "artefacts", ()))
+    return found.image, seconds / count, names
 
 
 def fbp(folder):
@@ -140,13 +148,47 @@ def fbp(folder):
     direct = partial(dfi_reconstruction, values, 1024 + OFF_CENTRE, radians, apply_log=False)
     (theirs,) = median_seconds([direct], 3)
     old = in_process(reconstructed, path, False, source=released(RELEASE, folder))[0]
-    image, level = reconstructed(path, True)
+    image, level, _ = reconstructed(path, True)
     shifts = np.random.default_rng(0).normal(0, 1, 1800)
     tilted = reconstructed(path, True, axis_tilt_deg=0.1, shift_v_px=shifts)[1]
     print(
         f"FBP: {level:.2f} s a slice, {theirs / level:.1f}× as fast as algotom ({theirs:.1f} s); "
         f"{theirs / tilted:.1f}× when a tilt and shifts along the axis are undone too; "
         f"{np.linalg.norm(image - old) / np.linalg.norm(old):.2%} from the released image"
+    )
+
+
+def artefacts(folder):
+    from algotom.prep.removal import remove_all_stripe
+    from algotom.rec.reconstruction import dfi_reconstruction
+
+    path, small = folder / "stack.h5", folder / "small.h5"
+    write_scan(path, 1800, 128, 2048, shake=0, spoilt=True)
+    with h5py.File(path) as file:
+        values, radians = file["exchange/data"][:, 32], np.deg2rad(file["exchange/theta"])
+
+    def by_algotom():
+        cleaned = remove_all_stripe(values.copy(), 3, 51, 21)
+        dfi_reconstruction(cleaned, 1024 + OFF_CENTRE, radians, apply_log=False)
+
+    (theirs,) = median_seconds([by_algotom], 3)
+    _, ours, names = in_process(reconstructed, path, True)
+    print(
+        f"With {' and '.join(names)}: {ours:.2f} s a slice, {theirs / ours:.1f}× as fast as "
+        f"algotom ({theirs:.1f} s)",
+        flush=True,
+    )
+    write_scan(path, 1800, 128, 2048, shake=0)
+    write_scan(small, 900, 2, 2048)
+    sources, times = (released(UNCORRECTING, folder), None), []
+    for source in sources:  # Compiles the kernels.
+        in_process(reconstructed, small, True, source=source)
+    for source in sources * 2:
+        _, seconds, names = in_process(reconstructed, path, True, source=source)
+        times.append(seconds)
+    old, new = np.reshape(times, (2, 2)).min(axis=0)
+    print(
+        f"With {' and '.join(names) or 'nothing'}: {new:.2f} s, {new / old:.2f} of {UNCORRECTING}'s"
     )
 
 
@@ -163,7 +205,7 @@ def grown(how, few, many):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (sinogram, fbp, rows, views)}
+    parts = {part.__name__: part for part in (sinogram, fbp, artefacts, rows, views)}
     with tempfile.TemporaryDirectory() as scratch:
         for name in sys.argv[1:] or parts:
             parts[name](Path(scratch))

@@ -1,37 +1,38 @@
-"""The README's picture: the measured needle, as its file describes it and as calibrated.
+"""The README's picture: measured scans by plain FBP as their files describe them, and by default.
 
-python benchmarks/readme_picture.py DATA docs/needle.png
+python benchmarks/readme_picture.py DATA docs/before_after.png
 """
 
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from measured_images import fitted, opened
 
-from tomocal.scans import open_scan
-from tomocal.workflow import calibrate_scan, reconstruct_slabs
+from tomocal.workflow import apply_geometry
+from tomocal.workflow.slabs import Volume
 
-HALF_WIDTH = 64
+# Each scan's title, and half of the width that is shown.
+SHOWN = {
+    "needle": ("Electron tilt series: shifts", 56),
+    "tooth": ("Synchrotron: axis and rings", 165),
+    "ta": ("Laboratory CT: beam hardening", 265),
+}
 
 if __name__ == "__main__":
     data, out = map(Path, sys.argv[1:])
-    scan = open_scan(data / "needle/HAADF.mrc", data / "needle/HAADF.rawtlt")
-    fit = calibrate_scan(scan, reconstruction="fbp")
-    found, (y, x) = fit.calibration, fit.middle
-    figure = Figure(figsize=(7.8, 5.2), layout="constrained")
-    panels = figure.subplots(2, 2, width_ratios=(2 * HALF_WIDTH, scan.geometry.rows))
-    white = np.percentile(found.image, 99.9)
-    geometries = {"As scanned": scan.geometry, "Calibrated": found.geometry}
-    for (title, geometry), row in zip(geometries.items(), panels, strict=True):
-        volume = np.concatenate(list(reconstruct_slabs(scan, replace(found, geometry=geometry))))
-        down, across = (slice(max(0, at - HALF_WIDTH), at + HALF_WIDTH) for at in (y, x))
-        cuts = volume[fit.row, down, across], volume[:, down, x].T
-        for axes, cut in zip(row, cuts, strict=True):
-            axes.imshow(cut, "gray", vmin=0, vmax=1.1 * white)
+    figure = Figure(figsize=(9, 6.1), layout="constrained")
+    panels = figure.subplots(2, len(SHOWN))
+    for (name, (title, half)), column in zip(SHOWN.items(), panels.T, strict=True):
+        fit, scan = fitted(data, name), opened(data, name, stripes=False, hardening="off")
+        stated = apply_geometry(scan, scan.geometry, "fbp").calibration
+        before = Volume(scan, stated).reconstructed(slice(fit.row, fit.row + 1))[0]
+        part = tuple(slice(max(0, at - half), at + half) for at in fit.middle)
+        for axes, image in zip(column, (before, fit.calibration.image), strict=True):
+            axes.imshow(image[part], "gray", vmin=0, vmax=1.1 * np.percentile(image[part], 99))
             axes.set(xticks=[], yticks=[])
-        row[0].set_ylabel(title, fontsize=13)
-    panels[0, 0].set_title("Across the needle")
-    panels[0, 1].set_title("Along it")
+        column[0].set_title(title, fontsize=11)
+    for axes, label in zip(panels[:, 0], ("As scanned", "By tomocal"), strict=True):
+        axes.set_ylabel(label, fontsize=13)
     figure.savefig(out, dpi=100)

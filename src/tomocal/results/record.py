@@ -73,6 +73,8 @@ def summary_json(
     geometry, imaging = record.geometry, asdict(record.imaging) if record.imaging else None
     # Earlier releases ignore a key that they do not know only at the top.
     later = {key: imaging and imaging.pop(key) for key in ("filter", "artefacts")}
+    if chosen := imaging and imaging["regularisation"]:
+        later["noise_law"] = {key: chosen.pop(key) for key in ("noise_rate", "noise_pivot")}
     summary = {
         "format_version": max(_version(record), 5 if levels or is_sliced else 1),
         "package_version": __version__,
@@ -210,7 +212,8 @@ def _plate(summary: dict[str, Any]) -> Plate | None:
 def _imaging(summary: dict[str, Any]) -> Imaging | None:
     if not (choice := summary.get("reconstruction")):
         return None
-    chosen = Regularisation(**choice["regularisation"]) if choice["regularisation"] else None
+    if chosen := choice["regularisation"]:
+        chosen = Regularisation(**chosen, **summary.get("noise_law", {}))
     artefacts = {
         name: Artefact(tuple(one["value"]) if np.ndim(one["value"]) else one["value"], one["words"])
         for name, one in (summary.get("artefacts") or {}).items()
