@@ -1,5 +1,6 @@
 """Rings, hardening, fringes, metal and spots: found where they are, and nowhere else."""
 
+import pickle
 from functools import cache
 
 import numpy as np
@@ -89,7 +90,8 @@ def test_any_rows_and_views_can_be_read_alone(real_data, kind):
     result = applied(case, case.spoilt, **{"rings": 12} if kind == "rings" else {})
     found = result._contents.fit.calibration
     assert found.imaging.artefacts
-    whole = corrected(scan_from_arrays(**case.spoilt), found).read()
+    # As a worker of a cluster would get it.
+    whole = pickle.loads(pickle.dumps(corrected(result._contents.scan, found))).read()
     for rows, views in [
         (slice(3, 5), slice(20, 90, 7)),
         (slice(None, None, 5), slice(None)),

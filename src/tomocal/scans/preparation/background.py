@@ -145,7 +145,7 @@ def _is_empty_beam(
 
 
 def _margins_turn(sample: Values, contrast: float) -> bool:
-    """Whether the margins have detail that goes on into the next view, and is not in all views.
+    """Whether both margins have detail that goes on into the next view, and is not in all views.
 
     That is matter. An empty beam has only noise, stripes and a level.
     """
@@ -155,16 +155,16 @@ def _margins_turn(sample: Values, contrast: float) -> bool:
     bands = np.stack([sample[..., :width], sample[..., : -width - 1 : -1]], axis=2)
     heights = ndimage.uniform_filter1d(bands, 3) - bands[..., :3].mean(axis=-1, keepdims=True)
     beside = np.logical_and.accumulate(np.abs(heights).max(axis=0) < _BESIDE * contrast, axis=-1)
-    agreements = []
-    for row, side in np.argwhere(beside.sum(axis=-1) >= 6)[:_MOST_MARGINS]:
-        band = bands[:, row, side, beside[row, side]]
+    # The object's own rim may lie in the inner part.
+    counts, agreements = beside.sum(axis=-1) * 2 // 3, ([np.zeros(1)], [np.zeros(1)])
+    for row, side in np.argwhere(counts >= 6)[:_MOST_MARGINS]:
+        band = bands[:, row, side, : counts[row, side]]
         powers = np.vander(np.linspace(-1, 1, band.shape[1]), 3)
         detail = ndimage.gaussian_filter1d(band - band @ (powers @ np.linalg.pinv(powers)), 1)
-        # By the signs, so that the object's rim does not count where it only brushes past.
         signs = np.sign(detail - np.median(detail, axis=0))
-        agreements.append((signs[1:] * signs[:-1]).ravel())
-    agreement = np.concatenate([*agreements, [0]])
-    return bool(agreement.mean() > max(_TURNING, 8 / len(agreement) ** 0.5))
+        agreements[side].append((signs[1:] * signs[:-1]).ravel())
+    sides = map(np.concatenate, agreements)
+    return all(side.mean() > max(_TURNING, 6 / len(side) ** 0.5) for side in sides)
 
 
 def background(margins: Margins, mode: str) -> NDArray[np.float64]:

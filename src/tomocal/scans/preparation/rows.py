@@ -78,9 +78,10 @@ class RowReader:
         if (contrast := self._screening.contrast) is not None:
             needed = np.union1d(wanted, self._neighbours[wanted])
         raw = self.frames.read(needed, rows)
-        saturated = raw >= self._screening.ceiling
+        clips = self._screening.ceiling < np.inf
+        saturated = raw >= self._screening.ceiling if clips else np.zeros(raw.shape, bool)
         values, valid = self.conversion(raw, rows)
-        if self.conversion.logarithm:
+        if clips and self.conversion.logarithm:
             np.minimum(values, 0, out=values, where=saturated)
         if len(values) == self.frames.shape[0]:
             self._judge(values, valid, rows, self._sample)
@@ -94,7 +95,8 @@ class RowReader:
         places = np.searchsorted(needed, wanted)
         beside = np.searchsorted(needed, self._neighbours[wanted])
         zingers = find_zingers(values, places, beside, contrast)
-        values, valid, saturated = values[places], valid[places], saturated[places]
+        if not np.array_equal(needed, wanted):
+            values, valid, saturated = values[places], valid[places], saturated[places]
         zingers &= valid
         if self._screening.has_beads and zingers.any():
             zingers[zingers] = ~self._are_beads(zingers, wanted, rows)

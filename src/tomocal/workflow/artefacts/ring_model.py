@@ -5,8 +5,10 @@ object, from its texture and from a few edges that are round the axis.
 """
 
 import numpy as np
-from scipy import linalg
+import torch
 from scipy.ndimage import gaussian_filter1d as blurred
+from torch import Tensor
+from torch.nn.functional import pad
 
 from tomocal.workflow.artefacts.rebinning import Array
 
@@ -16,8 +18,8 @@ BLUR = 0.5
 _RIPPLES, _BANDS, _TEXTURES, _EDGES = (0, 1.5), (1, 2, 4), (1.5, 5), (1,)
 # A band or an edge must explain this many times its own error to stay.
 _COST, _ROUNDS = 5.0, 6
-# Each part but the ripple starts from this share of the slope's own variance.
-_FIRST = 0.1
+# Each part but the ripple starts from this share of the slope's own variance, and ends at that.
+_FIRST, _VANISHED = 0.1, 0.003
 # The correlation between the two sides of the axis that marks a wall.
 _ALIKE = 0.5
 # Rings with less than this many times the slope's variance may be the object's texture.
@@ -25,41 +27,52 @@ _CLEAR = 2.0
 
 
 class RingModel:
-    """For an image with these signed `radii`, from views over an `arc` of up to π."""
+    """For an image with these signed `radii`, from views over an `arc` of up to π.
+
+    The algebra is torch's, since NumPy's threads would spin while the images are made.
+    """
 
     def __init__(self, radii: Array, arc: float) -> None:
         count = len(radii)
-        self._slopes, self._bands = _ring_slopes(radii, arc), _bumps(count, _BANDS)
-        self._shapes = np.hstack([self._slopes @ self._bands, _bumps(count - 1, _EDGES)])
-        self._ripples, self._textures = (
-            _correlations(count, _RIPPLES),
-            _correlations(count - 1, _TEXTURES),
+        self._slopes, self._bands = (
+            torch.from_numpy(_ring_slopes(radii, arc)),
+            _bumps(count, _BANDS),
         )
+        self._shapes = torch.hstack([self._slopes @ self._bands, _bumps(count - 1, _EDGES)])
+        self._ripples = _correlations(count, _RIPPLES)
+        self._textures = _correlations(count - 1, _TEXTURES)
         self._ripple_slopes = self._slopes @ self._ripples @ self._slopes.T
 
     def offsets(self, slope: Array, errors: Array) -> Array:
         """Their posterior mean. MacKay's rule learns each part's variance, and most vanish."""
         # What both sides of the axis show alike is a wall, and no band is sought there.
         alike, power = blurred(np.stack([-slope * slope[::-1], slope**2 + slope[::-1] ** 2]), 3)
-        is_wall = (2 * alike - _ALIKE * power) @ self._bands[1:] > 0
-        slope, shapes = slope / errors, self._shapes / errors[:, None]
-        variances = _FIRST / np.square(shapes).sum(axis=0)
-        variances[: len(is_wall)] *= ~is_wall
-        spread = np.concatenate([self._ripple_slopes / np.outer(errors, errors), self._textures])
-        levels = 1 / np.median(spread.diagonal(axis1=1, axis2=2), axis=1)
+        is_wall = torch.from_numpy(2 * alike - _ALIKE * power) @ self._bands[1:] > 0
+        alive = pad(~is_wall, (0, self._shapes.shape[1] - len(is_wall)), value=True).nonzero()[:, 0]
+        scale, scores = torch.from_numpy(1 / errors), torch.from_numpy(slope / errors)
+        shapes = self._shapes[:, alive] * scale[:, None]
+        norms = shapes.square().sum(0)
+        spread = torch.cat([self._ripple_slopes * scale.outer(scale), self._textures])
+        variances, levels = _FIRST / norms, 1 / spread.diagonal(dim1=1, dim2=2).median(1).values
         levels[len(_RIPPLES) :] = _FIRST
         for left in reversed(range(_ROUNDS)):
-            covariance = (shapes * variances) @ shapes.T + np.tensordot(levels, spread, 1)
-            inverse = linalg.inv(covariance + np.eye(len(slope)), check_finite=False)
-            weights = inverse @ slope
+            covariance = (shapes * variances) @ shapes.T + torch.tensordot(levels, spread, 1)
+            covariance.diagonal().add_(1)
+            inverse = torch.linalg.inv(covariance)
+            weights = inverse @ scores
             if left:
-                chance = (shapes * (inverse @ shapes)).sum(axis=0)
-                variances *= (weights @ shapes) ** 2 / (_COST * chance)
-                levels *= spread @ weights @ weights / np.tensordot(spread, inverse, 2)
-        heights = (variances * (weights @ shapes))[: len(is_wall)]
-        ripples = self._ripples @ (weights / errors @ self._slopes)
-        offsets = self._bands @ heights + levels[: len(_RIPPLES)] @ ripples
-        return offsets * (np.square(self._slopes @ offsets / errors).mean() > _CLEAR)
+                levels *= spread @ weights @ weights / torch.tensordot(spread, inverse, 2)
+                variances *= (weights @ shapes) ** 2 / (
+                    _COST * (shapes * (inverse @ shapes)).sum(0)
+                )
+                kept = variances * norms > _VANISHED
+                alive, shapes, norms, variances = (
+                    one[..., kept] for one in (alive, shapes, norms, variances)
+                )
+        is_band = alive < len(is_wall)
+        offsets = self._bands[:, alive[is_band]] @ (variances * (weights @ shapes))[is_band]
+        offsets += levels[: len(_RIPPLES)] @ (self._ripples @ (weights * scale @ self._slopes))
+        return (offsets * ((self._slopes @ offsets * scale).square().mean() > _CLEAR)).numpy()
 
 
 def _ring_slopes(radii: Array, arc: float) -> Array:
@@ -80,14 +93,15 @@ def _ring_slopes(radii: Array, arc: float) -> Array:
     return blurred(np.diff(images, axis=0), BLUR, mode="nearest")
 
 
-def _bumps(count: int, widths: tuple[float, ...]) -> Array:
+def _bumps(count: int, widths: tuple[float, ...]) -> Tensor:
     places = np.arange(count)[:, None]
     bumps = [np.exp(-(((places - np.arange(0, count, w)) / w) ** 2) / 2) for w in widths]
-    return np.hstack(bumps).round(12)
+    return torch.from_numpy(np.hstack(bumps).round(12))
 
 
-def _correlations(count: int, widths: tuple[float, ...]) -> Array:
+def _correlations(count: int, widths: tuple[float, ...]) -> Tensor:
     """Of white noise under a Gaussian blur of each width."""
     apart = np.arange(count)[:, None] - np.arange(count)
     # The far tails would be denormal numbers, which are slow.
-    return np.array([np.exp(-((apart / max(2 * w, 0.1)) ** 2)) for w in widths]).round(12)
+    each = np.array([np.exp(-((apart / max(2 * w, 0.1)) ** 2)) for w in widths])
+    return torch.from_numpy(each.round(12))

@@ -79,7 +79,7 @@ class StripeFinder:
         slopes = [
             np.diff(ndimage.map_coordinates(one, places, order=1, mode="nearest")) for one in images
         ]
-        slope, variance = np.mean([_steady_part(one, (1, 1), 1.5) for one in slopes], axis=0)
+        slope, variance = np.mean([_steady_part(one, blur=1.5) for one in slopes], axis=0)
         variance = (
             1.5 * blurred(variance, 2) * (1 + (_NEAR_AXIS / (np.abs(radii[1:] - 0.5) + 0.5)) ** 2)
         )
@@ -108,7 +108,8 @@ def _narrow(sectors: NDArray[np.float32], centre: float, octaves: int) -> Array:
     offsets, finer = np.zeros(len(mirrors)), sectors
     for width in (2**octave for octave in range(octaves if paired.any() else 0)):
         coarser = blurred(sectors, 1.2 * width, mode="nearest")
-        steady, error = _steady_part(finer - coarser, (1, width))
+        # The object's coarser detail is nowhere calm.
+        steady, error = _steady_part(finer - coarser, rounds=3 * (width == 1))
         error, power = blurred(np.stack([error, steady**2]), 2 * width + 1, mode="nearest")
         uneven = (steady - ndimage.map_coordinates(steady, [mirrors], mode="nearest"))[paired]
         variance = max(0.0, np.median(uneven**2) / 0.91 - np.median(error))
@@ -117,16 +118,15 @@ def _narrow(sectors: NDArray[np.float32], centre: float, octaves: int) -> Array:
     return offsets
 
 
-def _steady_part(
-    values: NDArray[np.floating], reach: tuple[float, float], blur: float = 0.0
-) -> Array:
+def _steady_part(values: NDArray[np.floating], rounds: int = 3, blur: float = 0.0) -> Array:
     """The mean over the first axis where that is calm, and its variance from the sectors' scatter.
 
     With a `blur`, the variance is that of white noise which would disturb as much under it.
     """
-    mean = np.median(values, axis=0)
-    for _ in range(3):
-        unrest = ndimage.gaussian_filter((values - mean) ** 2, reach, truncate=2.5)
+    mean = np.median(values, axis=0) if rounds else values.mean(axis=0)
+    weights = np.full(1, 1 / len(values), values.dtype)
+    for _ in range(rounds):
+        unrest = ndimage.gaussian_filter((values - mean) ** 2, 1, truncate=2.5)
         weights = 1 / (
             unrest / (0.3 * np.median(unrest[::3, ::3]) + 1e-3 * unrest.mean() + 1e-30) + 1
         )
