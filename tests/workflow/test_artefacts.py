@@ -255,3 +255,9 @@ def test_burnt_out_air_stays_empty_in_the_regularised_image():
     assert np.median(image[np.hypot(ACROSS - 20, ACROSS[:, None] + 5) < 8]) == pytest.approx(
         0.012, rel=0.05
     )
+
+
+def test_rings_that_cannot_be_judged_are_not_called_corrected():
+    fit = imaged(noisy(BODY[::8]), DEGREES[::8], rings=5)
+    assert fit.calibration.imaging.artefacts["rings"].words.startswith("Not corrected")
+    np.testing.assert_array_equal(fit.calibration.image, fit.plain)

@@ -58,24 +58,13 @@ class Windows:
         data, geometry, grid = self._window(slice(rows.start, rows.stop), slices)
         values, weights = (one[0, torch.from_numpy(used)] for one in (data.values, data.weights))
         kind = chosen.noise, chosen.signed, chosen.truncated
-        problem = Problem(values, weights, geometry.select_views(used), grid, *kind)
-        if chosen.noise_rate:
-            law = NoiseLaw(
-                chosen.noise_rate,
-                chosen.noise_pivot,
-                chosen.noise_pivot + _DARKEST / chosen.noise_rate,
-            )
-            # Weights that followed each value's own noise would bias the image.
-            smooth = avg_pool1d(values, 5, 1, 2, count_include_pad=False)
-            problem = replace(problem, precision=1 / law.variance(smooth))
-        if (headroom := self.scan.headroom(slice(rows.start, rows.stop))) is not None:
-            is_open, room = (weights == 0) & (values <= chosen.noise), values.new_tensor(headroom)
-            # Most of what is burnt out is air. A bound alone would let the object's rim spread.
-            weights = torch.where(is_open, 1 / (1 + (room / (_AIR * chosen.noise)) ** 2), weights)
-            problem = replace(
-                problem, weights=weights, highest=torch.where(is_open, room, torch.inf)
-            )
-        return problem
+        problem = _by_counts(
+            Problem(values, weights, geometry.select_views(used), grid, *kind), chosen
+        )
+        headroom = self.scan.headroom(slice(rows.start, rows.stop))
+        if headroom is None or not chosen.noise:  # The noise is measured on such a problem.
+            return problem
+        return _bounded(problem, values.new_tensor(headroom))
 
     def __call__(self, slab: slice) -> Tensor:
         grid, slices, chosen = self.calibration.grid, self.around(slab)[1], self.chosen
@@ -93,3 +82,21 @@ class Windows:
         data = read_levelled(imaged_source(self.scan, found), found.geometry, rows)
         grid = ImageGrid(self.chosen.size, found.grid.pixel_size)
         return data, levelled(found.geometry, len(slices)), grid
+
+
+def _by_counts(problem: Problem, chosen: Regularisation) -> Problem:
+    if not (rate := chosen.noise_rate):
+        return problem
+    law = NoiseLaw(rate, chosen.noise_pivot, chosen.noise_pivot + _DARKEST / rate)
+    # Weights that followed each value's own noise would bias the image.
+    smooth = avg_pool1d(problem.values, 5, 1, 2, count_include_pad=False)
+    return replace(problem, precision=1 / law.variance(smooth))
+
+
+def _bounded(problem: Problem, headroom: Tensor) -> Problem:
+    """Most of what is burnt out is air. A bound alone would let the object's rim spread."""
+    is_open = (problem.weights == 0) & (problem.values <= problem.noise)
+    weights = torch.where(
+        is_open, 1 / (1 + (headroom / (_AIR * problem.noise)) ** 2), problem.weights
+    )
+    return replace(problem, weights=weights, highest=torch.where(is_open, headroom, torch.inf))

@@ -7,8 +7,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 _WIDEST, _SHORTEST = 3, 4
-# The two levels must explain this many times what they leave, and change as suddenly as this.
-_CLEAR, _SUDDEN, _FASTER, _BENT = 5.0, 0.75, 1.0, 1.0
+# The two levels explain this many times what they leave, and this share of a step is sudden.
+_CLEAR, _SUDDEN = 5.0, 0.75
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def _of_width(values: NDArray[np.float32], width: int) -> list[PartialStripe]:
     weights[[0, 1, -2, -1]] = -powers[2:-2].mean(axis=0) @ np.linalg.pinv(powers[[0, 1, -2, -1]])
     excess = sliding_window_view(values, width + 4, axis=1) @ weights
     count, columns, mean = len(excess), np.arange(excess.shape[1]), excess.mean(axis=0)
-    sums = np.pad((excess - mean).cumsum(axis=0), ((1, 0), (0, 0)))
+    sums = _running_sums(excess)
     start, stop = np.sort([sums.argmin(axis=0), sums.argmax(axis=0)], axis=0)
     # A single change leaves the other extreme to chance, near one end.
     start, stop = start * (start >= _SHORTEST), np.where(stop > count - _SHORTEST, count, stop)
@@ -56,30 +56,26 @@ def _of_width(values: NDArray[np.float32], width: int) -> list[PartialStripe]:
     height = total * count / (length * (count - length))
     score = total * height / (np.square(excess - mean).sum(axis=0) - total * height + 1e-30)
     found = (score > _CLEAR) & (np.minimum(length, count - length) >= _SHORTEST)
-    # An edge of the object gets there through the columns nearby, and moves them as fast.
+    # At an edge of the object, the slope across the columns changes too.
+    rise = values[:, width + 2 : -1] - values[:, 1 : -width - 2]
+    rises = _running_sums(rise)
+    found &= np.abs(rises[stop, columns] - rises[start, columns]) < np.abs(total)
+    # And the edge gets there through the columns nearby, which it changes as fast.
     changes = excess[2:] - excess[:-2]
     fastest = np.pad(np.abs(changes).max(axis=0), width + 3)
-    nearby = np.max(
-        [fastest[away:][: len(columns)] for away in (0, 1, 2 * width + 5, 2 * width + 6)], axis=0
-    )
-    rise = values[:, width + 2 : -1] - values[:, 1 : -width - 2]
-    rises = np.pad((rise - rise.mean(axis=0)).cumsum(axis=0), ((1, 0), (0, 0)))
-    found &= np.abs(rises[stop, columns] - rises[start, columns]) < _BENT * np.abs(total)
+    nearby = [fastest[away:][: len(columns)] for away in (0, 1, 2 * width + 5, 2 * width + 6)]
+    least = np.max([_SUDDEN * np.abs(height), *nearby], axis=0)
     for time, way in ((start, 1), (stop, -1)):
         jumps = [way * changes[(time - back).clip(0, count - 3), columns] for back in (1, 2)]
-        jump = np.max(np.sign(height) * jumps, axis=0)
-        found &= (time % count == 0) | (
-            jump > np.maximum(_SUDDEN * np.abs(height), _FASTER * nearby)
-        )
+        found &= (time % count == 0) | (np.max(np.sign(height) * jumps, axis=0) > least)
     during = mean + total / length
+    facts = start, stop, during, during - height, score
     return [
-        PartialStripe(
-            slice(k + 2, k + 2 + width),
-            start[k],
-            stop[k],
-            during[k],
-            during[k] - height[k],
-            score[k],
-        )
+        PartialStripe(slice(k + 2, k + 2 + width), *(one[k].item() for one in facts))
         for k in np.flatnonzero(found).tolist()
     ]
+
+
+def _running_sums(values: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Of the departures from the mean over time, before each time and after the last."""
+    return np.pad((values - values.mean(axis=0)).cumsum(axis=0), ((1, 0), (0, 0)))

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from tomocal.calibration.direct import PIXELS_AT_ONCE, telling_rows
-from tomocal.calibration.result import Calibration
+from tomocal.calibration.result import Artefact, Calibration
 from tomocal.scans import PreparedScan
 from tomocal.scans.preparation.rows import Mask, Values
 from tomocal.workflow.artefacts.corrected import CorrectedScan
@@ -15,7 +16,7 @@ from tomocal.workflow.artefacts.partial_stripes import PartialStripe
 from tomocal.workflow.artefacts.stripes import StripeFinder
 
 _ROWS, _FEWEST_VIEWS, _FEWEST_COLUMNS = 3, 48, 32
-_WIDEST_SHARE = 8
+_WIDEST_SHARE, _SLANTED_DEG = 8, 10
 # Offsets must be this many times what noise leaves in a column's mean.
 _CLEAR = 5.0
 
@@ -28,12 +29,22 @@ class WithoutRings(CorrectedScan):
     _known: dict[int, tuple[Values, list[PartialStripe]]] = field(default_factory=dict, repr=False)
 
     @classmethod
+    def chosen(cls, scan: PreparedScan, found: Calibration, setting: Any) -> Artefact | None:
+        if isinstance(setting, str) or _can_be_judged(found):
+            return super().chosen(scan, found, setting)
+        return Artefact(
+            setting,
+            f"Not corrected, though set. That needs {_FEWEST_VIEWS} views, {_FEWEST_COLUMNS} "
+            f"columns and an axis within {_SLANTED_DEG}° of upright.",
+        )
+
+    @classmethod
     def described(cls, scan: PreparedScan, value: float) -> str:
         return f"Stripes up to {value:g} px wide are taken out of each row"
 
     @classmethod
     def sought(cls, scan: PreparedScan, found: Calibration) -> tuple[float, str] | None:
-        if not _has_enough(found):
+        if not _can_be_judged(found):
             return None
         widest = float(scan.unbinned.geometry.columns // _WIDEST_SHARE)
         trial, sizes, ratios = cls.of(scan, found, widest), [], []
@@ -53,7 +64,7 @@ class WithoutRings(CorrectedScan):
 
     def _read(self, rows: slice, views: slice) -> tuple[Values, Mask]:
         values, valid = self.inner.read(rows, views)
-        if not _has_enough(self.found):
+        if not _can_be_judged(self.found):
             return values, valid
         if range(self.geometry.views)[views] == range(self.geometry.views):
             self._judge(values, rows.start)
@@ -81,8 +92,14 @@ class WithoutRings(CorrectedScan):
                 self._known[row] = offsets.astype(np.float32), partial
 
 
-def _has_enough(found: Calibration) -> bool:
-    return found.used.sum() >= _FEWEST_VIEWS and found.geometry.columns >= _FEWEST_COLUMNS
+def _can_be_judged(found: Calibration) -> bool:
+    """Under a slanted axis, a row is no sinogram."""
+    is_upright = abs(found.geometry.axis_tilt_deg) <= _SLANTED_DEG
+    return (
+        is_upright
+        and found.used.sum() >= _FEWEST_VIEWS
+        and found.geometry.columns >= _FEWEST_COLUMNS
+    )
 
 
 def _noise(sinogram: Values) -> float:
