@@ -149,7 +149,7 @@ def _margins_turn(sample: Values, contrast: float) -> bool:
 
     That is matter. An empty beam has only noise, stripes and a level.
     """
-    width = sample.shape[-1] // 8
+    width = sample.shape[-1] // 5
     if width < 4 or len(sample) < 8:
         return False
     bands = np.stack([sample[..., :width], sample[..., : -width - 1 : -1]], axis=2)

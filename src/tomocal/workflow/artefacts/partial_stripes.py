@@ -64,10 +64,15 @@ def _of_width(values: NDArray[np.float32], width: int) -> list[PartialStripe]:
     changes = excess[2:] - excess[:-2]
     fastest = np.pad(np.abs(changes).max(axis=0), width + 3)
     nearby = [fastest[away:][: len(columns)] for away in (0, 1, 2 * width + 5, 2 * width + 6)]
+    own = sliding_window_view(values[:, 2:-2], width, axis=1).mean(axis=-1)
     least = np.max([_SUDDEN * np.abs(height), *nearby], axis=0)
     for time, way in ((start, 1), (stop, -1)):
         jumps = [way * changes[(time - back).clip(0, count - 3), columns] for back in (1, 2)]
-        found &= (time % count == 0) | (np.max(np.sign(height) * jumps, axis=0) > least)
+        is_step = np.max(np.sign(height) * jumps, axis=0) > least
+        # In case of doubt the readings themselves must jump, which no edge makes them do.
+        a, b, c, d = (own[(time + step).clip(0, count - 1), columns] for step in (-4, -2, 1, 3))
+        jumps_itself = way * (c - b - 0.75 * (b - a + d - c)) * height > height**2 / 2
+        found &= (time % count == 0) | (is_step & (jumps_itself | (score > 2 * _CLEAR)))
     during = mean + total / length
     facts = start, stop, during, during - height, score
     return [
