@@ -18,13 +18,14 @@ class PartialStripe:
     columns: slice
     start: int
     stop: int
-    during: float
-    otherwise: float
     score: float
+    during: NDArray[np.float32]
+    otherwise: NDArray[np.float32]
 
     def offsets(self, times: NDArray[np.intp]) -> NDArray[np.float32]:
+        """(time, column)."""
         inside = (times >= self.start) & (times < self.stop)
-        return np.where(inside, self.during, self.otherwise).astype(np.float32)
+        return np.where(inside[:, None], self.during, self.otherwise)
 
 
 def partial_stripes(values: NDArray[np.float32]) -> list[PartialStripe]:
@@ -41,11 +42,12 @@ def partial_stripes(values: NDArray[np.float32]) -> list[PartialStripe]:
 
 
 def _of_width(values: NDArray[np.float32], width: int) -> list[PartialStripe]:
-    # The columns' mean, less that of a parabola through two more on each side.
-    powers = np.vander(np.arange(width + 4.0), 3)
-    weights = np.full(width + 4, 1 / width, np.float32)
-    weights[[0, 1, -2, -1]] = -powers[2:-2].mean(axis=0) @ np.linalg.pinv(powers[[0, 1, -2, -1]])
-    excess = sliding_window_view(values, width + 4, axis=1) @ weights
+    # Each column, less a parabola through two more on each side of them all.
+    powers, flanks = np.vander(np.arange(width + 4.0), 3), [0, 1, -2, -1]
+    weights = np.eye(width + 4, width, -2, np.float32)
+    weights[flanks] = -(powers[2:-2] @ np.linalg.pinv(powers[flanks])).T
+    windows = sliding_window_view(values, width + 4, axis=1)
+    excess = windows @ weights.mean(axis=1)
     count, columns, mean = len(excess), np.arange(excess.shape[1]), excess.mean(axis=0)
     sums = _running_sums(excess)
     start, stop = np.sort([sums.argmin(axis=0), sums.argmax(axis=0)], axis=0)
@@ -73,12 +75,14 @@ def _of_width(values: NDArray[np.float32], width: int) -> list[PartialStripe]:
         a, b, c, d = (own[(time + step).clip(0, count - 1), columns] for step in (-4, -2, 1, 3))
         jumps_itself = way * (c - b - 0.75 * (b - a + d - c)) * height > height**2 / 2
         found &= (time % count == 0) | (is_step & (jumps_itself | (score > 2 * _CLEAR)))
-    during = mean + total / length
-    facts = start, stop, during, during - height, score
-    return [
-        PartialStripe(slice(k + 2, k + 2 + width), *(one[k].item() for one in facts))
-        for k in np.flatnonzero(found).tolist()
-    ]
+    stripes = []
+    for k in np.flatnonzero(found).tolist():
+        each, during = windows[:, k] @ weights, slice(start[k], stop[k])
+        levels = (np.median(part, axis=0) for part in (each[during], np.delete(each, during, 0)))
+        stripes.append(
+            PartialStripe(slice(k + 2, k + 2 + width), start[k], stop[k], score[k], *levels)
+        )
+    return stripes
 
 
 def _running_sums(values: NDArray[np.float32]) -> NDArray[np.float32]:

@@ -75,7 +75,7 @@ class WithoutRings(CorrectedScan):
             (offsets, partial), own = self._known[row], values[:, row - rows.start]
             own -= offsets
             for stripe in partial:
-                own[:, stripe.columns] -= stripe.offsets(self._finder.times[views])[:, None]
+                own[:, stripe.columns] -= stripe.offsets(self._finder.times[views])
         values[~self.used[views]] = 0
         return values, valid
 

@@ -63,10 +63,10 @@ class StripeFinder:
         if not np.ptp(sectors):
             return np.zeros(geometry.columns), []
         for stripe in (partial := partial_stripes(sectors)):
-            sectors[:, stripe.columns] -= stripe.offsets(np.arange(len(sectors)))[:, None]
+            sectors[:, stripe.columns] -= stripe.offsets(np.arange(len(sectors)))
             views[:, stripe.columns] -= stripe.offsets(
                 np.arange(len(views)) // _run(len(views), _FINE_BLOCKS)
-            )[:, None]
+            )
         narrow = _narrow(sectors, centre, 1 + math.ceil(math.log2(self._factor)))
         return narrow + self._wide(views - narrow.astype("f4"), centre), partial
 
