@@ -261,3 +261,10 @@ def test_rings_that_cannot_be_judged_are_not_called_corrected():
     fit = imaged(noisy(BODY[::8]), DEGREES[::8], rings=5)
     assert fit.calibration.imaging.artefacts["rings"].words.startswith("Not corrected")
     np.testing.assert_array_equal(fit.calibration.image, fit.plain)
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_the_slice_that_is_shown_is_of_the_object_and_not_of_its_stage(way):
+    rows = [discs((0, 0, 55, 0.04))] * 8 + [BODY] * 20 + [0 * BODY] * 4
+    fit = imaged(noisy(np.stack(rows[::way], 1)), axis="vertical", specimen="compact")
+    assert rows[::way][fit.row] is BODY

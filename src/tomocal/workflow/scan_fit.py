@@ -28,6 +28,7 @@ from tomocal.operators.cores import using_threads
 from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
 from tomocal.scans.binned import binned_scan
+from tomocal.scans.preparation.overview import without_stage
 from tomocal.workflow.artefacts import corrected, find_artefacts, uncorrected
 from tomocal.workflow.coarse_volume import CoarseVolume
 from tomocal.workflow.fitting import fit_specimen
@@ -206,8 +207,8 @@ def _with_image(
     signed: bool = False,
 ) -> ScanFit:
     """`imaging` is an earlier choice. A new one ignores the box, which so only crops the image."""
-    grid, rows = output_grid(found.geometry), telling_rows(scan.row_signal, found.geometry, 9)
-    row = max(rows, key=lambda row: scan.row_signal[row])
+    grid, signal = output_grid(found.geometry), without_stage(scan.row_signal)
+    row = max(telling_rows(signal, found.geometry, 9), key=lambda row: signal[row])
     found = replace(found, grid=grid, used=found.used & scan.used)
     artefacts = imaging.artefacts if imaging else find_artefacts(scan, found)
     cleaned = corrected(scan, replace(found, imaging=Imaging(artefacts=artefacts)))

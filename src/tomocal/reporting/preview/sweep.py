@@ -15,7 +15,7 @@ from tomocal.geometry.coverage import covered_arc_deg, output_grid
 from tomocal.geometry.fbp_weights import fade_widths, filter_window, ramp_response, ray_weights
 from tomocal.reporting.pictures import Values
 from tomocal.scans import PreparedScan
-from tomocal.scans.preparation.overview import binned
+from tomocal.scans.preparation.overview import binned, without_stage
 from tomocal.scans.readers.stated_axis import mirror_misfit, opposite_views
 
 _SIDE, _VIEWS, _VALUES_AT_ONCE = 256, 256, 2**23
@@ -48,7 +48,7 @@ def axis_sweep(scan: PreparedScan, keeps_centre: bool) -> Sweep:
     middle, last = ((nominal.rows or 1) - 1) / 2, (nominal.rows or 1) - 1
     # Only in the source's own plane does a cone's slice fall on one line.
     faced = np.clip(middle + nominal.shift_v_px[0], 0, last)
-    row = float(faced if nominal.crosses_slices else _fullest(scan.row_signal))
+    row = float(faced if nominal.crosses_slices else _fullest(without_stage(scan.row_signal)))
     reach = math.ceil(abs(math.sin(math.radians(nominal.lean_deg))) * nominal.columns / factor)
     along = factor * np.arange(-(reach := min(reach, int(middle) // factor)), reach + 1)
     sinogram, lines = _upright(scan, view_step, row + along, factor)

@@ -12,6 +12,8 @@ Images = NDArray[np.float32]
 
 _VIEWS = 16
 _SIDE = 256
+# An object on a stage has between these shares of its signal.
+_LIGHTEST, _LIGHTER = 0.02, 0.35
 
 
 def overview(frames: Frames) -> NDArray[np.float32]:
@@ -91,3 +93,17 @@ def row_signal(
     sums = [np.bincount(bands, view.ravel(), count + 2) for view in images - vacuum_level(images)]
     profile = np.median(sums, axis=0) / np.bincount(bands, minlength=count + 2).clip(1)
     return np.interp((np.array(rows) + 0.5) / pitches[0] - 0.5, range(count), profile[1:-1].clip(0))
+
+
+def without_stage(signal: NDArray[np.float64]) -> NDArray[np.float64]:
+    """`row_signal` less a dense part at one end, on which something much lighter stands."""
+    dense, step = signal > signal.max() / 2, max(2, len(signal) // 16)
+    if dense[0] == dense[-1]:
+        return signal
+    way = 1 if dense[0] else -1
+    rest = signal[::way].copy()
+    rest[: int(dense[::way].argmin()) + step] = 0
+    stands = (
+        rest > _LIGHTEST * signal.max()
+    ).mean() > 0.25 and rest.max() < _LIGHTER * signal.max()
+    return rest[::way] if stands else signal
