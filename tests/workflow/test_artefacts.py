@@ -268,3 +268,12 @@ def test_the_slice_that_is_shown_is_of_the_object_and_not_of_its_stage(way):
     rows = [discs((0, 0, 55, 0.04))] * 8 + [BODY] * 20 + [0 * BODY] * 4
     fit = imaged(noisy(np.stack(rows[::way], 1)), axis="vertical", specimen="compact")
     assert rows[::way][fit.row] is BODY
+
+
+@pytest.mark.parametrize("density", [0.0007, 0.002, 0.005])
+@pytest.mark.parametrize("turn", [1, 2])
+def test_a_faint_wall_round_the_axis_is_no_ring(density, turn):
+    circles = (0, 0, 50, density), (0, 0, 46, -density), (2, -3, 25, 0.02), (5, 5, 6, -0.02)
+    assert not values_of(
+        imaged(noisy(discs(*circles, degrees=turn * DEGREES), 0.007), turn * DEGREES)
+    )

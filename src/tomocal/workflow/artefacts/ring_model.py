@@ -24,6 +24,8 @@ _FIRST, _VANISHED = 0.1, 0.003
 _ALIKE = 0.5
 # Rings with less than this many times the slope's variance may be the object's texture.
 _CLEAR = 2.0
+# By chance, the symmetric part may have this many times the other's power over so many pixels.
+_CHANCE, _CHANCE_PX = 4.0, 10
 
 
 class RingModel:
@@ -72,7 +74,15 @@ class RingModel:
         is_band = alive < len(is_wall)
         offsets = self._bands[:, alive[is_band]] @ (variances * (weights @ shapes))[is_band]
         offsets += levels[: len(_RIPPLES)] @ (self._ripples @ (weights * scale @ self._slopes))
+        offsets = torch.from_numpy(_as_uneven(offsets.numpy()))
         return (offsets * ((self._slopes @ offsets * scale).square().mean() > _CLEAR)).numpy()
+
+
+def _as_uneven(offsets: Array) -> Array:
+    """A detector knows nothing of the axis, so its offsets are no more symmetric than by chance."""
+    even, odd = (offsets + offsets[::-1]) / 2, (offsets - offsets[::-1]) / 2
+    shared, apart = blurred(np.stack([even, odd]) ** 2, _CHANCE_PX)
+    return odd + even * np.minimum(1, _CHANCE * apart / (shared + 1e-300))
 
 
 def _ring_slopes(radii: Array, arc: float) -> Array:
