@@ -41,6 +41,8 @@ _ROWS_FOR_EXTENT = 8
 _GAPS = 0.03
 # The views' contrast over their noise, which is about 1 in frozen specimens.
 _CLEAR_VIEWS = 5.0
+# From air to the thickest path, the weights fall by at most e to this power.
+_STEEPEST = 1.5
 
 
 def choose_imaging(
@@ -114,8 +116,9 @@ def _judged(
     first, problem = windows.chosen, windows.problem(windows.nearest(row))
     noise = _rounded(noise_level(problem.values[None], problem.weights[None]))
     law = NoiseLaw.measure(problem.values, problem.weights)
-    # Counts have a rate of 1. The model's own errors do not follow them, and flatten the law.
-    rate, pivot = _rounded(min(law.rate, 1.0) / 2), _rounded(law.pivot)
+    # The model's own errors do not follow the counts, and flatten the law.
+    rate = min(law.rate / 2, _STEEPEST / law.highest) if law.highest > 0 else 0.0
+    rate, pivot = _rounded(rate), _rounded(law.pivot)
     first = replace(first, noise=noise, noise_rate=rate, noise_pivot=pivot)
     trial = choose_strength(replace(windows, chosen=first).problem(windows.nearest(row)))
     if free and trial.gain < _CLEAR_GAIN:

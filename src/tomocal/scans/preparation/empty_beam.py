@@ -61,7 +61,7 @@ def choose_background(
         low, high = level[used].min(), level[used].max()
         amount = f"{low:.5g}" if low == high else f"{low:.5g} to {high:.5g}, view by view"
         raw.notes.append(f"Background: subtracted {amount} (override: background).")
-        if zero_is_known and np.median(level) > 0.1 * margins.contrast and mode == "auto":
+        if zero_is_known and np.median(level) > 0.15 * margins.contrast and mode == "auto":
             raw.warnings.append(
                 f"The edges of the detector read {np.median(level):.3g} rather than 0, which was "
                 "taken as background. If the object is wider than the detector, set "
