@@ -277,3 +277,9 @@ def test_a_faint_wall_round_the_axis_is_no_ring(density, turn):
     assert not values_of(
         imaged(noisy(discs(*circles, degrees=turn * DEGREES), 0.007), turn * DEGREES)
     )
+
+
+def test_a_cone_without_gaps_needs_no_more_iterations(real_data):
+    scan = scan_from_arrays(**case_of(real_data, "metal", "cone").clean, bin=2)
+    chosen = apply_geometry(scan, scan.geometry, "regularised").calibration.imaging.regularisation
+    assert not chosen.truncated

@@ -206,9 +206,15 @@ def _holding(
     return Regularisation(
         size=found.grid.size + 2 * margin,
         signed=signed or is_signed(data) or found.plate is not None,
-        truncated=not is_contained(data)
-        or float(data.weights[:, torch.from_numpy(found.used)].mean()) < 1 - _GAPS,
+        truncated=not is_contained(data) or _masked_share(data) > _GAPS,
     )
+
+
+def _masked_share(data: Measurements) -> float:
+    """Away from the detector's rim, which binning and levelling leave without weight."""
+    weights = data.weights[:, torch.from_numpy(data.used_views())]
+    rows, columns = (slice(side // 8, side - side // 8) for side in weights.shape[2:])
+    return 1 - float(weights[..., rows, columns].mean())
 
 
 def _rounded(value: float) -> float:
