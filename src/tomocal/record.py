@@ -75,7 +75,7 @@ class Record:
 
     @property
     def artefacts(self) -> dict[str, Any]:
-        """Those that were corrected, as the settings that would do the same."""
+        """The value of each that was corrected. All but that of `zingers` can be set again."""
         corrected = self.imaging.artefacts if self.imaging else {}
         return {name: artefact.value for name, artefact in corrected.items()}
 

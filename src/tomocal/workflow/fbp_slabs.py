@@ -129,3 +129,7 @@ def fbp_slabs(scan: PreparedScan, found: Calibration) -> FeldkampSlabs | Filtere
     if found.geometry.crosses_slices:
         return FeldkampSlabs(scan, found)
     return (PlateSlabs if found.imaging.filter == IN_PLATE else FilteredSlabs)(scan, found)
+
+
+def in_steps(count: int, step: int) -> list[slice]:
+    return [slice(first, min(first + step, count)) for first in range(0, count, step)]

@@ -24,6 +24,7 @@ from tomocal.geometry.vectors import slice_heights
 from tomocal.operators.resampling import levelled
 from tomocal.reconstructors.regularised import FEWEST_VIEWS, choose_strength, effort
 from tomocal.scans import PreparedScan
+from tomocal.workflow.artefacts.corrected import rounded
 from tomocal.workflow.coarse_volume import CoarseVolume
 from tomocal.workflow.fbp_slabs import IN_PLATE
 from tomocal.workflow.regularised import Windows
@@ -113,17 +114,17 @@ def _judged(
         if free and not _is_affordable(found, windows.chosen.size):
             return too_large
 
-    first, problem = windows.chosen, windows.problem(windows.nearest(row))
-    noise = _rounded(noise_level(problem.values[None], problem.weights[None]))
+    first, problem = windows.chosen, windows.measured(slab := windows.nearest(row))
+    noise = rounded(noise_level(problem.values[None], problem.weights[None]))
     law = NoiseLaw.measure(problem.values, problem.weights)
     # The model's own errors do not follow the counts, and flatten the law.
     rate = min(law.rate / 2, _STEEPEST / law.highest) if law.highest > 0 else 0.0
-    rate, pivot = _rounded(rate), _rounded(law.pivot)
+    rate, pivot = rounded(rate), rounded(law.pivot)
     first = replace(first, noise=noise, noise_rate=rate, noise_pivot=pivot)
-    trial = choose_strength(replace(windows, chosen=first).problem(windows.nearest(row)))
+    trial = choose_strength(windows.weighted(problem, slab, first))
     if free and trial.gain < _CLEAR_GAIN:
         return _fbp("A regularised image predicts held-out views hardly better")
-    chosen = replace(first, strength=_rounded(trial.strength), contrast=_rounded(trial.contrast))
+    chosen = replace(first, strength=rounded(trial.strength), contrast=rounded(trial.contrast))
     if not free:
         return Imaging("regularised", "As set, at the strength that held-out views chose.", chosen)
     reason = (
@@ -215,8 +216,3 @@ def _masked_share(data: Measurements) -> float:
     weights = data.weights[:, torch.from_numpy(data.used_views())]
     rows, columns = (slice(side // 8, side - side // 8) for side in weights.shape[2:])
     return 1 - float(weights[..., rows, columns].mean())
-
-
-def _rounded(value: float) -> float:
-    """So that the number of threads does not show in the choice."""
-    return float(np.format_float_scientific(value, 2))

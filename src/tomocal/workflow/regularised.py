@@ -54,17 +54,26 @@ class Windows:
         return slice(row, row + 1)
 
     def problem(self, slab: slice) -> Problem:
+        return self.weighted(self.measured(slab), slab, self.chosen)
+
+    def measured(self, slab: slice) -> Problem:
+        """With the same weight on every valid value, so that their noise can be read off."""
         (rows, slices), chosen, used = self.around(slab), self.chosen, self.calibration.used
         data, geometry, grid = self._window(slice(rows.start, rows.stop), slices)
         values, weights = (one[0, torch.from_numpy(used)] for one in (data.values, data.weights))
         kind = chosen.noise, chosen.signed, chosen.truncated
-        problem = _by_counts(
-            Problem(values, weights, geometry.select_views(used), grid, *kind), chosen
+        return Problem(values, weights, geometry.select_views(used), grid, *kind)
+
+    def weighted(self, measured: Problem, slab: slice, chosen: Regularisation) -> Problem:
+        """With the `chosen` noise, weights that follow the counts, and bounds for saturation."""
+        problem, rows = (
+            _by_counts(replace(measured, noise=chosen.noise), chosen),
+            self.around(slab)[0],
         )
         headroom = self.scan.headroom(slice(rows.start, rows.stop))
-        if headroom is None or not chosen.noise:  # The noise is measured on such a problem.
-            return problem
-        return _bounded(problem, values.new_tensor(headroom))
+        return (
+            problem if headroom is None else _bounded(problem, problem.values.new_tensor(headroom))
+        )
 
     def __call__(self, slab: slice) -> Tensor:
         grid, slices, chosen = self.calibration.grid, self.around(slab)[1], self.chosen

@@ -12,6 +12,7 @@ from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.grid import VolumeGrid
 from tomocal.geometry.landmarks import pixels_of
 from tomocal.geometry.vectors import slice_heights
+from tomocal.workflow.fbp_slabs import in_steps
 from tomocal.workflow.regularised import OVERLAP, Windows
 from tomocal.workflow.source import ScanSource
 
@@ -36,8 +37,7 @@ class VolumeWindows(Windows):
         return step
 
     def slabs(self, step: int) -> list[slice]:
-        count = self.calibration.geometry.rows or 1
-        return [slice(first, min(first + step, count)) for first in range(0, count, step)]
+        return in_steps(self.calibration.geometry.rows or 1, step)
 
     def bytes_needed(self, step: int) -> int:
         geometry = self.calibration.geometry

@@ -13,7 +13,13 @@ from tomocal.operators import align_projections
 from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
 from tomocal.workflow.artefacts import corrected, metal_of
-from tomocal.workflow.fbp_slabs import FeldkampSlabs, FilteredSlabs, fbp_slabs, rows_at_once
+from tomocal.workflow.fbp_slabs import (
+    FeldkampSlabs,
+    FilteredSlabs,
+    fbp_slabs,
+    in_steps,
+    rows_at_once,
+)
 from tomocal.workflow.levelled_rows import LevelledRows
 from tomocal.workflow.regularised import Windows
 from tomocal.workflow.regularised_volume import VolumeWindows
@@ -25,13 +31,13 @@ def reconstruct_slabs(
 ) -> Iterator[NDArray[np.float32]]:
     """The volume as (rows, size, size) slabs, in row order."""
     volume = Volume(scan, calibration)
-    return map(volume.slab, _slabs(calibration.voxels.shape[0], volume.step))
+    return map(volume.slab, in_steps(calibration.voxels.shape[0], volume.step))
 
 
 def corrected_slabs(scan: PreparedScan, calibration: Calibration) -> Iterator[NDArray[np.float32]]:
     """(view, rows, column) slabs of line integrals whose axis is the upright middle column."""
     geometry = calibration.geometry
-    return map(Corrected(scan, calibration), _slabs(geometry.rows or 1, rows_at_once(geometry)))
+    return map(Corrected(scan, calibration), in_steps(geometry.rows or 1, rows_at_once(geometry)))
 
 
 class _WithMetal(ScanSource):
@@ -87,7 +93,3 @@ class Volume:
                 scan, found, chosen
             )
         return fbp_slabs(scan, found)
-
-
-def _slabs(count: int, step: int) -> Iterator[slice]:
-    return (slice(first, min(first + step, count)) for first in range(0, count, step))

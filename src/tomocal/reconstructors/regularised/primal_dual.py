@@ -19,7 +19,7 @@ from tomocal.reconstructors.regularised.total_variation import TotalVariation
 
 # The ramp levels off where views stop overlapping in the image's spectrum. Then ‖AᵀDA‖ is this.
 _RAMP_CEILING, _PARALLEL_NORM = 0.7, 1.45
-_RELAXATION, _SLACK_STEP = 1.4, 1.0
+_RELAXATION = 1.4
 # The primal step's factor and the fewest iterations, chosen on validation slices. What no ray
 # measures, only the prior fills in, and slowly.
 _COMPLETE, _INCOMPLETE = (0.08, 7), (0.2, 50)
@@ -133,7 +133,7 @@ class PrimalDual:
         self._room = (
             None if problem.highest is None else problem.highest / problem.noise - self._values
         )
-        self._slack_step = _SLACK_STEP * _PARALLEL_NORM / self._ramp.max()
+        self._slack_step = _PARALLEL_NORM / self._ramp.max()
 
     def step_share(self, strength: float, contrast: float) -> float:
         """Where the prior is weak beside the image, it needs long steps to have its effect."""

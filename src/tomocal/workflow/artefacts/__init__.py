@@ -14,11 +14,7 @@ from tomocal.workflow.artefacts.spots import WithoutSpots
 
 # Each is sought in what those before it leave, as they would all pass for a later one.
 CORRECTIONS: Mapping[str, type[CorrectedScan]] = {
-    "zingers": WithoutSpots,
-    "phase": Retrieved,
-    "metal": WithoutMetal,
-    "rings": WithoutRings,
-    "hardening": Linearised,
+    one.setting: one for one in (WithoutSpots, Retrieved, WithoutMetal, WithoutRings, Linearised)
 }
 
 

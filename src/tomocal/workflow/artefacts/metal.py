@@ -19,7 +19,7 @@ from tomocal.geometry.vectors import slice_heights
 from tomocal.scans import PreparedScan
 from tomocal.scans.preparation.rows import Mask, Values
 from tomocal.workflow.artefacts.corrected import CorrectedScan, absorbs, rounded
-from tomocal.workflow.fbp_slabs import fbp_slabs
+from tomocal.workflow.fbp_slabs import fbp_slabs, in_steps
 
 _VIEWS = 7
 # A shadow that is narrow beside the detector takes away this much of the beam, as a logarithm.
@@ -159,9 +159,9 @@ def _fbp(scan: PreparedScan, found: Calibration, slices: slice) -> Values:
 
 
 def _all_slabs(scan: PreparedScan, found: Calibration) -> Iterator[tuple[int, Values]]:
-    slabs, count = fbp_slabs(scan, _plain(found)), found.geometry.rows or 1
-    for first in range(0, count, slabs.step):
-        yield first, slabs(slice(first, min(first + slabs.step, count))).cpu().numpy()
+    slabs = fbp_slabs(scan, _plain(found))
+    for part in in_steps(found.geometry.rows or 1, slabs.step):
+        yield part.start, slabs(part).cpu().numpy()
 
 
 def _spread(

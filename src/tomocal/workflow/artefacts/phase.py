@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -72,6 +73,7 @@ class Retrieved(CorrectedScan):
         if np.bincount(2 * line // len(lines), minlength=2).min() < _FRINGED * len(lines) / 2:
             return None
 
+        @cache
         def level(length: float) -> float:
             return float(np.median(paganin(lines[line], length)[np.arange(len(line)), 0, air]))
 
