@@ -1,5 +1,6 @@
 """SIGTERM ends a command wherever it lands."""
 
+import os
 import signal
 import sys
 import time
@@ -9,7 +10,7 @@ from contextlib import suppress
 import pytest
 
 from tomocal.errors import Terminated
-from tomocal.termination import ending_on_sigterm
+from tomocal.termination import HoldingSigterm, ending_on_sigterm, outlast_sigterm
 
 
 def terminate(*_):
@@ -74,3 +75,14 @@ def test_other_errors_in_finalizers_are_still_reported(monkeypatch):
     with ending_on_sigterm():
         weakref.finalize({0}, int, "a")
     assert [one.exc_type for one in reported] == [ValueError]
+
+
+def test_a_worker_outlasts_a_signal_that_comes_while_it_starts():
+    context = HoldingSigterm()
+    context.Lock()  # As a DataLoader's queues do, this starts Python's resource tracker.
+    worker = context.Process(target=outlast_sigterm, args=[0])
+    worker.start()
+    os.kill(worker.pid, signal.SIGTERM)
+    worker.join()
+    assert worker.exitcode == 0
+    assert signal.SIGTERM not in signal.pthread_sigmask(signal.SIG_BLOCK, [])

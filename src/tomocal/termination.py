@@ -8,6 +8,7 @@ import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from multiprocessing.context import SpawnContext, SpawnProcess
 from typing import Any
 
 from tomocal.errors import Terminated
@@ -47,6 +48,28 @@ def ending_on_sigterm() -> Iterator[None]:
         yield
 
 
+class _HeldProcess(SpawnProcess):
+    def start(self) -> None:
+        before = _mask_sigterm("SIG_BLOCK")  # The new process inherits that.
+        try:
+            super().start()
+        finally:
+            _mask_sigterm("SIG_BLOCK" if before else "SIG_UNBLOCK")
+
+
+class HoldingSigterm(SpawnContext):
+    """Spawns workers whose SIGTERM waits for `outlast_sigterm`. They take seconds to get there."""
+
+    Process = _HeldProcess
+
+
+def _mask_sigterm(how: str) -> bool:
+    """Whether it was blocked. Windows has no masks."""
+    if not hasattr(signal, how):
+        return False
+    return signal.SIGTERM in signal.pthread_sigmask(getattr(signal, how), [signal.SIGTERM])
+
+
 def outlast_sigterm(worker: int) -> None:
     """For data workers: a scheduler signals them too, and their death would abort the last step."""
 
@@ -56,3 +79,4 @@ def outlast_sigterm(worker: int) -> None:
         timer.start()
 
     signal.signal(signal.SIGTERM, leave_soon)
+    _mask_sigterm("SIG_UNBLOCK")

@@ -16,7 +16,7 @@ from tomocal.datasets.lodopab import LodopabImages
 from tomocal.datasets.order import ResumableOrder, SeededImages, Start
 from tomocal.errors import InputError
 from tomocal.geometry import checks
-from tomocal.termination import outlast_sigterm
+from tomocal.termination import HoldingSigterm, outlast_sigterm
 
 __all__ = ["BratsDataModule", "FolderDataModule", "ImageDataModule", "LodopabDataModule"]
 
@@ -86,7 +86,8 @@ class ImageDataModule(LightningDataModule):
         self, dataset: Dataset[Tensor], sampler: Sampler[Any] | None = None
     ) -> DataLoader[Tensor]:
         # Forking a process that has run the threaded projector can hang.
-        spawned: dict[str, Any] = {"multiprocessing_context": "spawn", "persistent_workers": True}
+        context = HoldingSigterm() if self.start else "spawn"
+        spawned: dict[str, Any] = {"multiprocessing_context": context, "persistent_workers": True}
         return DataLoader(
             dataset,
             self.batch_size,
