@@ -1,5 +1,6 @@
 """The contents of an HDF5 file, through its soft links, external links and virtual data sets."""
 
+import os
 from functools import cached_property
 from pathlib import Path
 from posixpath import join
@@ -28,6 +29,8 @@ _ATTRIBUTES = (
 )
 _MAX_NAMES = 200_000
 _MAX_VIRTUAL_DEPTH = 8
+# In bytes. By default HDF5 reads 64 kB of each view, to give one row of it.
+_READ_AHEAD = 4096
 
 
 class Hdf5Array:
@@ -56,7 +59,10 @@ class Hdf5Array:
         return chunks and (chunks[::-1] if self._reversed else chunks)
 
     def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
-        with h5py.File(self.files[0], "r") as file:
+        access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+        access.set_sieve_buf_size(_READ_AHEAD)
+        opened = h5py.h5f.open(os.fsencode(self.files[0]), h5py.h5f.ACC_RDONLY, access)
+        with h5py.File(opened) as file:
             dataset = file[self._name]
             return np.transpose(dataset[key[::-1]]) if self._reversed else dataset[key]
 
