@@ -20,14 +20,18 @@ QUICK_SEEDS = 2, 14, 112, 26, 28, 34, 36, 1, 3, 7
 
 # Stripes that hide a wrong range, a tube's wall that passes for stripes, smeared zingers, angles
 # that imitate shifts in noise, a view that leaps into the wedge, and backgrounds that imitate
-# shifts and so hide self-absorption.
-TRAPS = 1377, 2053, 2263, 5007, 5075, 8080
+# shifts and so hide self-absorption. Last, angles that drift to make up for an unseen outside.
+TRAPS = 1377, 2053, 2263, 5007, 5075, 8080, 15028
 
 
 @pytest.mark.parametrize("seed", [*QUICK_SEEDS, *TRAPS], ids=name_of)
 def test_a_troubled_scan_is_right_or_declined_for_its_true_cause(seed, real_data):
     score = run_case(seed, real_data)
     assert score.outcome == "right" or score.true_cause, score
+
+
+def test_an_axis_that_wins_narrowly_in_a_poor_fit_has_a_rival(real_data):
+    assert run_case(15105, real_data).cause == "axis_uncertain"
 
 
 def test_only_the_unknowns_that_are_wrong_are_kept_and_the_files_say_so(tmp_path):

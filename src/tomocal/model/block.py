@@ -67,6 +67,8 @@ class RayBlock(Block):
     """In error bars, if they are wide. Labels that are nearly right are not given up lightly."""
     imitable: bool = True
     """Whether a distorted image can stand in for it or its drifts, so that faults make them up."""
+    needs_outline: bool = False
+    """Whether its drifts are trusted only if all of the object is in view."""
     hidden: "Callable[[Model, ScanGeometry], bool]" = lambda model, geometry: False
     """Whether no data reveal it at the geometry found so far, so that it has to wait."""
     rescales: bool = False

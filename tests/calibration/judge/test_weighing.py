@@ -91,6 +91,14 @@ def test_corrections_of_under_two_error_bars_need_an_overwhelming_gain(gain, kep
     assert weigh_views(ANGLES, trial(jitter(0, 0.8), 0.55, gain=gain)).values.any() == kept
 
 
+def test_an_interior_scan_keeps_a_drift_of_its_angles_in_the_error_bar():
+    interior = trial(DRIFT + jitter(0, 0.3), 0.02, gain=0.5, interior=True)
+    angles, shifts = (weigh_views(BLOCKS[name], interior) for name in ("angles", "shifts_across"))
+    withheld = (interior.fitted - angles.values).std()
+    assert DRIFT.std() / 2 < withheld <= 1.01 * angles.variances.mean() ** 0.5 and angles.drift
+    assert shifts.values == pytest.approx(interior.fitted, abs=0.05)
+
+
 def test_corrections_are_set_beside_the_error_bar_that_is_reported():
     found = weigh_views(ANGLES, trial(jitter(0, 0.9), 0.3, gain=0.32, reality=(0.5, 0.6)))
     assert 2 < found.values.std() / found.variances.mean() ** 0.5 < 2.5

@@ -30,7 +30,8 @@ class Trial:
     `reality` bounds the share of the fit's information on the block that is not the image's own
     noise. `unexplained` is the share of the squared misfit that is not noise. `prior` is the
     variance before any fit, and `finest` the smallest value worth a correction. `gain_over` sets
-    the fit against one that holds the block at the values given.
+    the fit against one that holds the block at the values given. In an `interior` scan, the image
+    is a guess outside the field of view.
     """
 
     fitted: Array
@@ -42,6 +43,7 @@ class Trial:
     gain_over: Callable[[Array], Gain]
     fails_to_close: bool = False
     far_off: NDArray[np.bool_] | None = None
+    interior: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,8 @@ def weigh_views(block: RayBlock, trial: Trial) -> Corrections:
         trial.fitted - shrunk.lone
     )
     lone = shrunk.lone * (is_seen or trial.far_off is not None)
-    return Corrections(lone, np.full(len(lone), min(withheld, trial.prior)), stands=False)
+    variances = np.full(len(lone), min(withheld, trial.prior))
+    return Corrections(lone, variances, drift * trial.interior, stands=False)
 
 
 def is_real(reality: tuple[float, float]) -> bool:
@@ -123,7 +126,10 @@ def _believed(block: RayBlock, trial: Trial) -> tuple[Shrunk, float]:
     needed = max(2 * gain.error, worthwhile)
     if jitters:
         needed = worthwhile if block.imitable else min(2 * gain.error, worthwhile / 2)
-    return (drifting, drift) if gain.share > needed else (steady, 0.0)
+    if gain.share <= needed:
+        return steady, 0.0
+    # A drift that makes up for a wrong guess of the outside predicts better too.
+    return steady if trial.interior and block.needs_outline else drifting, drift
 
 
 def weigh_shared(

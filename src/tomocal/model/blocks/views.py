@@ -82,6 +82,7 @@ BLOCKS = (
         gauge=_common_rotation,
         pinned_variance=_rotation_variance,
         least_size=2.0,
+        needs_outline=True,
         shapes=_growing_from_zero,
         # Stretching a limited range hardly changes the data, so that error dies slowly.
         patience=lambda model: 4 if model.arc_deg < 180 else 1,

@@ -31,6 +31,20 @@ def is_contained(data: Measurements) -> bool:
     return _ends_are_empty(*_profiles(data))
 
 
+def is_interior(data: Measurements, geometry: ScanGeometry) -> bool:
+    """Whether a part of the object is seen from only some directions."""
+    profiles, peak, noise = _profiles(data)
+    return not _ends_are_empty(_far_ends(profiles, geometry), peak, noise)
+
+
+def _far_ends(profiles: Tensor, geometry: ScanGeometry) -> Tensor:
+    """In a full turn, all of the object passes the end that is further from the axis."""
+    if covered_arc_deg(geometry.angles_deg, 360.0)[1] < 360 or geometry.lean_deg:
+        return profiles
+    first, last = np.abs(geometry.detector_coordinates()[:, [0, -1]]).mean(0)
+    return profiles[:, [0 if first > last else -1]]
+
+
 def _ends(profiles: Tensor) -> Tensor:
     return torch.stack([profiles[:, 0], profiles[:, -1]], dim=1)
 
@@ -65,12 +79,7 @@ def covering_grid(data: Measurements, geometry: ScanGeometry, most: float = 3.0)
     radius = 1.06 * float(np.quantile(steady, 0.98)) + 4 if occupied.any() else across.max()
     if data.heights is None:
         radius += abs(math.tan(math.radians(geometry.axis_tilt_deg))) * data.values.shape[2] / 2
-    if covered_arc_deg(geometry.angles_deg, 360.0)[1] == 360 and not geometry.lean_deg:
-        # All of the object passes the end of the detector that is further from the axis.
-        far = profiles[:, [0 if across[:, 0].mean() > across[:, -1].mean() else -1]]
-    else:
-        far = profiles
-    if not _ends_are_empty(far, peak, noise):
+    if not _ends_are_empty(_far_ends(profiles, geometry), peak, noise):
         # The higher the object stands at both edges of the detector, the further it goes on.
         height = float((_ends(profiles).amin(1) / profiles.amax(1).clamp(min=1e-30)).median())
         most = np.clip(_WIDEST_GRID / geometry.columns, _LEAST_REACH, most)

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
+from tomocal.calibration.direct.data.extent import is_interior
 from tomocal.calibration.direct.evidence.holdout import Holdout
 from tomocal.calibration.direct.evidence.patches import patches_of
 from tomocal.calibration.direct.evidence.replicates import Replicator
@@ -178,6 +179,7 @@ class Review:
             partial(self.gain_of, block),
             fails_to_close(fitted, model.nominal.angles_deg[order]),
             self.far_off[block.name][order] if block.name in self.far_off else None,
+            is_interior(solver.data, solver.geometry),
         )
 
     @cached_property

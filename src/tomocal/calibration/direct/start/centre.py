@@ -10,7 +10,8 @@ from tomocal.calibration.direct.start.trials import cost, trial
 from tomocal.model.model import Model, Table
 
 _TRIED = "centre", "background_0", "background_1", "background_2"
-_TIE = 0.05
+# Costs this close are a tie. What no start explains could favour any, and widens it.
+_TIE, _TIE_BY_FAULTS = 0.05, 0.1
 
 
 def best_start(
@@ -31,5 +32,6 @@ def best_start(
     table = tables[best].copy()
     table[:, model.index["centre"]] = centres[best] - model.nominal.centre_px
     elsewhere = np.abs(centres - centres[best]) > 4 * level.data.factor
-    rivals = centres[elsewhere & (costs < costs[best] + _TIE)]
+    unexplained = 1 - min(1.0, level.white_noise / (trials[best].misfit() + 1e-30)) ** 2
+    rivals = centres[elsewhere & (costs < costs[best] + _TIE + _TIE_BY_FAULTS * unexplained)]
     return table, float(rivals[0]) if rivals.size else None
