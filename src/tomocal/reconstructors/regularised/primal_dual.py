@@ -143,14 +143,15 @@ class PrimalDual:
     def advance(self, strength: float, contrast: float, iterations: int) -> None:
         step = self._width * float(np.clip(self.step_share(strength, contrast), 0.04, 1.0))
         for _ in range(iterations):
-            self._iterate(strength * self._scale * math.sqrt(self._views), step)
+            self._iterate(strength, step)
 
-    def _iterate(self, weight: float, step: float) -> None:
+    def _iterate(self, strength: float, step: float) -> None:
         self._catch_up()
         moved = self._moved.copy_(self._relaxed)
         if self._dual is not None:
             moved.sub_(self._operator.T(self._dual), alpha=step)
-        self._prior.nearest(moved, step * weight, out=self.image)
+        weight = step * strength * self._scale * math.sqrt(self._views)
+        self._prior.nearest(moved, weight, self._prior.rounds(strength), out=self.image)
         self._step = step
 
     def _catch_up(self) -> None:

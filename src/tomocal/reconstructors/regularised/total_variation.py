@@ -6,7 +6,8 @@ from torch import Tensor
 # What a negative value costs, beside a step of its size. The cost is linear, so noise and streaks
 # stop at zero, while contrast that the data insist on passes.
 _NEGATIVE_COST = 5.0
-_ROUNDS = 2
+# At a strength of 1, and the fewest. The most are by the number of axes, since volumes cost more.
+_ROUNDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 10, 2, {2: 16, 3: 4}
 
 
 class TotalVariation:
@@ -31,10 +32,15 @@ class TotalVariation:
         ]
         self._spare = torch.empty_like(like)
 
-    def nearest(self, volume: Tensor, weight: float, out: Tensor) -> Tensor:
+    def rounds(self, strength: float) -> int:
+        """A stronger prior smooths further, and the rounds spread it only as diffusion does."""
+        most = _MOST_ROUNDS.get(len(self._axes), _FEWEST_ROUNDS)
+        return min(max(round(_ROUNDS * strength**2), _FEWEST_ROUNDS), most)
+
+    def nearest(self, volume: Tensor, weight: float, rounds: int, out: Tensor) -> Tensor:
         """argmin ½‖x − volume‖² + weight·R(x), approximately."""
         step = 1 / (8 * max(len(self._axes), 1) * weight)
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             self._primal(volume, weight, out)
             for axis, (ahead, behind) in zip(self._axes, self._sides, strict=True):
                 lower, upper, rise = self._edges(out, axis)
