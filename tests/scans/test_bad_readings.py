@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scan_phantoms import DARK, OPEN_BEAM, counts, half_turn, mentions, noisy, project, values_of
+from scipy.ndimage import gaussian_filter1d
 
 from tomocal.scans import scan_from_arrays
 
@@ -101,6 +102,15 @@ def test_the_shaking_wall_of_a_tube_is_no_hot_pixel(jitter):
     outer, inner = (np.sqrt((radius**2 - fine**2).clip(0)) for radius in (55, 50))
     wall = (outer - inner).reshape(90, 128, 5).mean(-1) / 20
     assert not masked(scan_from_arrays(SINOGRAM + wall, DEGREES)).any()
+
+
+@pytest.mark.parametrize("thickness", [2, 3, 4, 6])
+def test_the_fringed_wall_of_a_steady_tube_is_no_dead_pixel(thickness):
+    fine, radii = (np.arange(128 * 5) - 2) / 5 - 63.3, np.linspace(52, 58, 11)[:, None]
+    outer, inner = (np.sqrt((one**2 - fine**2).clip(0)) for one in (radii, radii - thickness))
+    walls = gaussian_filter1d(outer - inner, 2.5).reshape(-1, 128, 5).mean(-1) / 80
+    for wall in walls - 2 * np.pad(np.diff(walls, 2), ((0, 0), (1, 1))):
+        assert not masked(scan_from_arrays(SINOGRAM + wall, DEGREES)).any()
 
 
 @given(st.floats(0.08, 0.4), st.sampled_from([-1, 1]))

@@ -134,9 +134,9 @@ def _erratic(values: Values, contrast: Values) -> Mask:
     usual = ndimage.median_filter(rough, (1, 15), mode="mirror")
     always = np.count_nonzero(stray > 2 * usual + 0.005 * contrast, axis=0) > len(values) / 2
     # One or two bad pixels make up to four columns rough, and a wall that stands still makes more.
-    around = sliding_window_view(np.pad(rough, ((0, 0), (3, 3))), 7, axis=-1)
+    around = sliding_window_view(np.pad(rough, ((0, 0), (5, 5))), 11, axis=-1)
     is_steady = (values - between).std(axis=0) < 0.3 * rough
-    always &= ~(is_steady & ((around > 0.2 * rough[..., None]).sum(axis=-1) > 4))
+    always &= ~(is_steady & ((around > (0.1 * rough + 0.5 * usual)[..., None]).sum(axis=-1) > 4))
     # Where the object is rough in some views only, the others tell.
     wide, near = (n * ndimage.uniform_filter1d(roughness, n, mode="mirror") for n in (15, 3))
     often = stray > 3 * (wide - near) / 12 + 0.005 * contrast
