@@ -231,7 +231,6 @@ def test_the_values_are_saved_named_and_give_the_same_image_when_set(tmp_path):
         ({"rings": "on"}, "neither auto nor off"),
         ({"phase": -1}, "positive"),
         ({"metal": True}, "finite number"),
-        ({"metal": 1e-4}, "much of the image is metal"),
         ({"hardening": -0.3}, "absorb less"),
         ({"hardening": [1, 2, 3]}, "a pair"),
         ({"delta_beta": 100}, "needs both"),
@@ -242,6 +241,13 @@ def test_the_values_are_saved_named_and_give_the_same_image_when_set(tmp_path):
 def test_settings_that_make_no_sense_are_refused(settings, words):
     with pytest.raises(InputError, match=words):
         imaged(noisy(BODY), **settings)
+
+
+def test_a_strong_prior_flattens_a_noisy_disc():
+    scan = scan_from_arrays(noisy(discs((3, 2, 50, 0.01)), 0.03), DEGREES, **UNCORRECTED)
+    image = apply_geometry(scan, scan.geometry, "regularised", strength=6).calibration.image
+    inside = image[np.hypot(ACROSS - 3, ACROSS[:, None] + 2) < 44]
+    assert inside.std() < 0.005 * 0.01
 
 
 def test_burnt_out_air_stays_empty_in_the_regularised_image():
@@ -257,9 +263,10 @@ def test_burnt_out_air_stays_empty_in_the_regularised_image():
     )
 
 
-def test_rings_that_cannot_be_judged_are_not_called_corrected():
-    fit = imaged(noisy(BODY[::8]), DEGREES[::8], rings=5)
-    assert fit.calibration.imaging.artefacts["rings"].words.startswith("Not corrected")
+@pytest.mark.parametrize(("name", "value"), [("rings", 5), ("metal", 1e-4), ("metal", 1)])
+def test_what_cannot_be_corrected_as_set_is_not_called_corrected(name, value):
+    fit = imaged(noisy(BODY[::8]), DEGREES[::8], **{name: value})
+    assert fit.calibration.imaging.artefacts[name].words.startswith("Not corrected")
     np.testing.assert_array_equal(fit.calibration.image, fit.plain)
 
 

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from tomocal.calibration.direct import PIXELS_AT_ONCE
-from tomocal.calibration.result import Calibration, Imaging
-from tomocal.errors import InputError
+from tomocal.calibration.result import Artefact, Calibration, Imaging
 from tomocal.geometry.gaps import fill_invalid
 from tomocal.geometry.grid import Voxels
 from tomocal.geometry.landmarks import pixels_of
@@ -37,6 +37,15 @@ class WithoutMetal(CorrectedScan):
     """Metal is whatever exceeds `value` in the FBP."""
 
     setting = "metal"
+
+    @classmethod
+    def chosen(cls, scan: PreparedScan, found: Calibration, setting: Any) -> Artefact | None:
+        # An error now would lose the fit.
+        if isinstance(setting, str) or cls.of(scan, found, setting)._voxels[1].size:
+            return super().chosen(scan, found, setting)
+        return Artefact(
+            setting, f"Not corrected, though set. Much of the image exceeds {setting:g}, or none."
+        )
 
     @classmethod
     def described(cls, scan: PreparedScan, value: float) -> str:
@@ -100,18 +109,15 @@ class WithoutMetal(CorrectedScan):
 
     @cached_property
     def _voxels(self) -> tuple[NDArray[np.intp], Values]:
-        """([slice, y, x], voxel), and their values."""
-        indices, values, count = [], [], 0
+        """([slice, y, x], voxel), and their values. There are none if they would be too many."""
+        indices, values = [], []
+        most = _MOST_METAL * self.found.grid.size**2 * (self.geometry.rows or 1)
         for first, slab in _all_slabs(self.inner, self.found):
             metal = slab > self.value
             indices.append(np.add(metal.nonzero(), [[first], [0], [0]]))
             values.append(slab[metal])
-            if (count := count + len(values[-1])) > _MOST_METAL * slab[0].size * (
-                self.geometry.rows or 1
-            ):
-                raise InputError(
-                    f"With metal={self.value:g}, much of the image is metal. Raise it."
-                )
+            if sum(map(len, values)) > most:
+                return np.zeros((3, 0), np.intp), np.zeros(0, np.float32)
         return np.concatenate(indices, axis=1), np.concatenate(values)
 
     @cached_property
