@@ -35,7 +35,13 @@ def seed(name: str, value: object) -> int:
     return value
 
 
+def plain(value: Any) -> Any:
+    """A tensor's numbers, from whichever device."""
+    return value.tolist() if hasattr(value, "detach") else value
+
+
 def finite(name: str, value: object) -> float:
+    value = plain(value)
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
@@ -51,7 +57,7 @@ def positive(name: str, value: object) -> float:
 def frozen_vector(name: str, values: ArrayLike, length: int | None = None) -> NDArray[np.float64]:
     """A read-only float64 copy. With a `length`, a scalar is repeated to it."""
     try:
-        vector = np.array(values, dtype=np.float64)
+        vector = np.array(plain(values), dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers: {error}") from error
     if vector.ndim == 0 and length is not None:

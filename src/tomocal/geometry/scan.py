@@ -236,6 +236,7 @@ class ScanGeometry:
 def _checked_axes(axes: ArrayLike | None, views: int) -> NDArray[np.float64] | None:
     if axes is None:
         return None
+    axes = np.asarray(checks.plain(axes))
     if np.shape(axes) not in ((3, 2), (1, 3, 2), (views, 3, 2)):
         raise InputError(
             f"detector_axes must have shape (3, 2) or ({views}, 3, 2), not {np.shape(axes)}."

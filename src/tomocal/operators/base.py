@@ -2,12 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.grid import VolumeGrid
+from tomocal.operators import autograd
+from tomocal.operators.fields import IN_SLICES, IN_SPACE, OF_SOURCE, Packed, packed
+from tomocal.operators.linear import apply_linear, is_transformed
 
 
 class Operator(ABC):
@@ -15,12 +21,22 @@ class Operator(ABC):
 
     Images are (..., size, size) and projections (..., view, column). With detector rows they are
     (..., row, size, size) and (..., view, row, column). Outputs live on the input's device.
+    Keywords replace the geometry's fields, and tensors among them get gradients.
     """
+
+    _fields = tuple(IN_SLICES)
+    _last_moved: "tuple[tuple, Operator] | None" = None
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        operator = super().__new__(cls)  # Copies come this way too.
+        autograd.ALIVE[id(operator)] = operator
+        return operator
 
     def __init__(self, geometry: ScanGeometry, grid: ImageGrid) -> None:
         self._check(geometry)
         self.geometry = geometry
         self.grid = grid
+        self._projection_shape = geometry.shape
 
     def _check(self, geometry: ScanGeometry) -> None:
         if geometry.crosses_slices:
@@ -45,17 +61,68 @@ class Operator(ABC):
         slices = self.image_shape[0] if self.geometry.rows else 1
         return VolumeGrid(self.grid.size, self.grid.pixel_size, slices=slices)
 
-    def __call__(self, image: Tensor) -> Tensor:
+    def with_geometry(self, geometry: ScanGeometry) -> "Operator":
+        """The same kind of operator for the same images."""
+        return type(self)(geometry, self.grid)
+
+    def __call__(self, image: Tensor, **fields: Any) -> Tensor:
         """A x."""
+        if image.is_complex():
+            return _by_parts(partial(self, **fields), image)
+        if fields or torch.compiler.is_compiling():
+            check_shape("image", image, self.image_shape)
+            return autograd.applied(self, "project", image, *self._packed(fields))
         return self._as_projections(self._project(self._flat_images(image)), image)
 
-    def T(self, projections: Tensor) -> Tensor:
+    def T(self, projections: Tensor, **fields: Any) -> Tensor:
         """Aᵀ y, the transpose under plain sums: ⟨A x, y⟩ = ⟨x, Aᵀ y⟩."""
+        if projections.is_complex():
+            return _by_parts(partial(self.T, **fields), projections)
+        if fields or torch.compiler.is_compiling():
+            check_shape("projections", projections, self._projection_shape)
+            return autograd.applied(self, "backproject", projections, *self._packed(fields))
         return self._to_images(self._backproject, projections)
 
     def fbp(self, projections: Tensor) -> Tensor:
         """Filtered backprojection with the ramp filter."""
-        return self._to_images(self._fbp, projections)
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self.fbp)(projections)
+        if projections.is_complex():
+            return _by_parts(self.fbp, projections)
+        whole = self._fbp_as_one_map if is_transformed(projections) else self._fbp
+        return self._to_images(whole, projections)
+
+    def _fbp_as_one_map(self, sinograms: Tensor) -> Tensor:
+        shape = sinograms.shape[1:]
+
+        @torch.enable_grad()
+        def transposed(images: Tensor) -> Tensor:
+            blank = images.new_zeros(len(images), *shape, requires_grad=True)
+            return torch.autograd.grad(self._fbp(blank), blank, images)[0]
+
+        return apply_linear(sinograms, self._fbp, transposed)
+
+    def _packed(self, fields: dict[str, Any]) -> tuple[str, Tensor]:
+        known = self._fields + tuple(OF_SOURCE) * (self.geometry.fan is not None)
+        for name in fields:
+            if name not in known:
+                other = " VolumeOperator has it." if name in IN_SPACE else ""
+                raise InputError(
+                    f"This operator has no field {name!r}.{other} Choose from: {', '.join(known)}."
+                )
+        return " ".join(fields), packed(fields, self._projection_shape)
+
+    def _moved(self, fields: Packed) -> "Operator":
+        """The last one is kept, since the backward pass needs the same rays."""
+        key, last = (*fields.names, fields.vector.tobytes()), self._last_moved
+        if last is None or last[0] != key:
+            self._last_moved = last = key, self.with_geometry(fields.geometry())
+        return last[1]
+
+    def _slopes(self, image: Tensor, fields: Packed) -> list[Tensor]:
+        """The derivative of A x in each part of the `fields`, which hold this very geometry."""
+        values, nudged = self(image), fields.nudged(autograd.SMALL_MOVE)
+        return [(self.with_geometry(one)(image) - values) / step for one, step in nudged]
 
     def _flat_images(self, image: Tensor) -> Tensor:
         check_shape("image", image, self.image_shape)
@@ -82,6 +149,10 @@ class Operator(ABC):
     @abstractmethod
     def _fbp(self, sinograms: Tensor) -> Tensor:
         """(slice, view, column) → (slice, size, size)."""
+
+
+def _by_parts(real_map: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    return torch.complex(*real_map(torch.stack([values.real, values.imag])))
 
 
 def check_shape(name: str, tensor: Tensor, shape: tuple[int, ...]) -> None:

@@ -76,6 +76,9 @@ class FourierOperator(NativeOperator):
         # FINUFFT's plan can be neither copied nor sent to another process.
         return FourierOperator, (self.geometry, self.grid)
 
+    def with_geometry(self, geometry: ScanGeometry) -> NativeOperator:
+        return _fourier_if(True, geometry, self.grid)
+
     def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if not transfers.suits_kernels(image):
             return super().derivatives(image)

@@ -1,6 +1,8 @@
 """The default backend: matrix-free Joseph projection, compiled on the CPU and torch elsewhere."""
 
+from dataclasses import replace
 from functools import cached_property
+from itertools import starmap
 from types import ModuleType
 
 import numpy as np
@@ -8,8 +10,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from tomocal.geometry import ScanGeometry
+from tomocal.geometry.vectors import ray_lines
 from tomocal.operators import portable, transfers
 from tomocal.operators.base import Operator
+from tomocal.operators.fields import TINY_MOVE, Packed
 from tomocal.operators.filtering import RampFilter
 from tomocal.operators.linear import apply_linear
 from tomocal.operators.rays import Rays, trace
@@ -49,6 +54,26 @@ class NativeOperator(Operator):
         planes = (length * sums, by_angle * (np.pi / 180), -geometry.pixel_size * by_position)
         value, per_degree, per_pixel = (self._as_projections(plane, image) for plane in planes)
         return value, per_degree, per_pixel
+
+    def _slopes(self, image: Tensor, fields: Packed) -> list[Tensor]:
+        """Any move of a ray in its slice is a turn of its view and a shift of its detector."""
+        geometry, (_, per_degree, per_pixel) = self.geometry, self.derivatives(image)
+        angles, offsets = ray_lines(geometry)
+
+        def changes(other: ScanGeometry, step: float) -> tuple[NDArray[np.float64], ...]:
+            turned, moved = ray_lines(other)
+            return np.rad2deg(turned - angles) / step, (moved - offsets) / step
+
+        shifted = replace(geometry, centre_px=geometry.centre_px + TINY_MOVE)
+        (turn_by_shift, move_by_shift), slopes = changes(shifted, TINY_MOVE), []
+        shape = geometry.views, *[1] * (geometry.rows is not None), geometry.columns
+        for turn, move in starmap(changes, fields.nudged(TINY_MOVE)):
+            shift = move / move_by_shift
+            degrees, pixels = (
+                image.new_tensor(one).view(shape) for one in (turn - shift * turn_by_shift, shift)
+            )
+            slopes.append(torch.addcmul(per_degree * degrees, per_pixel, pixels))
+        return slopes
 
     def _project(self, images: Tensor) -> Tensor:
         return apply_linear(images, self._walk, self._spread)

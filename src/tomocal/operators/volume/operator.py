@@ -14,6 +14,7 @@ from tomocal.geometry import ImageGrid, ScanGeometry, checks
 from tomocal.geometry.grid import VolumeGrid
 from tomocal.geometry.vectors import space_rays
 from tomocal.operators.base import Operator, check_shape
+from tomocal.operators.fields import IN_SLICES, IN_SPACE, TINY_MOVE, Packed
 from tomocal.operators.linear import apply_linear
 from tomocal.operators.volume.derivatives import along_changes, nudged
 from tomocal.operators.volume.facets import Facets, cut_into_facets
@@ -35,6 +36,8 @@ class VolumeOperator(Operator):
     >>> A(torch.ones(A.image_shape)).shape
     torch.Size([12, 12, 20])
     """
+
+    _fields = *IN_SLICES, *IN_SPACE
 
     def __init__(
         self,
@@ -67,6 +70,9 @@ class VolumeOperator(Operator):
     def volume(self) -> VolumeGrid:
         return replace(super().volume, middle=self.middle)
 
+    def with_geometry(self, geometry: ScanGeometry) -> "VolumeOperator":
+        return type(self)(geometry, self.grid, self.slices, self.middle)
+
     def derivatives(
         self, image: Tensor, fields: Sequence[str] = ("angles_deg", "shift_u_px")
     ) -> tuple[Tensor, ...]:
@@ -90,6 +96,15 @@ class VolumeOperator(Operator):
             found.append([values[0], *slopes])
         stacks = (torch.stack(same) for same in zip(*found, strict=True))
         return tuple(self._as_projections(stack, image) for stack in stacks)
+
+    def _slopes(self, image: Tensor, fields: Packed) -> list[Tensor]:
+        own, changes = self.geometry, []
+        for other, step in fields.nudged(TINY_MOVE):
+            # The rays know nothing of the columns' offsets, which act as the centre does.
+            offset = np.mean(other.column_offsets_px - own.column_offsets_px)
+            rays = space_rays(replace(other, centre_px=other.centre_px - offset))
+            changes.append((rays - space_rays(own)) / step)
+        return list(self.along(image, np.array(changes))[1:])
 
     def _in_voxels(self, rays: NDArray[np.float64]) -> NDArray[np.float64]:
         """The rays in (slice, y's index, x's index), counted from the origin."""
