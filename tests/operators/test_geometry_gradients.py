@@ -198,3 +198,32 @@ def test_the_loop_in_the_docs_recovers_the_angles():
     exec(code, names := {})
     before, after = ((names[one] - names["true"]).detach().std() for one in ("nominal", "angles"))
     assert before > 0.8 and after < 0.25
+
+
+class Scaled(NativeOperator):
+    """Has an argument and a model of its own."""
+
+    def __init__(self, geometry, grid, gain=1.0):
+        super().__init__(geometry, grid)
+        self.gain = gain
+
+    def _project(self, images):
+        return self.gain * super()._project(images)
+
+
+class Doubled(NativeOperator):
+    def __call__(self, image, **fields):
+        return 2 * super().__call__(image, **fields)
+
+
+@pytest.mark.parametrize("own", [lambda *args: Scaled(*args, gain=2), Doubled])
+def test_a_subclass_keeps_its_model_and_its_arguments(own):
+    A, pair = made("parallel"), ((torch.tensor(20.3),), (torch.tensor(1.0),))
+    B = copy.deepcopy(own(A.geometry, A.grid))
+    ours, theirs = (func.jvp(lambda t, f=f: f(blobs(A), centre_px=t), *pair) for f in (A, B))
+    assert near(theirs[0], 2 * ours[0], 1e-5) and near(theirs[1], 2 * ours[1], 0.03)
+
+
+def test_a_volume_keeps_its_slices_when_the_magnification_changes():
+    A = VolumeOperator(OPERATORS["cone"][1], ImageGrid(36))
+    assert A(blobs(A), source_origin=90.0).shape == A.geometry.shape

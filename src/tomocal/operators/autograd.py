@@ -64,9 +64,10 @@ def _apply(
         found = torch.stack(operator._slopes(single, fields), -1 - len(shape))
     elif job == "change":
         geometry, step = fields.along(numbers[1], SMALL_MOVE)
-        found = (operator.with_geometry(geometry).T(single) - operator.T(single)) / step
+        moved = operator.with_geometry(geometry)
+        found = (moved._transposed(single) - operator._transposed(single)) / step
     else:
-        found = operator(single) if job == "project" else operator.T(single)
+        found = (operator._forward if job == "project" else operator._transposed)(single)
     return found.to(single.dtype if job == "slopes" else values.dtype).contiguous()
 
 

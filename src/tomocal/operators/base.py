@@ -25,11 +25,13 @@ class Operator(ABC):
     """
 
     _fields = tuple(IN_SLICES)
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
     _last_moved: "tuple[tuple, Operator] | None" = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         operator = super().__new__(cls)  # Copies come this way too.
         autograd.ALIVE[id(operator)] = operator
+        operator._arguments = args, kwargs
         return operator
 
     def __init__(self, geometry: ScanGeometry, grid: ImageGrid) -> None:
@@ -62,8 +64,17 @@ class Operator(ABC):
         return VolumeGrid(self.grid.size, self.grid.pixel_size, slices=slices)
 
     def with_geometry(self, geometry: ScanGeometry) -> "Operator":
-        """The same kind of operator for the same images."""
-        return type(self)(geometry, self.grid)
+        """Constructed with the same other arguments, and for the same images."""
+        args, kwargs = self._arguments
+        if not any(one is self.geometry for one in (*args, *kwargs.values())):
+            raise NotImplementedError(
+                f"{type(self).__name__} is not given its geometry, so it needs a `with_geometry`."
+            )
+
+        def swapped(one: Any) -> Any:
+            return geometry if one is self.geometry else one
+
+        return type(self)(*map(swapped, args), **{k: swapped(v) for k, v in kwargs.items()})
 
     def __call__(self, image: Tensor, **fields: Any) -> Tensor:
         """A x."""
@@ -72,7 +83,7 @@ class Operator(ABC):
         if fields or torch.compiler.is_compiling():
             check_shape("image", image, self.image_shape)
             return autograd.applied(self, "project", image, *self._packed(fields))
-        return self._as_projections(self._project(self._flat_images(image)), image)
+        return self._forward(image)
 
     def T(self, projections: Tensor, **fields: Any) -> Tensor:
         """Aᵀ y, the transpose under plain sums: ⟨A x, y⟩ = ⟨x, Aᵀ y⟩."""
@@ -81,7 +92,7 @@ class Operator(ABC):
         if fields or torch.compiler.is_compiling():
             check_shape("projections", projections, self._projection_shape)
             return autograd.applied(self, "backproject", projections, *self._packed(fields))
-        return self._to_images(self._backproject, projections)
+        return self._transposed(projections)
 
     def fbp(self, projections: Tensor) -> Tensor:
         """Filtered backprojection with the ramp filter."""
@@ -91,6 +102,12 @@ class Operator(ABC):
             return _by_parts(self.fbp, projections)
         whole = self._fbp_as_one_map if is_transformed(projections) else self._fbp
         return self._to_images(whole, projections)
+
+    def _forward(self, image: Tensor) -> Tensor:
+        return self._as_projections(self._project(self._flat_images(image)), image)
+
+    def _transposed(self, projections: Tensor) -> Tensor:
+        return self._to_images(self._backproject, projections)
 
     def _fbp_as_one_map(self, sinograms: Tensor) -> Tensor:
         shape = sinograms.shape[1:]
@@ -121,8 +138,8 @@ class Operator(ABC):
 
     def _slopes(self, image: Tensor, fields: Packed) -> list[Tensor]:
         """The derivative of A x in each part of the `fields`, which hold this very geometry."""
-        values, nudged = self(image), fields.nudged(autograd.SMALL_MOVE)
-        return [(self.with_geometry(one)(image) - values) / step for one, step in nudged]
+        values, nudged = self._forward(image), fields.nudged(autograd.SMALL_MOVE)
+        return [(self.with_geometry(one)._forward(image) - values) / step for one, step in nudged]
 
     def _flat_images(self, image: Tensor) -> Tensor:
         check_shape("image", image, self.image_shape)

@@ -13,6 +13,7 @@ from torch import Tensor
 from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.operators import transfers
+from tomocal.operators.base import Operator
 from tomocal.operators.fourier_fbp import FourierFbp
 from tomocal.operators.fourier_slices import FourierSlices, sinc
 from tomocal.operators.gridding import fast_even
@@ -76,8 +77,10 @@ class FourierOperator(NativeOperator):
         # FINUFFT's plan can be neither copied nor sent to another process.
         return FourierOperator, (self.geometry, self.grid)
 
-    def with_geometry(self, geometry: ScanGeometry) -> NativeOperator:
-        return _fourier_if(True, geometry, self.grid)
+    def with_geometry(self, geometry: ScanGeometry) -> Operator:
+        if type(self) is FourierOperator and _obstacle(geometry, self.grid):
+            return NativeOperator(geometry, self.grid)
+        return super().with_geometry(geometry)
 
     def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if not transfers.suits_kernels(image):

@@ -57,6 +57,8 @@ class NativeOperator(Operator):
 
     def _slopes(self, image: Tensor, fields: Packed) -> list[Tensor]:
         """Any move of a ray in its slice is a turn of its view and a shift of its detector."""
+        if type(self)._project is not NativeOperator._project:  # A subclass has its own model.
+            return super()._slopes(image, fields)
         geometry, (_, per_degree, per_pixel) = self.geometry, self.derivatives(image)
         angles, offsets = ray_lines(geometry)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 import torch
@@ -71,7 +72,10 @@ class VolumeOperator(Operator):
         return replace(super().volume, middle=self.middle)
 
     def with_geometry(self, geometry: ScanGeometry) -> "VolumeOperator":
-        return type(self)(geometry, self.grid, self.slices, self.middle)
+        moved = cast(VolumeOperator, super().with_geometry(geometry))
+        if moved.slices != self.slices:  # By default they follow the magnification.
+            VolumeOperator.__init__(moved, geometry, self.grid, self.slices, self.middle)
+        return moved
 
     def derivatives(
         self, image: Tensor, fields: Sequence[str] = ("angles_deg", "shift_u_px")
@@ -98,6 +102,8 @@ class VolumeOperator(Operator):
         return tuple(self._as_projections(stack, image) for stack in stacks)
 
     def _slopes(self, image: Tensor, fields: Packed) -> list[Tensor]:
+        if type(self)._project is not VolumeOperator._project:  # A subclass has its own model.
+            return super()._slopes(image, fields)
         own, changes = self.geometry, []
         for other, step in fields.nudged(TINY_MOVE):
             # The rays know nothing of the columns' offsets, which act as the centre does.
