@@ -46,6 +46,12 @@ def test_two_processes_train_with_mixed_precision_in_a_sweep(train, tmp_path):
     assert all(load_file(path)["head.weight"].any() for path in paths)
 
 
+def test_gradients_are_clipped_under_mixed_precision(train, tmp_path):
+    options = ("trainer.precision=bf16-mixed", "+trainer.gradient_clip_val=1", "recipe.epochs=1")
+    assert run(*train, *options, f"out={tmp_path / 'run'}") == 0
+    assert load_file(tmp_path / "run/unet.safetensors")["head.weight"].any()
+
+
 def test_a_finished_run_is_kept_unless_overwritten(train, tmp_path, capsys):
     command = (*train, "recipe.epochs=1", f"out={tmp_path / 'run'}")
     assert run(*command) == 0

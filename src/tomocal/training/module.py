@@ -80,7 +80,9 @@ class UnetModule(LightningModule):
         return {"truth": truth, "FBP": inputs, "Unet": outputs}
 
     def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam(self.parameters(), self.recipe.learning_rate, fused=True)
+        # Under mixed precision, Lightning cannot clip the gradients of the fused one.
+        fused = not self.trainer.gradient_clip_val
+        optimiser = torch.optim.Adam(self.parameters(), self.recipe.learning_rate, fused=fused)
         total = int(self.trainer.estimated_stepping_batches)
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimiser, lambda step: self.recipe.rate_factor(step + self._skipped, total)
