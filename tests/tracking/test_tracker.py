@@ -69,6 +69,18 @@ def test_a_multirun_leaves_one_offline_run_for_each_job(tmp_path):
         summary = {item.key: item.value_json for r in records for item in r.summary.update}
         metrics = json.loads((path.parents[2] / "metrics.json").read_text())
         assert json.loads(summary["snr_db"]) == metrics["snr_db"]
+        assert summary["image_count"] == "2" and "images" not in summary
+        items = (item for record in records for item in record.history.item)
+        steps = [int(i.value_json) for i in items if "fit/step" in (i.key, *i.nested_key)]
+        assert steps == sorted(set(steps))
+
+
+def test_a_direct_run_logs_no_representation(tmp_path):
+    data = f"data.root={write_lodopab(tmp_path / 'data')}", "data.limit=1", *TOY_SCANNER
+    assert run("evaluate", *data, "reconstructor=fbp", "approach=direct", f"out={tmp_path}/a") == 0
+    (path,) = tmp_path.rglob("run-*.wandb")
+    keys = {item.key for record in read_run(path) for item in record.run.config.update}
+    assert "method" in keys and "representation" not in keys
 
 
 def test_training_logs_its_weights_offline_when_the_server_is_down(tmp_path, monkeypatch, capsys):

@@ -8,7 +8,13 @@ from typing import TYPE_CHECKING, Any
 from omegaconf import DictConfig
 
 from tomocal.cli.app import build, output_dir, plain, run_command
-from tomocal.cli.jobs import checked_settings, fingerprint, quieten_lightning, tracked
+from tomocal.cli.jobs import (
+    checked_settings,
+    fingerprint,
+    quieten_lightning,
+    tracked,
+    used_settings,
+)
 from tomocal.cli.progress import progress_bar
 from tomocal.runs import claim_folder
 
@@ -79,9 +85,7 @@ def run_trial(
     announce(device, config.device)
     unets = (trial.reconstructor, trial.final_reconstructor)
     weights = [fingerprint(unet.weights) for unet in unets if isinstance(unet, UnetReconstructor)]
-    settings = plain(config) | {"weights_sha256": weights}
-    if "representation" not in settings["method"]:
-        settings.pop("representation", None)
+    settings = used_settings(config) | {"weights_sha256": weights}
     claim_folder(out, settings, records.OUTPUTS, config.overwrite)
     with tracked(config, out, "evaluate") as tracker:
         return evaluation.evaluate(

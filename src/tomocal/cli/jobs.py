@@ -35,7 +35,15 @@ def tracked(
     """This job's W&B run, in the group of its sweep."""
     out = output_dir(config).resolve()
     group = (out.parent if in_sweep() else out).name
-    return build(config.logger, **options).run(folder, job_type, group, plain(config))
+    return build(config.logger, **options).run(folder, job_type, group, used_settings(config))
+
+
+def used_settings(config: DictConfig) -> dict[str, Any]:
+    """Without the representation, if the method has none."""
+    settings = plain(config)
+    if "representation" not in settings.get("method", ()):
+        settings.pop("representation", None)
+    return settings
 
 
 def fingerprint(path: Path) -> str:

@@ -4,6 +4,7 @@ import warnings
 import zlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from tomocal.calibration.method import Observer
 from tomocal.datasets.images import ResizedImages
 from tomocal.errors import InputError, TomocalWarning
 from tomocal.experiments import records
+from tomocal.experiments.trace import Point
 from tomocal.experiments.trial import Trial
 from tomocal.geometry import checks
 from tomocal.runs import read_record, write_record
@@ -40,6 +42,8 @@ def evaluate(
     tracker = tracker or Tracker(mode="disabled")
     (out / "scans").mkdir(parents=True, exist_ok=True)
     rows: list[records.Row] = []
+    # Only one fit's curve is logged, since W&B would join them all into one line.
+    on_point: Callable[[Point], None] | None = partial(tracker.log, section="fit")
     for first in range(0, len(dataset), checks.count("shared", shared)):
         path = records.fit_path(out, first)
         indices = range(first, min(first + shared, len(dataset)))
@@ -52,9 +56,10 @@ def evaluate(
                 outcome = trial.run(
                     {index: image.to(device) for index, image in images.items()},
                     observer,
-                    on_point=lambda point: tracker.log(point, section="fit"),
+                    on_point=on_point,
                     trace_snr=tracker.enabled and not rows,
                 )
+            on_point = None
             if not rows:
                 pictures = {kind: batch[0].cpu().numpy() for kind, batch in outcome.images.items()}
                 records.save_images(out, pictures)
@@ -68,7 +73,8 @@ def evaluate(
     metrics = records.write_summary(out, rows)
     tracker.log_images("images", records.load_images(out))
     tracker.log_table("scans", rows)
-    tracker.summarise(metrics)
+    # The key `images` is the pictures'.
+    tracker.summarise({"image_count" if k == "images" else k: v for k, v in metrics.items()})
     return metrics
 
 
