@@ -14,6 +14,7 @@ from tomocal.datasets.transforms import mask_to_disc, resize
 from tomocal.experiments import scores
 from tomocal.experiments.trace import ErrorTrace, Point
 from tomocal.geometry import ScanGeometry
+from tomocal.operators.likeness import gives_line_integrals
 from tomocal.reconstructors import Reconstructor
 
 _INITIAL_NAMES = {
@@ -114,15 +115,21 @@ class Trial:
         return (self.estimate,) if isinstance(self.estimate, str) else tuple(self.estimate)
 
     def _scan(self, objects: Mapping[int, Tensor], geometry: ScanGeometry) -> Tensor:
+        pairs = zip(
+            self._clean(torch.stack(list(objects.values())), geometry), objects, strict=True
+        )
+        return torch.stack([self.noise.measure(scan, n, self.seed) for scan, n in pairs])
+
+    def _clean(self, images: Tensor, geometry: ScanGeometry) -> Tensor:
         operator = self.reconstructor.operator
-        images = torch.stack(list(objects.values()))
+        if not gives_line_integrals(operator, images.device):
+            return operator.with_geometry(geometry)(resize(images, operator.image_shape))
         grid, slices = operator.grid, operator.image_shape[:-2]
         if geometry.crosses_slices or geometry.mixes_rows:
             grid, slices = operator.volume, (round(slices[0] * images.shape[-1] / grid.size),)
-        images = resize(images, (*slices, *images.shape[-2:]))
-        clean = project(images, geometry, grid, self.simulator)
-        pairs = zip(clean, objects, strict=True)
-        return torch.stack([self.noise.measure(scan, n, self.seed) for scan, n in pairs])
+        return project(
+            resize(images, (*slices, *images.shape[-2:])), geometry, grid, self.simulator
+        )
 
 
 def _image_scores(images: Mapping[str, Tensor]) -> dict[str, float]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.coverage import covered_arc_deg, view_widths_deg
 from tomocal.operators import NativeOperator, Operator, VolumeOperator, level_rows
-from tomocal.reconstructors import Reconstructor, UnetReconstructor
+from tomocal.reconstructors import Fbp, LeastSquares, Reconstructor
 
 _CLIPPED_BEYOND_RMS = 3.5
 
@@ -24,8 +24,9 @@ def finish(
 ) -> Tensor:
     """G on what its own geometry μ would have measured: FBP_μ(A_μ x) + FBP_ν(y − A_ν x).
 
-    A Unet's image is a better x than the solver's, so it goes round a second time, and with
-    `mirrors` its answers to the mirror images of its input are averaged.
+    A network's image is a better x than the solver's, so it goes round a second time, and with
+    `mirrors` its answers to the mirror images of its input are averaged. A user's own G counts
+    as a network. One without `refine` gets projections.
     """
     trained = reconstructor.operator
     if geometry == trained.geometry:
@@ -54,13 +55,14 @@ def finish(
     def as_trained(estimate: Tensor) -> Tensor:
         return trained.fbp(trained(estimate)) + left_by(estimate)
 
-    is_unet = isinstance(reconstructor, UnetReconstructor)
+    is_linear = isinstance(reconstructor, Fbp | LeastSquares)
+    needs_projections = type(reconstructor).refine is Reconstructor.refine
     wedge = covered_arc_deg(geometry.angles_deg, 180.0)[1] < 180
-    if not is_unet and (wedge or trained.geometry.crosses_slices):
+    if needs_projections or (is_linear and (wedge or trained.geometry.crosses_slices)):
         # FBP drops some of what such scans measure, so G gets projections.
         return reconstructor(trained(image + left_by(image)))
     image = reconstructor.refine(as_trained(image))
-    if not is_unet:
+    if is_linear:
         return image
     fbp = as_trained(image)
     return _mirror_average(fbp, reconstructor) if mirrors else reconstructor.refine(fbp)

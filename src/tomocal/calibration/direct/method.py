@@ -24,6 +24,7 @@ from tomocal.geometry.grid import VolumeGrid
 from tomocal.model.model import Model
 from tomocal.model.registry import check_unknowns
 from tomocal.operators.cores import using_threads
+from tomocal.operators.likeness import gives_line_integrals
 from tomocal.reconstructors import Reconstructor
 
 
@@ -50,6 +51,11 @@ class DirectMethod(DirectSettings):
         batch, projections = projections.shape[: -len(nominal.shape)], projections.float()
         values = scans.reshape(-1, nominal.views, nominal.rows or 1, nominal.columns)
         operator, asked = reconstructor.operator, check_unknowns(estimate)
+        if not gives_line_integrals(operator, projections.device):
+            raise InputError(
+                f"The direct method fits line integrals, and {type(operator).__name__} measures "
+                "something else. Use method=consistency."
+            )
         grid = operator.volume if needs_volume(Model.asked_for(nominal, asked)) else operator.grid
         if isinstance(grid, VolumeGrid) and len(values) > 1:
             raise InputError("A fit in 3D takes one scan at a time. Set shared=1.")
