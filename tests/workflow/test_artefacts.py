@@ -243,6 +243,11 @@ def test_settings_that_make_no_sense_are_refused(settings, words):
         imaged(noisy(BODY), **settings)
 
 
+def test_a_tube_in_a_full_turn_of_a_cone_is_no_ring(real_data):
+    case = spoilt_scans.make_case(4088, real_data)
+    assert not applied(case, case.clean).artefacts
+
+
 def test_a_strong_prior_flattens_a_noisy_disc():
     scan = scan_from_arrays(noisy(discs((3, 2, 50, 0.01)), 0.03), DEGREES, **UNCORRECTED)
     image = apply_geometry(scan, scan.geometry, "regularised", strength=6).calibration.image

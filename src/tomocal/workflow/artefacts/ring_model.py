@@ -85,6 +85,13 @@ def _as_uneven(offsets: Array) -> Array:
     return odd + even * np.minimum(1, _CHANCE * apart / (shared + 1e-300))
 
 
+def borne_out(offsets: Array, differences: Array) -> Array:
+    """The `offsets` stay whole where the `differences` of opposite rays confirm half of them."""
+    claimed = offsets - offsets[::-1]
+    shared, power = blurred(np.stack([claimed * differences, claimed**2]), _CHANCE_PX)
+    return offsets * (2 * shared / (power + 1e-300)).clip(0, 1)
+
+
 def _ring_slopes(radii: Array, arc: float) -> Array:
     """From the columns' offsets to the mean slope along the radius of their FBP."""
     count = len(radii)

@@ -19,7 +19,7 @@ from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.reconstructors.faded_fbp import FadedFbp
 from tomocal.workflow.artefacts.partial_stripes import PartialStripe, partial_stripes
 from tomocal.workflow.artefacts.rebinning import Array, Rebinning, around_the_axis, reach_px
-from tomocal.workflow.artefacts.ring_model import BLUR, RingModel
+from tomocal.workflow.artefacts.ring_model import BLUR, RingModel, borne_out
 
 _BLOCKS, _FINE_BLOCKS, _SECTORS, _SIDE = 384, 64, 12, 256
 # Within this radius the sectors are too small to tell their own error.
@@ -50,6 +50,7 @@ class StripeFinder:
         self._steps = np.linspace(
             0, self._span, int(len(angles) * self._span / arc), endpoint=False
         )
+        self._opposed = first + self._steps[self._steps < arc - 180]
 
     def __call__(
         self, sinogram: NDArray[np.float32], row: int
@@ -89,6 +90,10 @@ class StripeFinder:
             (_STEEP * slope * np.minimum(np.abs(slope) / (0.6 * steepest), 1)) ** 2, 1.5
         )
         offsets = self._model.offsets(slope, np.sqrt(variance + (1e-4 * steepest) ** 2))
+        if self._opposed.size:
+            # Opposite rays meet the same matter, so whatever they differ by is the detector's.
+            one, other = (self._rebinning(views, self._opposed + turn, centre) for turn in (0, 180))
+            offsets = borne_out(offsets, (one - other[:, ::-1]).mean(axis=0))
         spline = CubicSpline(centre + self._rebinning.columns, offsets)
         return spline(np.arange(views.shape[1]).clip(spline.x[0], spline.x[-1]))
 
