@@ -222,6 +222,7 @@ def test_a_subclass_keeps_its_model_and_its_arguments(own):
     B = copy.deepcopy(own(A.geometry, A.grid))
     ours, theirs = (func.jvp(lambda t, f=f: f(blobs(A), centre_px=t), *pair) for f in (A, B))
     assert near(theirs[0], 2 * ours[0], 1e-5) and near(theirs[1], 2 * ours[1], 0.03)
+    assert near(B(1j * blobs(A)).imag, 2 * A(blobs(A)), 1e-5)
 
 
 def test_a_volume_keeps_its_slices_when_the_magnification_changes():

@@ -79,7 +79,7 @@ class Operator(ABC):
     def __call__(self, image: Tensor, **fields: Any) -> Tensor:
         """A x."""
         if image.is_complex():
-            return _by_parts(partial(self, **fields), image)
+            return _by_parts(partial(Operator.__call__, self, **fields), image)
         if fields or torch.compiler.is_compiling():
             check_shape("image", image, self.image_shape)
             return autograd.applied(self, "project", image, *self._packed(fields))
@@ -88,7 +88,7 @@ class Operator(ABC):
     def T(self, projections: Tensor, **fields: Any) -> Tensor:
         """Aᵀ y, the transpose under plain sums: ⟨A x, y⟩ = ⟨x, Aᵀ y⟩."""
         if projections.is_complex():
-            return _by_parts(partial(self.T, **fields), projections)
+            return _by_parts(partial(Operator.T, self, **fields), projections)
         if fields or torch.compiler.is_compiling():
             check_shape("projections", projections, self._projection_shape)
             return autograd.applied(self, "backproject", projections, *self._packed(fields))
@@ -97,9 +97,9 @@ class Operator(ABC):
     def fbp(self, projections: Tensor) -> Tensor:
         """Filtered backprojection with the ramp filter."""
         if torch.compiler.is_compiling():
-            return torch.compiler.disable(self.fbp)(projections)
+            return torch.compiler.disable(Operator.fbp)(self, projections)
         if projections.is_complex():
-            return _by_parts(self.fbp, projections)
+            return _by_parts(partial(Operator.fbp, self), projections)
         whole = self._fbp_as_one_map if is_transformed(projections) else self._fbp
         return self._to_images(whole, projections)
 
