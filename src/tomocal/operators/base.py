@@ -16,7 +16,19 @@ from tomocal.operators.fields import IN_SLICES, IN_SPACE, OF_SOURCE, Packed, pac
 from tomocal.operators.linear import apply_linear, is_transformed
 
 
-class Operator(ABC):
+class _Registered:
+    """A class of its own, or `__new__` would hide each operator's signature."""
+
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        operator: Any = super().__new__(cls)  # Copies come this way too.
+        autograd.ALIVE[id(operator)] = operator
+        operator._arguments = args, kwargs
+        return operator
+
+
+class Operator(_Registered, ABC):
     """y = A x: line integrals of an image, batched over leading axes and differentiable.
 
     Images are (..., size, size) and projections (..., view, column). With detector rows they are
@@ -25,14 +37,7 @@ class Operator(ABC):
     """
 
     _fields = tuple(IN_SLICES)
-    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
     _last_moved: "tuple[tuple, Operator] | None" = None
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        operator = super().__new__(cls)  # Copies come this way too.
-        autograd.ALIVE[id(operator)] = operator
-        operator._arguments = args, kwargs
-        return operator
 
     def __init__(self, geometry: ScanGeometry, grid: ImageGrid) -> None:
         self._check(geometry)
