@@ -104,12 +104,12 @@ class VolumeOperator(Operator):
     def _slopes(self, image: Tensor, fields: Packed) -> list[Tensor]:
         if type(self)._project is not VolumeOperator._project:  # A subclass has its own model.
             return super()._slopes(image, fields)
-        own, changes = self.geometry, []
+        own, own_rays, changes = self.geometry, space_rays(self.geometry), []
         for other, step in fields.nudged(TINY_MOVE):
             # The rays know nothing of the columns' offsets, which act as the centre does.
             offset = np.mean(other.column_offsets_px - own.column_offsets_px)
             rays = space_rays(replace(other, centre_px=other.centre_px - offset))
-            changes.append((rays - space_rays(own)) / step)
+            changes.append((rays - own_rays) / step)
         return list(self.along(image, np.array(changes))[1:])
 
     def _in_voxels(self, rays: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -179,7 +179,7 @@ class Review:
             partial(self.gain_of, block),
             fails_to_close(fitted, model.nominal.angles_deg[order]),
             self.far_off[block.name][order] if block.name in self.far_off else None,
-            is_interior(solver.data, solver.geometry),
+            block.needs_outline and is_interior(solver.data, solver.geometry),
         )
 
     @cached_property
