@@ -1,6 +1,7 @@
 # Measurement noise alone. SNRs are in dB, and null means no such error.
 _target_: tomocal.datasets.simulation.Noise
 measurement_snr: 35
+photons: null  # in each pixel of the empty beam: Poisson noise instead
 angle_snr: null
 angle_model: multiplicative  # or additive
 sort_angles: true  # sort the true angles, and score in sorted order, as the paper does

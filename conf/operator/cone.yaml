@@ -5,7 +5,7 @@ defaults:
 
 beam: cone
 
-# For `evaluate` alone, where lengths are voxels and null takes a usual value.
+# For `train` and `evaluate` alone, where lengths are voxels and null takes a usual value.
 _target_: tomocal.datasets.scanner.VolumeScanner
 size: 64
 slices: null

@@ -108,7 +108,7 @@ def test_wrong_weights_are_refused(tmp_path):
     tensors = {name: tensor.clone() for name, tensor in load_file(path).items()}
     with safe_open(path, "pt") as file:
         header = json.loads(file.metadata()["tomocal_unet"])
-    for change, message in (({"format_version": 2}, "Upgrade"), ({"features": 10**6}, "header")):
+    for change, message in (({"format_version": 3}, "Upgrade"), ({"features": 10**6}, "header")):
         save_file(tensors, path, {"tomocal_unet": json.dumps(header | change)})
         with pytest.raises(InputError, match=message):
             load_unet(path)
@@ -132,7 +132,7 @@ def test_least_squares_matches_a_dense_solve():
 
 def test_shipped_weights_are_small_and_have_cards():
     paths = list(SHIPPED.glob("*.safetensors"))
-    assert len(paths) == 2
+    assert len(paths) == 4
     for path in paths:
         assert path.stat().st_size < 5e6
         assert "## Limits" in path.with_suffix(".md").read_text(encoding="utf-8")

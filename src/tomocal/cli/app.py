@@ -25,6 +25,15 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
 
 
+def _size_of_result(folder: str) -> int:
+    from tomocal.results import load
+
+    return load(str(folder)).grid.size
+
+
+OmegaConf.register_new_resolver("size_of_result", _size_of_result, replace=True)
+
+
 def run_command(name: str, task: Callable[[DictConfig], None]) -> None:
     """Run `task` on conf/`name`.yaml as changed by the command line."""
 

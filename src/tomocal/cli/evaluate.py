@@ -16,6 +16,7 @@ from tomocal.cli.jobs import (
     used_settings,
 )
 from tomocal.cli.progress import progress_bar
+from tomocal.errors import InputError
 from tomocal.runs import claim_folder
 
 if TYPE_CHECKING:
@@ -55,6 +56,8 @@ def build_trial(config: DictConfig) -> "Trial":
     reconstructor = build(config.reconstructor, operator=scanner.operator())
     final = None
     if config.evaluated_views not in (None, scanner.views):
+        if "views" not in config.operator:
+            raise InputError("evaluated_views needs a scanner with operator.views.")
         operator = replace(scanner, views=config.evaluated_views).operator()
         final = build(config.reconstructor, operator=operator)
 

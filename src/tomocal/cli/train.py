@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from tomocal.cli.app import build, output_dir, run_command
 from tomocal.cli.command_line import literal
@@ -15,7 +15,7 @@ from tomocal.errors import InputError
 from tomocal.runs import claim_folder
 
 if TYPE_CHECKING:
-    from tomocal.reconstructors.unet import Unet
+    from tomocal.reconstructors.own_network import Network
 
 _HISTORY = "history/version_[0-9]*/metrics.csv", "history/version_[0-9]*/hparams.yaml"
 
@@ -29,7 +29,7 @@ def train(config: DictConfig) -> None:
     recipe = build(config.recipe)
     operator = build(config.operator).operator()
     dimensions = len(operator.image_shape)
-    unet, inherited_credit = _initial_unet(settings, dimensions)
+    unet, data_steps, inherited_credit = _initial_unet(settings, dimensions)
 
     quieten_lightning()
     from pytorch_lightning.callbacks import LambdaCallback
@@ -42,7 +42,9 @@ def train(config: DictConfig) -> None:
     from tomocal.training.module import UnetModule
     from tomocal.training.processes import wait_until_gone
 
-    module = UnetModule(unet, operator, recipe, settings["noise"]["measurement_snr"], config.seed)
+    module = UnetModule(
+        unet, operator, recipe, seed=config.seed, data_steps=data_steps, **_noise(settings)
+    )
     data = build(
         config.data, dimensions=dimensions, batch_size=recipe.batch_size, augment=recipe.augment
     )
@@ -85,28 +87,50 @@ def train(config: DictConfig) -> None:
         print(f"Wrote {weights}")
 
 
-def _initial_unet(settings: dict[str, Any], dimensions: int) -> tuple["Unet", str]:
-    """The Unet to train, and the credit that it brings along."""
+def _noise(settings: dict[str, Any]) -> dict[str, Any]:
+    known = "measurement_snr", "photons", "angle_snr"
+    if others := [key for key in settings["noise"] if key not in known]:
+        raise InputError(f"Training has no noise.{others[0]}. It has: {', '.join(known)}.")
+    return dict(settings["noise"])
+
+
+def _initial_unet(settings: dict[str, Any], dimensions: int) -> tuple["Network", int, str]:
+    """The network to train, its data steps, and the credit that it brings along."""
     import torch
 
-    from tomocal.reconstructors.catalogue import shipped_weights
+    from tomocal.reconstructors.catalogue import shipped_weights, weights_file
+    from tomocal.reconstructors.own_network import OwnNetwork
     from tomocal.reconstructors.storage import load_unet
-    from tomocal.reconstructors.unet import Unet
 
     torch.manual_seed(settings["seed"])
-    options = settings["unet"]
-    if options["initial"] is None:
-        poolings = options["poolings"]
-        poolings = {2: 4, 3: 3}[dimensions] if poolings is None else poolings
-        return Unet(dimensions, options["features"], poolings), ""
-    initial = str(options["initial"])
-    path = shipped_weights(dimensions) if initial == "shipped" else Path(initial).expanduser()
-    unet, info = load_unet(path)
+    options = dict(settings["unet"])
+    initial, steps = options.pop("initial"), options.pop("data_steps", None)
+    unet = _untrained(options, dimensions)
+    if initial is None:
+        return unet, steps or 0, ""
+    path = shipped_weights(dimensions) if initial == "shipped" else weights_file(str(initial))
+    own = unet.module if isinstance(unet, OwnNetwork) else None
+    unet, info = load_unet(path, own)
+    if own is not None and info.network is None:
+        raise InputError(f"{path} holds tomocal's Unet, and unet._target_ names another network.")
     if unet.dimensions != dimensions:
         raise InputError(
             f"{path} holds a {unet.dimensions}D Unet; this operator needs {dimensions}D."
         )
-    return unet, f"; first trained on: {info.data}"
+    return unet, info.data_steps if steps is None else steps, f"; first trained on: {info.data}"
+
+
+def _untrained(options: dict[str, Any], dimensions: int) -> "Network":
+    from tomocal.reconstructors.own_network import OwnNetwork, accepted, named_network
+    from tomocal.reconstructors.unet import Unet
+
+    features, poolings = options.pop("features"), options.pop("poolings")
+    poolings = {2: 4, 3: 3}[dimensions] if poolings is None else poolings
+    target = options.pop("_target_", f"{Unet.__module__}.Unet")
+    offered = {"dimensions": dimensions, "features": features, "poolings": poolings}
+    arguments = accepted(named_network(str(target)), offered) | options
+    module = build(OmegaConf.create({"_target_": target} | arguments))
+    return module if type(module) is Unet else OwnNetwork(module, dimensions, arguments)
 
 
 def _point_child_processes_at(out: Path) -> None:

@@ -1,9 +1,17 @@
 """The simulated scanners."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tomocal.errors import InputError
-from tomocal.geometry import ConeBeam, ImageGrid, ScanGeometry, checks, half_turn_scan, tilt_series
+from tomocal.geometry import (
+    ConeBeam,
+    FanBeam,
+    ImageGrid,
+    ScanGeometry,
+    checks,
+    half_turn_scan,
+    tilt_series,
+)
 from tomocal.geometry.grid import VolumeGrid
 from tomocal.geometry.standard import full_turn_scan
 from tomocal.operators import NativeOperator, OdlOperator, Operator, VolumeOperator
@@ -39,7 +47,7 @@ class Scanner:
 
 @dataclass(frozen=True)
 class VolumeScanner:
-    """A full turn of a cone `beam` or of laminography. Lengths are in voxels.
+    """A full turn of a cone `beam`, of a fan or of laminography. Lengths are in voxels.
 
     A cone's source is by default three widths from the axis and magnifies by two. Laminography
     leans by 30° and scans a plate a quarter as thick as it is wide. A pixel covers one voxel.
@@ -58,8 +66,8 @@ class VolumeScanner:
 
     def operator(self) -> Operator:
         """The operator of the nominal geometry."""
-        checks.choice("operator.beam", self.beam, ("cone", "laminography"))
-        size, is_cone = checks.count("operator.size", self.size), self.beam == "cone"
+        checks.choice("operator.beam", self.beam, ("cone", "fan", "laminography"))
+        size, is_cone = checks.count("operator.size", self.size), self.beam != "laminography"
         slices = _given(self.slices, size if is_cone else max(1, size // 4))
         grid, cone = VolumeGrid(size, slices=checks.count("operator.slices", slices)), None
         if is_cone or self.source_origin is not None or self.source_detector is not None:
@@ -70,6 +78,12 @@ class VolumeScanner:
         pixel = _given(self.pixel_size, cone.magnification if cone else 1.0)
         lean = _given(self.lean_deg, 0.0 if is_cone else 30.0)
         geometry = full_turn_scan(grid, self.views, pixel, cone, lean)
+        if self.beam == "fan":
+            if lean:
+                raise InputError("A fan cannot lean. Use operator=laminography.")
+            fan = cone and FanBeam(cone.source_origin, cone.source_detector)
+            flat = replace(geometry, rows=None, fan=fan)
+            return make_operator(self.backend, flat, ImageGrid(size))
         if self.centre_row is not None:
             raise InputError("operator.centre_row is for measured scans, not for `evaluate`.")
         return make_operator(self.backend, geometry, grid)

@@ -31,6 +31,8 @@ class Noise:
     The other errors need a volume. Each view is turned, rolled and nodded by `pose_sd_deg`, scaled
     by `scale_sd` and shifted along the axis; these average zero over the views. The lean is off by
     `lean_error_deg`, and a cone's distances by the share `distance_error`, each to a random side.
+
+    With `photons` in each pixel of the empty beam, Poisson noise replaces the Gaussian.
     """
 
     measurement_snr: float | None = 35.0
@@ -45,6 +47,7 @@ class Noise:
     shift_along_sd_px: float | None = None
     lean_error_deg: float | None = None
     distance_error: float | None = None
+    photons: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("measurement_snr", "angle_snr", "detector_snr"):
@@ -58,6 +61,9 @@ class Noise:
             choices = " or ".join(ANGLE_MODELS)
             raise InputError(f"noise.angle_model must be {choices}, not {self.angle_model!r}.")
         checks.flag("noise.sort_angles", self.sort_angles)
+        photons = 1 if self.photons is None else checks.finite("noise.photons", self.photons)
+        if not 1 <= photons < 1e15:
+            raise InputError(f"noise.photons must lie between 1 and 1e15, not {self.photons}.")
 
     @property
     def unknowns(self) -> tuple[str, ...]:
@@ -89,6 +95,8 @@ class Noise:
 
     def measure(self, clean: Tensor, sample: int, seed: int = 0) -> Tensor:
         """`clean` with the measurement noise of scan number `sample`."""
+        if self.photons is not None:
+            return count_photons(clean, self.photons, _stream(seed, sample, _MEASUREMENT))
         if self.measurement_snr is None:
             return clean
         return add_noise(clean, self.measurement_snr, _stream(seed, sample, _MEASUREMENT))
@@ -107,7 +115,7 @@ class Noise:
         angles = flat.angles_deg + pose * draws[0]
         return replace(
             flat,
-            angles_deg=np.sort(angles) if self.sort_angles else angles,
+            angles_deg=sorted_like(angles, flat.angles_deg) if self.sort_angles else angles,
             roll_deg=flat.roll_deg + pose * draws[1],
             nod_deg=flat.nod_deg + pose * draws[2],
             scale=flat.scale * np.exp(scale * draws[3]),
@@ -121,7 +129,7 @@ class Noise:
             return nominal
         scale = nominal if self.angle_model == "multiplicative" else np.sqrt(np.mean(nominal**2))
         angles = nominal + scale * _amplitude(self.angle_snr) * rng.standard_normal(nominal.size)
-        return np.sort(angles) if self.sort_angles else angles
+        return sorted_like(angles, nominal) if self.sort_angles else angles
 
     def _detector_offsets(self, columns: int, rng: np.random.Generator) -> NDArray:
         if self.detector_snr is None:
@@ -131,11 +139,23 @@ class Noise:
         return np.linspace(first, last, columns) * (columns - 1)
 
 
+def sorted_like(angles: NDArray[np.float64], model: NDArray[np.float64]) -> NDArray[np.float64]:
+    """A real scanner's views need not ascend."""
+    return np.sort(angles)[np.argsort(np.argsort(model, kind="stable"))]
+
+
 def add_noise(clean: Tensor, snr_db: float, rng: np.random.Generator) -> Tensor:
     """`clean` plus white Gaussian noise, scaled to hit `snr_db` exactly."""
     draws = rng.standard_normal(tuple(clean.shape), dtype=np.float32)
     noise = torch.from_numpy(draws).to(clean)
     return clean + noise * (_amplitude(snr_db) * clean.norm() / noise.norm())
+
+
+def count_photons(clean: Tensor, photons: float, rng: np.random.Generator) -> Tensor:
+    """`clean` as measured by counting, if its densest ray passes a tenth of the `photons`."""
+    unit = float(clean.abs().max()) / np.log(10) or 1.0
+    counts = rng.poisson(photons * np.exp(-clean.double().cpu().numpy() / unit))
+    return torch.from_numpy(unit * np.log(photons / np.maximum(counts, 0.5))).to(clean)
 
 
 def project(

@@ -10,10 +10,11 @@ from torchmetrics.functional.image import (
 )
 
 from tomocal.calibration.result import Calibration
+from tomocal.datasets.simulation import sorted_like
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.landmarks import landmark_error_px
 
-_Z_95, _LANDMARKS = 1.959964, 100
+_Z_95, _LANDMARKS, _SSIM_REACH = 1.959964, 100, 5
 
 
 def snr_db(estimate: Tensor, truth: Tensor) -> float:
@@ -27,9 +28,13 @@ def psnr_db(estimate: Tensor, truth: Tensor) -> float:
 
 
 def ssim(estimate: Tensor, truth: Tensor) -> float:
-    pair = estimate[None, None], truth[None, None]
+    """Slice by slice if a volume is too thin for the window."""
+    is_thin = truth.ndim == 3 and len(truth) <= _SSIM_REACH
+    pair = [one[:, None] if is_thin else one[None, None] for one in (estimate, truth)]
     with truth.device:
-        score = structural_similarity_index_measure(*pair, data_range=_value_range(truth))
+        score = structural_similarity_index_measure(
+            pair[0], pair[1], data_range=_value_range(truth)
+        )
     return float(score)  # type: ignore[arg-type]
 
 
@@ -39,7 +44,7 @@ def geometry_errors(estimate: ScanGeometry, truth: ScanGeometry, sort: bool) -> 
     The detector error is a share of the detector's length. The centre and shift errors leave out
     a·cos θ + b·sin θ, which is a translation of the object.
     """
-    angles = np.sort(estimate.angles_deg) if sort else estimate.angles_deg
+    angles = sorted_like(estimate.angles_deg, truth.angles_deg) if sort else estimate.angles_deg
     turn = angles - truth.angles_deg
     columns = _columns(estimate) - _columns(truth)
     axis = estimate.centre_px + estimate.shift_u_px - truth.centre_px - truth.shift_u_px

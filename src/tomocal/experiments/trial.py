@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from tomocal.calibration.method import Method, Observer
-from tomocal.datasets.simulation import Noise, project
+from tomocal.datasets.scanning import scan_finely
+from tomocal.datasets.simulation import Noise
 from tomocal.datasets.transforms import mask_to_disc, resize
 from tomocal.experiments import scores
 from tomocal.experiments.trace import ErrorTrace, Point
 from tomocal.geometry import ScanGeometry
-from tomocal.operators.likeness import gives_line_integrals
 from tomocal.reconstructors import Reconstructor
 
 _INITIAL_NAMES = {
@@ -115,21 +115,9 @@ class Trial:
         return (self.estimate,) if isinstance(self.estimate, str) else tuple(self.estimate)
 
     def _scan(self, objects: Mapping[int, Tensor], geometry: ScanGeometry) -> Tensor:
-        pairs = zip(
-            self._clean(torch.stack(list(objects.values())), geometry), objects, strict=True
-        )
+        operator, images = self.reconstructor.operator, torch.stack(list(objects.values()))
+        pairs = zip(scan_finely(operator, images, geometry, self.simulator), objects, strict=True)
         return torch.stack([self.noise.measure(scan, n, self.seed) for scan, n in pairs])
-
-    def _clean(self, images: Tensor, geometry: ScanGeometry) -> Tensor:
-        operator = self.reconstructor.operator
-        if not gives_line_integrals(operator, images.device):
-            return operator.with_geometry(geometry)(resize(images, operator.image_shape))
-        grid, slices = operator.grid, operator.image_shape[:-2]
-        if geometry.crosses_slices or geometry.mixes_rows:
-            grid, slices = operator.volume, (round(slices[0] * images.shape[-1] / grid.size),)
-        return project(
-            resize(images, (*slices, *images.shape[-2:])), geometry, grid, self.simulator
-        )
 
 
 def _image_scores(images: Mapping[str, Tensor]) -> dict[str, float]:

@@ -60,5 +60,5 @@ def fit_unet(
         warnings.filterwarnings("ignore", ".*your dataloader is not resumable")
         trainer.fit(module, data, ckpt_path=resume, weights_only=True)
     if trainer.is_global_zero:
-        save_unet(out / WEIGHTS_NAME, module.unet, module.scope, credit)
+        save_unet(out / WEIGHTS_NAME, module.unet, module.scope, credit, module.data_steps)
     return trainer

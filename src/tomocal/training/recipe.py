@@ -47,10 +47,12 @@ class Recipe:
         return warm_up * (1 + math.cos(math.pi * min(step / total_steps, 1))) / 2
 
 
-def snr_range(measurement_snr: float | Sequence[float]) -> tuple[float, float]:
+def snr_range(
+    measurement_snr: float | Sequence[float], name: str = "noise.measurement_snr"
+) -> tuple[float, float]:
     """(lowest, highest) from one SNR or a pair."""
     values = measurement_snr if isinstance(measurement_snr, list | tuple) else [measurement_snr]
     if len(values) not in (1, 2):
-        raise InputError(f"noise.measurement_snr must be one SNR or [low,high], not {values}.")
-    snrs = [checks.finite("noise.measurement_snr", value) for value in values]
+        raise InputError(f"{name} must be one SNR or [low,high], not {values}.")
+    snrs = [checks.finite(name, value) for value in values]
     return min(snrs), max(snrs)
