@@ -9,13 +9,24 @@ from tomocal.geometry import ScanGeometry
 
 def checked_scans(projections: Tensor, nominal: ScanGeometry) -> Tensor:
     """The projections as (scan, *nominal.shape), outside any autograd graph."""
-    shape = tuple(projections.shape)
-    if nominal.shape not in (shape, shape[1:]) or not projections.numel():
+    if projections.is_complex():
         raise InputError(
-            f"The projections have shape {shape}, and the geometry describes {nominal.shape}. "
+            "This method takes real projections. Use the consistency method, or stack the real "
+            "and imaginary parts as two scans that share a geometry."
+        )
+    return scans_of(projections, nominal.shape)
+
+
+def scans_of(projections: Tensor, wanted: tuple[int, ...]) -> Tensor:
+    """They may be complex."""
+    shape = tuple(projections.shape)
+    if wanted not in (shape, shape[1:]) or not projections.numel():
+        raise InputError(
+            f"The projections have shape {shape}, and the geometry describes {wanted}. "
             "Order the axes as ([scan,] view, [row,] column)."
         )
-    scans = projections.detach().float().reshape(-1, *nominal.shape)
+    single = torch.complex64 if projections.is_complex() else torch.float32
+    scans = projections.detach().to(single).reshape(-1, *wanted)
     if bad := int((~torch.isfinite(scans)).sum()):
         raise InputError(
             f"{bad} of the projections' values are not finite (NaN or infinite). "

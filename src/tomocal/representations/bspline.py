@@ -63,6 +63,11 @@ class BSplineBasis(nn.Module):
         return cls(np.pad(breaks, degree, mode="edge"), degree)
 
     def forward(self, coordinates: Tensor) -> Tensor:
+        columns, values = self.live(coordinates)
+        return values.new_zeros(len(coordinates), self.size).scatter_add(1, columns, values)
+
+    def live(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        """(n, degree + 1): which functions are not zero at each coordinate, and their values."""
         low, high = self.breaks[0], self.breaks[-1]
         if self.periodic:
             coordinates = low + torch.remainder(coordinates - low, high - low)
@@ -72,9 +77,7 @@ class BSplineBasis(nn.Module):
         left, right = self.breaks[span], self.breaks[span + 1]
         local = (coordinates - (left + right) / 2) / (right - left)
         powers = local[:, None, None] ** torch.arange(self.degree + 1, device=local.device)
-        values = (self.pieces[span] * powers).sum(-1)
-        matrix = values.new_zeros(len(coordinates), self.size)
-        return matrix.scatter_add(1, self.columns[span], values)
+        return self.columns[span], (self.pieces[span] * powers).sum(-1)
 
     def roughness(self) -> Tensor:
         """Q such that cᵀQc sums the squared steps between neighbouring control values."""

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from tomocal.geometry import checks
-from tomocal.representations.base import Samples
+from tomocal.representations.base import Samples, are_scattered
 
 # Larger grids are evaluated in parts whose activations are recomputed for the backward pass.
 _POINTS_IN_MEMORY = 2**15
@@ -62,11 +62,14 @@ class NeuralField(nn.Module):
         self.to(samples.values)
 
     def forward(self, coordinates: Sequence[Tensor]) -> Tensor:
-        shape = [len(nodes) for nodes in coordinates]
-        per_axis = []
-        for axis, nodes in enumerate(coordinates):
-            lengths = [length if other == axis else 1 for other, length in enumerate(shape)]
-            per_axis.append(self._features(axis, nodes).view(*lengths, -1).expand(*shape, -1))
+        if not are_scattered(coordinates):
+            last = len(coordinates) - 1
+            coordinates = [x.view(-1, *[1] * (last - axis)) for axis, x in enumerate(coordinates)]
+        shape = torch.broadcast_shapes(*(nodes.shape for nodes in coordinates))
+        per_axis = [
+            self._features(axis, nodes.flatten()).view(*nodes.shape, -1).expand(*shape, -1)
+            for axis, nodes in enumerate(coordinates)
+        ]
         features = torch.cat(per_axis, dim=-1).flatten(end_dim=-2)
         if len(features) <= _POINTS_IN_MEMORY:
             values = self._network(features)

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from tomocal.geometry import checks
-from tomocal.representations.base import Samples
+from tomocal.operators.conjugate import conjugate_gradients
+from tomocal.representations.base import Samples, are_scattered
 
 _CACHED_MATRICES = 16
 # Smaller entries change no float32 sum, but their denormal products are very slow.
 _NEGLIGIBLE = 1e-12
+_ITERATIONS, _DAMPING = 30, 1e-3
 
 
 class Separable(nn.Module):
@@ -48,9 +50,21 @@ class Separable(nn.Module):
 
     def evaluate(self, core: Tensor, coordinates: Sequence[Tensor]) -> Tensor:
         """The values that `core` would give in place of the module's own."""
+        if are_scattered(coordinates):
+            return self._at_points(core, coordinates)
         for axis, nodes in enumerate(coordinates):
             core = _multiply(self._matrix(axis, nodes, core.dtype), core, axis)
         return core
+
+    def _at_points(self, core: Tensor, coordinates: Sequence[Tensor]) -> Tensor:
+        points = torch.broadcast_tensors(*coordinates)
+        *leading, last = (
+            self._matrix(axis, nodes.flatten(), core.dtype) for axis, nodes in enumerate(points)
+        )
+        values = core @ last.T
+        for matrix in reversed(leading):
+            values = (values * matrix.T).sum(-2)
+        return values.unflatten(-1, points[0].shape)
 
     @torch.no_grad()
     def refit(self, values: Tensor, coordinates: Sequence[Tensor], final: bool = False) -> None:
@@ -59,6 +73,8 @@ class Separable(nn.Module):
         A `final` fit has no limit on its bandwidth, and smooths less the more even the nodes are,
         since only uneven ones amplify noise.
         """
+        if are_scattered(coordinates):
+            return self._refit_points(values, coordinates)
 
         def solve(array: Tensor, axis: int, nodes: Tensor) -> Tensor:
             inverse = torch.linalg.solve(
@@ -74,9 +90,31 @@ class Separable(nn.Module):
             core = solve(core, axis, nodes)
         self.core.data = core.contiguous()
 
+    def _refit_points(self, values: Tensor, coordinates: Sequence[Tensor]) -> None:
+        """Conjugate gradients from the present core, which stays where no point tells otherwise."""
+        if not self.core.numel():
+            sizes = [self.get_buffer(f"penalty_{axis}").shape[0] for axis in range(len(self.bases))]
+            self.core.data = values.new_zeros(len(values), *sizes)
+        fixed = [nodes.detach() for nodes in coordinates]
+        with torch.enable_grad():
+            fitted = self.evaluate(self.core, fixed)
+
+        def transposed(misfit: Tensor) -> Tensor:
+            return torch.autograd.grad(fitted, self.core, misfit, retain_graph=True)[0]
+
+        (change,) = conjugate_gradients(
+            lambda way: [transposed(self.evaluate(way, fixed)) + _DAMPING * way],
+            transposed(values - fitted),
+            _ITERATIONS,
+            axes=len(self.bases),
+        )
+        self.core.data += change
+
     @torch.no_grad()
     def preconditioner(self, coordinates: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
         """A symmetric map of cores after which a fit at `coordinates` has even curvature."""
+        if are_scattered(coordinates):
+            return torch.clone
         roots = []
         for axis, nodes in enumerate(self._with_opposite_views(coordinates)):
             curvatures, modes = torch.linalg.eigh(self._normal(axis, nodes))

@@ -1,13 +1,14 @@
 """Non-uniform rational B-splines in any number of dimensions."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from tomocal.errors import InputError
 from tomocal.geometry import checks
-from tomocal.representations.base import Axis, Samples
+from tomocal.representations.base import Axis, Samples, are_scattered
 from tomocal.representations.bspline import BSplineBasis
 from tomocal.representations.separable import Separable
 
@@ -49,7 +50,7 @@ class Spline(Separable):
         ]
         super().__init__(samples, bases, penalties, bandwidth)
         self.weights: nn.Parameter | None = None
-        if smoothing is None:
+        if smoothing is None and not are_scattered(samples.nodes):
             self.core.data = self._first_half(_copied_measurements(samples, bases)).clone()
         else:
             self.refit(samples.values, samples.nodes)
@@ -65,14 +66,27 @@ class Spline(Separable):
         return numerator / denominator
 
     def refit(self, values: Tensor, coordinates: Sequence[Tensor], final: bool = False) -> None:
-        super().refit(values, coordinates, final)
-        self.core.data = self._first_half(self.core.data).contiguous()
         if self.weights is not None:
             nn.init.ones_(self.weights)
+        super().refit(values, coordinates, final)
+        if not are_scattered(coordinates):
+            self.core.data = self._first_half(self.core.data).contiguous()
 
     def preconditioner(self, coordinates: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
         whiten = super().preconditioner(coordinates)
         return lambda core: self._first_half(whiten(self._whole_ring(core)))
+
+    def _at_points(self, core: Tensor, coordinates: Sequence[Tensor]) -> Tensor:
+        """Only a few control values reach each point."""
+        points = torch.broadcast_tensors(*coordinates)
+        places = core.new_zeros(points[0].numel(), 1, dtype=torch.long)
+        shares = core.new_ones(places.shape)
+        for basis, nodes in zip(cast(Sequence[BSplineBasis], self.bases), points, strict=True):
+            columns, values = basis.live(nodes.flatten())
+            places = (places[:, :, None] * basis.size + columns[:, None]).flatten(1)
+            shares = (shares[:, :, None] * values[:, None].to(core.dtype)).flatten(1)
+        near = core.flatten(1).index_select(1, places.flatten()).unflatten(1, places.shape)
+        return (near * shares).sum(-1).unflatten(-1, points[0].shape)
 
     def _whole_ring(self, core: Tensor) -> Tensor:
         return core if self.half_period is None else torch.cat([core, core.flip(-1)], dim=1)

@@ -1,6 +1,7 @@
 """The measurement coordinates ν as learnable weights."""
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from tomocal.representations import Samples
@@ -36,3 +37,18 @@ class Coordinates(nn.Module):
 
 def _zeros(length: int, like: Tensor) -> nn.Parameter:
     return nn.Parameter(like.new_zeros(length))
+
+
+class FreeNodes(nn.Module):
+    """ν on axes of any meaning: each node of an axis that moves does so by itself."""
+
+    def __init__(self, samples: Samples) -> None:
+        super().__init__()
+        self.changes = nn.ParameterList(
+            nn.Parameter(torch.zeros_like(axis.nodes), axis.moves) for axis in samples.axes
+        )
+        for index, nodes in enumerate(samples.nodes):
+            self.register_buffer(f"start_{index}", nodes)
+
+    def forward(self) -> list[Tensor]:
+        return [self.get_buffer(f"start_{i}") + change for i, change in enumerate(self.changes)]

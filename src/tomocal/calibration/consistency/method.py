@@ -107,7 +107,7 @@ class ConsistencyMethod:
         if not torch.isfinite(image).all():
             raise DivergenceError("The fit diverged in its last step. Lower the learning rates.")
         return Calibration(
-            image=image.float().cpu().numpy(),
+            image=image.to(scans.dtype).cpu().numpy(),
             grid=reconstructor.operator.grid,
             geometry=module.geometry,
             nominal=nominal,

@@ -1,14 +1,15 @@
 """The paper's joint objective, as one LightningModule for each scan."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
-from tomocal.calibration.consistency.coordinates import Coordinates
+from tomocal.calibration.consistency.coordinates import Coordinates, FreeNodes
 from tomocal.calibration.consistency.diagnosis import for_consistency
 from tomocal.calibration.consistency.inputs import SUPPORTED, checked_start, nonzero_scans
 from tomocal.calibration.consistency.layout import Layout
@@ -19,8 +20,9 @@ from tomocal.calibration.consistency.settings import FitSettings
 from tomocal.errors import DivergenceError, InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.model.registry import check_unknowns
+from tomocal.quiet_trainer import fit_quietly
 from tomocal.reconstructors.base import Reconstructor
-from tomocal.representations.base import RepresentationFactory, Samples
+from tomocal.representations.base import Axis, RepresentationFactory, Samples
 from tomocal.representations.separable import Separable
 
 _CHECKPOINT_VERSION = 1
@@ -29,8 +31,8 @@ _SEARCH_INTERVAL = 6
 
 
 class _Frozen(NamedTuple):
-    answer: Reconstructor
-    consistency: Reconstructor
+    answer: Any
+    consistency: Any
 
 
 class CalibrationModule(LightningModule):
@@ -38,42 +40,64 @@ class CalibrationModule(LightningModule):
 
     Its weights are the coordinates ν and the representation's parameters φ. The assumed
     coordinates μ, the operator A and the frozen G are those of `reconstructor`. It brings its own
-    data: `Trainer(max_epochs=1).fit(module)` runs the fit, and `module()` is then G(R_φ(μ)).
+    data: `module.fit()` or `Trainer(max_epochs=1).fit(module)` runs the fit, and `module()` is
+    then G(R_φ(μ)). The projections may be complex; R then sees each scan's two parts as two scans.
+
+    For other measurements than a tomograph's, `nominal` is an `Axis` for each coordinate, whose
+    nodes are μ, and `reconstructor` is any module with a callable `operator`. `coordinates` is
+    then a module that returns ν; by default the nodes of the axes that move are free. `weights`
+    multiply each measurement's squared errors. For `mirrored`, see `Samples`.
     """
 
     measured: Tensor
+    emphasis: Tensor
 
     def __init__(
         self,
         projections: Tensor,
-        nominal: ScanGeometry,
-        reconstructor: Reconstructor,
+        nominal: ScanGeometry | Sequence[Axis],
+        reconstructor: Reconstructor | nn.Module,
         representation: RepresentationFactory,
         settings: FitSettings,
         *,
         estimate: Collection[str] = ("angles",),
         start: ScanGeometry | None = None,
+        coordinates: nn.Module | None = None,
+        weights: Tensor | None = None,
+        mirrored: bool = False,
     ) -> None:
         super().__init__()
         self.settings = settings
         self._unknowns = check_unknowns(estimate, SUPPORTED)
         scans = nonzero_scans(projections, nominal)
-        self._batched = scans.ndim == projections.ndim
-        self._start = checked_start(start, nominal)
-        self._layout = Layout(nominal, settings.wrap_around)
-        self._layout.check_reach(reconstructor.operator.geometry)
-        # In a tuple G is no submodule, so Lightning neither moves, trains nor saves it.
-        self._frozen = _Frozen(reconstructor, for_consistency(reconstructor))
+        self._batched, self._is_complex = scans.ndim == projections.ndim, scans.is_complex()
         self._scale = float(scans.abs().max())
-        self.register_buffer("measured", (scans / self._scale).float(), persistent=False)
-
-        samples = self._samples()
-        self.coordinates = Coordinates(samples, settings.detector_degree)
+        self.register_buffer("measured", self._as_real(scans), persistent=False)
+        self.register_buffer("emphasis", _emphasis(weights, self.measured), persistent=False)
+        # In a tuple G is no submodule, so Lightning neither moves, trains nor saves it.
+        self._frozen = _Frozen(reconstructor, reconstructor)
+        self._layout: Layout | None = None
+        if isinstance(nominal, ScanGeometry):
+            assumed = self._frozen.answer.operator.geometry
+            self._layout = Layout(nominal, settings.wrap_around)
+            self._layout.check_reach(assumed)
+            self._frozen = _Frozen(reconstructor, for_consistency(self._frozen.answer))
+            start = checked_start(start, nominal)
+            samples = self._layout.samples(self.measured, start, self._unknowns)
+            self._assumed = self._layout.tensors(assumed, "G", scans.device)
+        else:
+            like = self.measured.double()
+            axes = (replace(axis, nodes=axis.nodes.detach().to(like)) for axis in nominal)
+            samples = Samples(self.measured, tuple(axes), mirrored)
+            self._assumed = samples.nodes
+        self._first_samples = samples
+        if coordinates is None and self._layout:
+            coordinates = Coordinates(samples, settings.detector_degree)
+        self.coordinates = FreeNodes(samples) if coordinates is None else coordinates
         self.representation = representation(samples)
         if not isinstance(self.representation, nn.Module):
             kind = type(self.representation).__name__
             raise InputError(f"A representation must be a torch.nn.Module, and {kind} is not.")
-        self._assumed = self._layout.tensors(reconstructor.operator.geometry, "G", scans.device)
         self.to(scans.device)
         self.steps = 0
         head_start = min(settings.detector_head_start, settings.max_steps * 2 // 3)
@@ -85,29 +109,41 @@ class CalibrationModule(LightningModule):
     @property
     def geometry(self) -> ScanGeometry:
         """The nominal geometry with the coordinates learnt so far."""
+        if self._layout is None:
+            raise InputError("These measurements have no ScanGeometry. Call module.coordinates().")
         angles, *_, columns = self.coordinates()
         return self._layout.geometry(angles, columns)
+
+    def fit(self) -> "CalibrationModule":
+        """Run the fit on this module's device, printing and writing nothing."""
+        fit_quietly(self, self.measured.device)
+        return self
 
     def forward(self) -> Tensor:
         """G(R_φ(μ)) in the data's unit, with a leading axis if the projections had one."""
         resampled = self.representation(self._assumed_coordinates())
-        images = _apply_frozen(self._frozen.answer, resampled * self._scale)
+        images = _apply_frozen(self._frozen.answer, self._as_given(resampled))
         return images if self._batched else images[0]
 
     def losses(self) -> dict[str, Tensor]:
-        """`fitting`, `consistency` and their weighted sum, `loss`."""
-        fitted = self.representation(self.coordinates())
+        """`fitting`, `consistency` and their weighted sum, `loss`.
+
+        On axes of your own, a λ of 0 spares G, and there is no `consistency`.
+        """
+        fitted, weight = self.representation(self.coordinates()), self.settings.consistency_weight
         if fitted.shape != self.measured.shape:
             raise InputError(
                 f"The representation returned shape {tuple(fitted.shape)}, where "
                 f"{tuple(self.measured.shape)} was due: the scans, then one length for each axis."
             )
-        fitting = nn.functional.mse_loss(fitted, self.measured)
+        fitting = self._misfit(fitted, self.measured)
+        if not (weight or self._layout):
+            return {"loss": fitting, "fitting": fitting}
         resampled = self.representation(self._assumed_coordinates())
-        images = _apply_frozen(self._frozen.consistency, resampled * self._scale)
-        reprojected = self._frozen.consistency.operator(images) / self._scale
-        consistency = nn.functional.mse_loss(resampled, reprojected)
-        loss = fitting + self.settings.consistency_weight * consistency
+        images = _apply_frozen(self._frozen.consistency, self._as_given(resampled))
+        reprojected = self._as_real(self._frozen.consistency.operator(images))
+        consistency = self._misfit(resampled, reprojected)
+        loss = fitting + weight * consistency
         return {"loss": loss, "fitting": fitting, "consistency": consistency}
 
     def train_dataloader(self) -> range:
@@ -120,8 +156,8 @@ class CalibrationModule(LightningModule):
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         loss.backward(inputs=[weight for weight in self.parameters() if weight.requires_grad])
-        if self.steps < self._waiting_steps and self.coordinates.angle_changes_deg is not None:
-            self.coordinates.angle_changes_deg.grad = None
+        if self.steps < self._waiting_steps and self._angle_changes is not None:
+            self._angle_changes.grad = None
 
     def on_train_batch_end(self, outputs: Any, batch: int, batch_idx: int) -> None:
         self.steps += 1
@@ -158,15 +194,16 @@ class CalibrationModule(LightningModule):
             samples = self._samples()
             assumed, weight = self._assumed_coordinates(), settings.consistency_weight
             return GuardedLbfgs(
-                scaled_groups(self.representation, coordinates, samples, assumed, weight)
+                scaled_groups(
+                    self.representation, coordinates, samples, assumed, weight, self.emphasis
+                )
             )
         groups = [{"params": list(self.representation.parameters()), "lr": settings.learning_rate}]
-        for changes, rate in (
-            (coordinates.angle_changes_deg, settings.angle_learning_rate_deg),
-            (coordinates.detector_changes_px, settings.detector_learning_rate_px),
-        ):
-            if changes is not None:
-                groups.append({"params": [changes], "lr": rate})
+        for name, changes in coordinates.named_parameters():
+            rate = settings.angle_learning_rate_deg
+            if name == "detector_changes_px":
+                rate = settings.detector_learning_rate_px
+            groups.append({"params": [changes], "lr": rate})
         return torch.optim.Adam(groups)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -178,26 +215,55 @@ class CalibrationModule(LightningModule):
 
     def _refit(self) -> None:
         if self.settings.refit and isinstance(self.representation, Separable):
-            changes = self.coordinates.angle_changes_deg
+            changes = self._angle_changes
             if self.settings.pin_rotation and changes is not None:
                 changes.data -= changes.data.mean()
             self.representation.refit(self.measured, self.coordinates(), final=True)
 
     def _free_stuck_views(self, optimiser: GuardedLbfgs) -> None:
-        if (changes := self.coordinates.angle_changes_deg) is not None:
+        if (changes := self._angle_changes) is not None:
             jumps = angle_jumps(self.representation, self._samples(), self.coordinates())
             if jumps.any():
                 changes.data += jumps
                 optimiser.resume_here()
 
     def _samples(self) -> Samples:
-        return self._layout.samples(self.measured, self._start, self._unknowns)
+        first, device = self._first_samples, self.measured.device
+        axes = tuple(replace(axis, nodes=axis.nodes.to(device)) for axis in first.axes)
+        return replace(first, values=self.measured, axes=axes)
+
+    @property
+    def _angle_changes(self) -> Tensor | None:
+        own = self.coordinates
+        return own.angle_changes_deg if isinstance(own, Coordinates) else None
+
+    def _misfit(self, values: Tensor, others: Tensor) -> Tensor:
+        return nn.functional.mse_loss(self.emphasis * values, self.emphasis * others)
+
+    def _as_real(self, scans: Tensor) -> Tensor:
+        parts = torch.cat([scans.real, scans.imag]) if self._is_complex else scans
+        return (parts / self._scale).float()
+
+    def _as_given(self, values: Tensor) -> Tensor:
+        return self._scale * (torch.complex(*values.chunk(2)) if self._is_complex else values)
 
     def _assumed_coordinates(self) -> list[Tensor]:
         return [nodes.to(self.measured.device) for nodes in self._assumed]
 
 
-def _apply_frozen(reconstructor: Reconstructor, projections: Tensor) -> Tensor:
+def _emphasis(weights: Tensor | None, measured: Tensor) -> Tensor:
+    if weights is None:
+        return measured.new_ones(())
+    try:
+        roots = weights.detach().to(measured).expand(measured.shape[1:]).sqrt()
+    except RuntimeError as error:
+        raise InputError(f"The weights do not fit one scan's shape: {error}") from error
+    if not (roots.isfinite().all() and roots.any()):
+        raise InputError("The weights must be finite, none negative, and not all zero.")
+    return roots / roots.square().mean().sqrt()
+
+
+def _apply_frozen(reconstructor: nn.Module, projections: Tensor) -> Tensor:
     """G(y) in evaluation mode, so that batch norm stays frozen; G is then left as it was."""
     training = [part for part in reconstructor.modules() if part.training]
     for part in training:

@@ -14,21 +14,28 @@ from tomocal.representations.separable import Separable
 _Map = Callable[[Tensor], Tensor]
 # Weights and networks can mimic the core, so their full steps would overshoot beside it.
 _GAIN_BESIDE_CORE = 0.3
+_PROBES = 8
 
 
 def scaled_groups(
     representation: Representation,
-    coordinates: Coordinates,
+    coordinates: nn.Module,
     samples: Samples,
     assumed: Sequence[Tensor],
     weight: float,
+    emphasis: Tensor | float = 1.0,
 ) -> list[dict[str, Any]]:
-    """Groups for `GuardedLbfgs`, from the curvature of fitting + `weight`·consistency."""
+    """Groups for `GuardedLbfgs`, from the curvature of fitting + `weight`·consistency.
+
+    Both terms multiply their residuals by `emphasis`.
+    """
     groups = []
 
     def add(parameters: list[nn.Parameter], shape: _Map, gain: float) -> None:
         if parameters:
-            curvature = (1 + weight) * _curvature(representation, parameters, shape, assumed)
+            curvature = (1 + weight) * _curvature(
+                lambda: emphasis * representation(assumed), parameters, shape
+            )
             size = gain * curvature**-0.5 if curvature > 0 else gain
             groups.append({"params": parameters, "scale": lambda step: size * shape(step)})
 
@@ -39,6 +46,9 @@ def scaled_groups(
     else:
         add(learnt, torch.clone, 1.0)
 
+    if not isinstance(coordinates, Coordinates):
+        moving = [parameter for parameter in coordinates.parameters() if parameter.requires_grad]
+        return groups + _by_slopes(lambda: emphasis * representation(coordinates()), moving)
     if (angles := coordinates.angle_changes_deg) is not None:
         curvatures = _coordinate_curvatures(representation, samples, 0)
         scale = curvatures.rsqrt()
@@ -50,15 +60,28 @@ def scaled_groups(
     return groups
 
 
-def _curvature(
-    representation: Representation,
-    parameters: list[nn.Parameter],
-    shape: _Map,
-    nodes: Sequence[Tensor],
-) -> float:
+@torch.enable_grad()
+def _by_slopes(model: Callable[[], Tensor], parameters: list[nn.Parameter]) -> list[dict[str, Any]]:
+    """For parameters in any unit. A gradient along noise has the slope's square as its variance."""
+    if not parameters:
+        return []
+    values, generator = model(), torch.Generator().manual_seed(0)
+    squares = [torch.zeros_like(parameter) for parameter in parameters]
+    for _ in range(_PROBES):
+        noise = torch.randn(values.shape, generator=generator, device="cpu").to(values)
+        slopes = torch.autograd.grad(values, parameters, noise, True, materialize_grads=True)
+        squares = [total + slope.square() for total, slope in zip(squares, slopes, strict=True)]
+    curvatures = [(one + one.mean()) / (_PROBES * values.numel()) for one in squares]
+    return [
+        {"params": [parameter], "scale": partial(torch.mul, one.rsqrt().nan_to_num(posinf=0.0))}
+        for parameter, one in zip(parameters, curvatures, strict=True)
+    ]
+
+
+def _curvature(model: Callable[[], Tensor], parameters: list[nn.Parameter], shape: _Map) -> float:
     """The mean squared error's curvature along a random direction that leans to the stiff ones."""
     with torch.enable_grad():
-        values = representation(nodes)
+        values = model()
         generator = torch.Generator().manual_seed(0)
         noise = torch.randn(values.shape, generator=generator, device="cpu").to(values)
         gradients = torch.autograd.grad(values, parameters, noise, materialize_grads=True)
@@ -72,7 +95,7 @@ def _curvature(
         before = [parameter.clone() for parameter in parameters]
         for parameter, part in zip(parameters, direction, strict=True):
             parameter.add_(shape(part), alpha=step)
-        change = float((representation(nodes) - values).square().mean())
+        change = float((model() - values).square().mean())
         for parameter, value in zip(parameters, before, strict=True):
             parameter.copy_(value)
     return 2 * change / (step**2 * length)
