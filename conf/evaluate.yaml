@@ -20,7 +20,8 @@ hydra:
   help:
     header: |-
       tomocal evaluate: simulate, calibrate and score test images.
-      Groups: data=lodopab|brats|images, operator=parallel|odl|tilt|cone|laminography,
-      method=consistency|direct, representation=spline|field|spline_paper|field_paper,
+      Groups: data=lodopab|brats|images, operator=parallel|odl|tilt|fan|cone|laminography|result,
+      method=consistency|direct|alternating_tv|perturbed_unet|adaptation,
+      representation=spline|field|spline_paper|field_paper,
       reconstructor=unet|fbp|least_squares, noise=default|angles|detector|both|shifts|pose,
       logger=wandb|none

@@ -14,6 +14,7 @@ from tomocal.reconstructors.storage import read_info
 EXPERIMENTS = sorted(path.stem for path in (CONFIG_DIR / "experiment").glob("*.yaml"))
 TRAINING = [name for name in EXPERIMENTS if name.startswith("unets")]
 APPROACHES = ("spline_paper", "field_paper", "spline", "field", "direct")
+BASELINES = "alternating_tv", "perturbed_unet", "adaptation"
 
 
 def sweep_of(command, name):
@@ -45,7 +46,7 @@ def test_experiment_runs(name, tmp_path):
         write_weights(tmp_path / f"unets/{views}.safetensors", operator)
     # Each approach takes its turn; together the experiments run every one of them.
     approach = sweep["approach"][EXPERIMENTS.index(name) % 3]
-    assert set(sweep["approach"]) < set(APPROACHES)
+    assert set(sweep["approach"]) < {*APPROACHES, *BASELINES}
     settings = [f"{key}={value}" for key, value in point.items()]
     settings += [f"reconstructor.folders=[{tmp_path / 'unets'}]", "data.limit=1"]
     settings += [] if approach == "direct" else ["method.max_steps=2"]

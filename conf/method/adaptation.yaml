@@ -1,0 +1,7 @@
+# The Unet's weights adapt to each scan; see docs/baselines.md.
+_target_: tomocal.calibration.baselines.AdaptationMethod
+rounds: 60
+relaxation: 1.5
+sharpness: 1.0
+learning_rate: 1e-5
+proximity: 1.0

@@ -1,0 +1,38 @@
+"""A Unet trained on perturbed operators, after Gossard and Weiss."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from torch import Tensor
+
+from tomocal.calibration.baselines.alternation import Alternation, Imager
+from tomocal.errors import InputError
+from tomocal.operators import Operator
+from tomocal.reconstructors import Reconstructor, UnetReconstructor
+from tomocal.reconstructors.catalogue import Folders, find_weights, training_settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class PerturbedUnetMethod(Alternation):
+    """The geometry is fitted to the images of a Unet that was trained on wrong angles.
+
+    With no `rounds` the Unet alone answers. Its `weights` are by default picked by geometry, first
+    from `folders`. G gives only the grid.
+    """
+
+    rounds: int = 60
+    relaxation: float = 1.5
+    sharpness: float = 1.0
+    weights: str | Path | None = None
+    folders: Folders = ()
+
+    def _imager(self, scans: Tensor, operator: Operator, reconstructor: Reconstructor) -> Imager:
+        weights = self.weights or find_weights(operator, None, self.folders, perturbed=True)
+        if weights is None:
+            raise InputError(
+                "No Unet is trained on wrong angles of this scanner. Train one:\n"
+                f"  tomocal train {training_settings(operator)} 'noise.angle_snr=[25,50]' out=NEW\n"
+                "and then add method.folders=[NEW]."
+            )
+        unet = UnetReconstructor(operator, weights)
+        return lambda operator, done: unet.refine(operator.fbp(scans))
