@@ -1,8 +1,12 @@
 """Fingerprints, by which finished work is known to come from the same inputs and the same code."""
 
 import hashlib
+import json
+import subprocess
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +25,31 @@ def code_version() -> str:
         if name.endswith(_CODE_SUFFIXES):
             digest.update(name.encode() + (package / name).read_bytes().replace(b"\r\n", b"\n"))
     return f"{__version__}+{digest.hexdigest()[:12]}"
+
+
+def commit_of(folder: Path) -> str | None:
+    """That of the Git checkout which tracks files in `folder`, with "-dirty" if any has changed."""
+
+    def git(*words: str) -> str:
+        command = ["git", "--no-optional-locks", "-c", "core.fsmonitor=false", *words]
+        done = subprocess.run(command, cwd=folder, capture_output=True, check=True, timeout=20)
+        return done.stdout.decode(errors="replace").strip()
+
+    with suppress(OSError, subprocess.SubprocessError):
+        if git("ls-files"):
+            is_dirty = bool(git("status", "--porcelain", "--untracked-files=no"))
+            return git("rev-parse", "HEAD") + "-dirty" * is_dirty
+    return None
+
+
+def own_commit() -> str | None:
+    """Of tomocal's checkout, or the one from which pip installed it."""
+    if commit := commit_of(Path(__file__).parent):
+        return commit
+    with suppress(metadata.PackageNotFoundError, KeyError, ValueError):
+        source = json.loads(metadata.distribution("tomocal").read_text("direct_url.json") or "{}")
+        return str(source["vcs_info"]["commit_id"])
+    return None
 
 
 def fingerprint(*values: object, files: Iterable[Path] = ()) -> str:

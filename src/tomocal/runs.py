@@ -12,7 +12,7 @@ from typing import Any
 
 from tomocal import __version__, ownership
 from tomocal.errors import InputError, TomocalWarning
-from tomocal.fingerprints import code_version
+from tomocal.fingerprints import code_version, commit_of, own_commit
 
 FORMAT_VERSION = 1
 SETTINGS_NAME = "run.json"
@@ -58,11 +58,13 @@ def claim_folder(
         raise ownership.not_ours(in_the_way[0])
     names = (str(path.relative_to(folder)) for one in outputs for path in folder.glob(one))
     present, code = ownership.files_named(folder, names), code_version()
+    commits = {"commit": own_commit(), "working_folder_commit": commit_of(Path.cwd())}
     if overwrite:
         ownership.remove(folder, present)
     elif present:
         _check_settings(folder, earlier.get("settings", {}), wanted)
         code = str(earlier.get("code_version", earlier.get("tomocal_version")))
+        commits = {key: earlier.get(key) for key in commits}
     if code != code_version():
         warnings.warn(
             f"{folder} was started by tomocal {code}, and this is {code_version()}. What it has "
@@ -71,7 +73,7 @@ def claim_folder(
             stacklevel=2,
         )
     folder.mkdir(parents=True, exist_ok=True)
-    versions = {"tomocal_version": __version__, "code_version": code}
+    versions = {"tomocal_version": __version__, "code_version": code} | commits
     write_record(record, versions | {"outputs": sorted({*listed, *outputs}), "settings": wanted})
 
 

@@ -35,6 +35,11 @@ def first_fit(folder: Path) -> dict[str, Any]:
     return read_record(paths[0])
 
 
+def finished_rows(folder: Path) -> list[Row]:
+    paths = sorted(path for pattern in _FITS for path in folder.glob(pattern))
+    return [row for path in paths for row in read_record(path)["rows"]]
+
+
 def save_images(folder: Path, images: Mapping[str, NDArray]) -> None:
     buffer = io.BytesIO()
     np.savez_compressed(buffer, allow_pickle=False, **images)

@@ -1,7 +1,7 @@
 """The paper's kinds of figure. Draw and save them inside `matplotlib.rc_context(STYLE)`."""
 
-from collections.abc import Sequence
-from statistics import fmean
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from tomocal.experiments.records import first_fit, load_images
 from tomocal.geometry.sampling import spread
+from tomocal.reporting.sweep.means import mean_of
 from tomocal.reporting.sweep.runs import Run, caption, group, group_by_method, title
 
 STYLE: Any = {
@@ -23,6 +24,7 @@ STYLE: Any = {
     "axes.spines.right": False,
     "figure.constrained_layout.use": True,
     "legend.frameon": False,
+    "pdf.fonttype": 42,  # Journals refuse type 3.
 }
 CURVES = {
     "angle_error_deg": "Mean angle error (°)",
@@ -30,21 +32,24 @@ CURVES = {
     "landmark_error_px": "Landmark error (px)",
 }
 _MOST_IMAGE_ROWS = 6
-_MOST_CURVES = 10
+_MOST_CURVE_PANELS, _PANELS_ACROSS = 6, 3
+_MARKERS = "osD^vPX<>*"
 
 
-def gain_figure(runs: Sequence[Run], x_key: str, line_keys: Sequence[str]) -> Figure:
-    """SNR gained over the baseline against `x_key`, in a panel for each method."""
-    figure, panels = _method_panels(runs, "SNR gain over the baseline (dB)")
-    colours = {values: f"C{number}" for number, values in enumerate(group(runs, line_keys))}
+def gain_figure(runs: Sequence[Run], x_key: str, panel_keys: Sequence[str]) -> Figure:
+    """Each method's SNR gain over the baseline against `x_key`, with its standard error."""
+    figure, panels = _panels(group(runs, panel_keys), panel_keys, "SNR gain over the baseline (dB)")
+    styles = _styles(runs)
     for axes, members in panels:
-        for values, line in group(members, line_keys).items():
-            points = list(group(line, [x_key]).values())
+        lines = [
+            (name, own, "snr_db", styles[name]) for name, own in group_by_method(members).items()
+        ]
+        lines.append(("oracle", members, "snr_oracle_db", {"color": "grey", "linestyle": ":"}))
+        for name, own, metric, style in lines:
+            points = list(group(own, [x_key]).values())
+            gains, errors = np.array([mean_of(one, metric, "snr_baseline_db") for one in points]).T
             x = [point[0].settings[x_key] for point in points]
-            label = caption(line_keys, values) or "calibrated"
-            axes.plot(x, _gains(points, "snr_db"), "o-", color=colours[values], label=label)
-            axes.plot(x, _gains(points, "snr_oracle_db"), ":", color=colours[values])
-        axes.plot([], [], ":", color="grey", label="oracle")
+            axes.errorbar(x, gains, errors, label=name, capsize=2, markersize=4, **style)
         axes.axhline(0, color="black", linewidth=0.6)
         axes.set(xlabel=title(x_key), xticks=sorted({run.settings[x_key] for run in runs}))
     _legend(figure)
@@ -52,14 +57,16 @@ def gain_figure(runs: Sequence[Run], x_key: str, line_keys: Sequence[str]) -> Fi
 
 
 def curve_figure(runs: Sequence[Run], keys: Sequence[str], metric: str) -> Figure:
-    """The first scan's `metric` over the steps, in a panel for each method."""
-    figure, panels = _method_panels(runs, CURVES[metric])
-    conditions = _spread(list(group(runs, keys)), _MOST_CURVES)
+    """The first scan's `metric` over each method's steps, in a panel for each condition."""
+    conditions = dict(_spread(list(group(runs, keys).items()), _MOST_CURVE_PANELS))
+    (figure, panels), styles = _panels(conditions, keys, CURVES[metric]), _styles(runs)
     for axes, members in panels:
-        for values, (run, *_) in group(members, keys).items():
-            if values in conditions:
-                colour = f"C{conditions.index(values)}"
-                _curve(axes, run, metric, color=colour, label=caption(keys, values))
+        for name, (run, *_) in group_by_method(members).items():
+            _curve(axes, run, metric, label=name, markevery=[-1], markersize=4, **styles[name])
+        # One method may take a thousand times the steps of another.
+        axes.set_xscale("symlog", linthresh=10)
+        axes.set_xlim(left=0)
+        axes.xaxis.set_major_formatter("{x:g}")
     panels[0][0].set_ylim(bottom=0)
     _legend(figure)
     return figure
@@ -104,15 +111,29 @@ def curve_metrics(runs: Sequence[Run]) -> list[str]:
     return [k for k, v in causes.items() if any(run.settings.get(v) is not None for run in runs)]
 
 
-def _method_panels(runs: Sequence[Run], label: str) -> tuple[Figure, list[tuple[Axes, list[Run]]]]:
-    methods = group_by_method(runs)
-    figure = Figure(figsize=(max(3.4 * len(methods), 7), 3.8))
-    panels = figure.subplots(1, len(methods), sharey=True, squeeze=False)[0]
-    for axes, method in zip(panels, methods, strict=True):
-        axes.set_title(method)
+def _panels(
+    groups: Mapping[tuple[str, ...], list[Run]], keys: Sequence[str], label: str
+) -> tuple[Figure, list[tuple[Axes, list[Run]]]]:
+    across = min(len(groups), _PANELS_ACROSS)
+    down = math.ceil(len(groups) / across)
+    figure = Figure(figsize=(max(3.4 * across, 5), 2.9 * down + 0.6))
+    grid = figure.subplots(down, across, sharey=True, squeeze=False)
+    for axes, values in zip(grid.flat, groups, strict=False):
+        axes.set_title(caption(keys, values, "\n"))
         axes.grid(alpha=0.25)
-    panels[0].set_ylabel(label)
-    return figure, list(zip(panels, methods.values(), strict=True))
+    for axes in grid[:, 0]:
+        axes.set_ylabel(label)
+    for axes in grid.flat[len(groups) :]:
+        axes.remove()
+    return figure, list(zip(grid.flat, groups.values(), strict=False))
+
+
+def _styles(runs: Sequence[Run]) -> dict[str, dict[str, Any]]:
+    """Markers tell the methods apart in grey print too."""
+    return {
+        name: {"color": f"C{number}", "marker": _MARKERS[number % len(_MARKERS)]}
+        for number, name in enumerate(group_by_method(runs))
+    }
 
 
 def _legend(figure: Figure) -> None:
@@ -121,12 +142,8 @@ def _legend(figure: Figure) -> None:
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    if entries:
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=2)
-
-
-def _gains(points: Sequence[Sequence[Run]], metric: str) -> list[float]:
-    return [fmean(r.metrics[metric] - r.metrics["snr_baseline_db"] for r in p) for p in points]
+    columns = max(1, int(figure.get_figwidth() / (0.7 + 0.07 * max(map(len, entries), default=0))))
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
 
 
 def _curve(axes: Axes, run: Run, metric: str, **style: Any) -> None:
@@ -152,7 +169,7 @@ def _image_row(row: Sequence[Axes], runs: Sequence[Run], methods: Sequence[str])
         if run is not None:
             axes.imshow(_flat(load_images(run.folder)[kind]), "gray", vmin=black, vmax=white)
             snr = f", {first_fit(run.folder)['rows'][0][score]:.1f} dB" if score else ""
-            axes.set_title(name + snr)
+            axes.set_title(name + snr, fontsize=8.5)
 
 
 def _flat(image: NDArray) -> NDArray:

@@ -1,7 +1,8 @@
-"""A sweep as one self-contained HTML page, with its figures as PNG files."""
+"""A sweep as one self-contained HTML page, with its figures and tables as files beside it."""
 
 import base64
 import io
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from tomocal.reporting.pages import write_page
 from tomocal.reporting.sweep import figures
 from tomocal.reporting.sweep.runs import (
     MEASUREMENT_SNR,
+    SEEDS,
     Run,
     caption,
     find_runs,
@@ -42,18 +44,21 @@ def write_report(root: Path, out: Path) -> Path:
     An earlier report there is brought up to date.
     """
     runs, unfinished = find_runs(root)
-    sections = []
+    sections, numbers = [], itertools.count(1)
     files: dict[str, bytes] = {}
     with matplotlib.rc_context(figures.STYLE):
         for (name,), members in group(runs, ["name"]).items():
-            pictures = []
+            pictures, stem = [], re.sub(r"[^A-Za-z0-9_-]", "_", name)[:60]
             for kind, text, figure in _figures(members):
-                stem = re.sub(r"[^A-Za-z0-9_-]", "_", name)[:60]
-                png = files[f"{len(files) + 1:02d}_{stem}_{kind}.png"] = _png(figure)
-                pictures.append((text, _base64(png)))
+                path = f"{next(numbers):02d}_{stem}_{kind}"
+                files |= {f"{path}.png": _png(figure), f"{path}.pdf": _pdf(figure)}
+                pictures.append((text, _base64(files[f"{path}.png"])))
             sections.append(_section(name, members, pictures))
+            for table in sections[-1].tables:
+                path = f"tables/{len(sections):02d}_{stem}_{table.metric}"
+                files |= {f"{path}.csv": table.csv(), f"{path}.tex": table.latex()}
     notes = [f"Unfinished, and left out: {path.relative_to(root)}" for path in unfinished]
-    keys = varying_keys(runs)
+    keys = [*varying_keys(runs), *(key for key in SEEDS if len(group(runs, [key])) > 1)]
     rows = [
         {"folder": str(run.folder.relative_to(root)), "method": run.method}
         | {key: run.settings.get(key) for key in keys}
@@ -80,14 +85,14 @@ def _figures(runs: Sequence[Run]) -> Iterator[tuple[str, str, Figure]]:
     numeric = [key for key in keys if all(is_number(run.settings.get(key)) for run in runs)]
     x_keys = numeric[:1]
     others = [key for key in keys if key not in x_keys]
-    line_keys = [MEASUREMENT_SNR] if MEASUREMENT_SNR in others else others[:1]
-    inner = [*line_keys, *x_keys]
+    panel_keys = [MEASUREMENT_SNR] if MEASUREMENT_SNR in others else others[:1]
+    inner = [*panel_keys, *x_keys]
     outer = [key for key in keys if key not in inner]
     for values, members in group(runs, outer).items():
         where = f" {caption(outer, values)}." if outer else ""
         if x_keys:
-            figure = figures.gain_figure(members, x_keys[0], line_keys)
-            yield "gain", f"Mean gain over the baseline.{where}", figure
+            figure = figures.gain_figure(members, x_keys[0], panel_keys)
+            yield "gain", f"Mean gain over the baseline, with its standard error.{where}", figure
         for metric in figures.curve_metrics(members):
             figure = figures.curve_figure(members, inner, metric)
             yield metric, f"The first scan's error over the steps.{where}", figure
@@ -113,6 +118,12 @@ def _write_page(
 def _png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()
+
+
+def _pdf(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="pdf", dpi=300, metadata={"CreationDate": None})
     return buffer.getvalue()
 
 

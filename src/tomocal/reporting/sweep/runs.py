@@ -1,14 +1,16 @@
 """The finished runs under a folder, arranged by what differs between them."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from tomocal.errors import InputError
-from tomocal.experiments.records import METRICS_NAME
+from tomocal.experiments.records import METRICS_NAME, Row, finished_rows
 from tomocal.runs import read_record, runs_under
 
 MEASUREMENT_SNR = "noise.measurement_snr"
@@ -25,6 +27,7 @@ TITLES = {
     "noise.distance_error": "Distance error (share)",
     "noise.centre_px": "Centre error (px)",
     MEASUREMENT_SNR: "Measurement SNR (dB)",
+    "noise.photons": "Photons",
     "operator.lean_deg": "Laminography angle (°)",
     "operator.source_origin": "Source to axis (voxels)",
     "operator.beam": "Beam",
@@ -32,6 +35,7 @@ TITLES = {
     "reconstructor.trained_views": "Unet's views",
 }
 _OF_THE_METHOD = ("method.", "representation.")
+SEEDS = "seed", "method.seed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +48,15 @@ class Run:
     def method(self) -> str:
         """The representation's name, or the method's where it has none."""
         target = self.settings.get("representation._target_", self.settings.get("method._target_"))
-        fallback = str(target).rpartition(".")[2].removesuffix("Method").lower()
+        name = str(target).rpartition(".")[2].removesuffix("Method")
+        fallback = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
         return str(self.settings.get("representation.name", fallback))
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        """Each scan's scores, or their means if the scans' records are gone."""
+        rows = finished_rows(self.folder)
+        return rows if len(rows) == self.metrics.get("images") else [self.metrics]
 
     def values(self, keys: Iterable[str]) -> tuple[str, ...]:
         return tuple(show(self.settings.get(key)) for key in keys)
@@ -71,11 +82,11 @@ def find_runs(root: Path) -> tuple[list[Run], list[Path]]:
 
 
 def varying_keys(runs: Sequence[Run]) -> list[str]:
-    """The settings that tell runs of one method apart, without any that repeats another."""
+    """The settings that tell runs of one method apart, but for seeds and repeats."""
     keys = {key for run in runs for key in run.settings} - {"weights_sha256"}
     by_method = group_by_method(runs).values()
     columns: dict[tuple, str] = {}
-    for key in [*(key for key in TITLES if key in keys), *sorted(keys - set(TITLES))]:
+    for key in [*(key for key in TITLES if key in keys), *sorted(keys - {*TITLES, *SEEDS})]:
         pools = by_method if key.startswith(_OF_THE_METHOD) else [runs]
         if any(len({run.values([key]) for run in pool}) > 1 for pool in pools):
             columns.setdefault(tuple(run.values([key]) for run in runs), key)
@@ -91,9 +102,9 @@ def group(runs: Iterable[Run], keys: Sequence[str]) -> dict[tuple[str, ...], lis
 
 
 def group_by_method(runs: Iterable[Run]) -> dict[str, list[Run]]:
-    """Runs by method: the paper's representations first, the direct method last."""
+    """Runs by method: the paper's representations first, then the direct method, then others."""
     groups = defaultdict(list)
-    for run in sorted(runs, key=lambda run: (run.method == "direct", run.method)):
+    for run in sorted(runs, key=_method_order):
         groups[run.method].append(run)
     return dict(groups)
 
@@ -114,6 +125,10 @@ def show(value: Any) -> str:
 
 def is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _method_order(run: Run) -> tuple[bool, bool, str]:
+    return "representation._target_" not in run.settings, run.method != "direct", run.method
 
 
 def _order(value: Any) -> tuple[bool, float, str]:
