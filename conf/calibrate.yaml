@@ -8,7 +8,6 @@ defaults:
 
 estimate: null  # such as [centre,angles,shifts]; by default, what suits the scan
 centre: null  # the nominal column of the rotation axis; by default, the middle
-unet: true  # reconstruct with a shipped Unet if the scan has its geometry
 out: outputs/calibrate/${now:%Y-%m-%d_%H-%M-%S}
 
 hydra:

@@ -46,7 +46,9 @@ length_unit: null  # of pixel_size and the fan's distances; mm unless set
 bin: 1  # average N × N pixels for the fit and the images
 thickness: null  # crop the volume's depth to this many input pixels, or auto
 box: null  # [Z0,Z1,Y0,Y1,X0,X1]: reconstruct only these voxels
-reconstruction: auto  # fbp, regularised
+reconstruction: auto  # fbp, regularised, or learnt: by a network trained on the scan itself
+unet: true  # let `calibrate` take a Unet that has the scan's geometry; or a weights file
+network: null  # the class of your own network in that file, such as mine.Cnn
 strength: null  # a factor on the regularisation that held-out views choose
 filter: null  # of FBP: ramp, shepp_logan, hann
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from tomocal.results import Result
 from tomocal.results.computing import Computing
 from tomocal.scans import scan_from_arrays
+from tomocal.scans.files import PathLike
 
 if TYPE_CHECKING:
     from tomocal.calibration.method import Method
@@ -17,7 +18,7 @@ def calibrate(
     *,
     estimate: Collection[str] | None = None,
     method: "Method | None" = None,
-    unet: bool = True,
+    unet: bool | PathLike = True,
     flat: Any = None,
     dark: Any = None,
     reconstruction: str = "auto",
@@ -28,6 +29,7 @@ def calibrate(
     strength: float | None = None,
     filter: str | None = None,
     box: Sequence[int] | None = None,
+    network: Any = None,
     **settings: Any,
 ) -> Result:
     """Recover a scan's true geometry and reconstruct with it.
@@ -40,8 +42,10 @@ def calibrate(
             "lean" and "slant". By default the first three, and others that suit the scan.
         method: By default `DirectMethod()`.
         unet: Whether to use a Unet that has the scan's geometry, if its image fits the data.
+            Or a weights file, and for your own network its class as `network`.
         flat, dark: Frames without the object, and without the beam.
-        reconstruction: "fbp", "regularised", or "auto" for the better one that is affordable.
+        reconstruction: "fbp", "regularised", "auto" for the better one that is affordable, or
+            "learnt" for a network trained on the scan itself.
         corrected_width: "all" widens the corrected projections so that they lose no column.
         device: Where the fit and the images are computed, such as "cuda" or "auto".
         threads: How many cores the fit and the images may use; by default as many as torch does.
@@ -53,14 +57,14 @@ def calibrate(
             one is an error.
     """
     image = reconstruction, thickness, strength, filter, box
-    computing = Computing(*image, corrected_width, device, threads)
+    computing = Computing(*image, corrected_width, device, threads, unet=unet, network=network)
     scan = computing.placed(scan_from_arrays(projections, angles, flat=flat, dark=dark, **settings))
     # Imported here so that bad input is refused before torch loads.
     from tomocal.operators.cores import using_threads
     from tomocal.workflow import calibrate_scan
 
     with using_threads(threads):
-        fit = calibrate_scan(scan, method, estimate, None, unet, **computing.of_image)
+        fit = calibrate_scan(scan, method, estimate, None, **computing.of_image)
     names = [estimate] if isinstance(estimate, str) else estimate
     asked: dict[str, Any] = {"estimate": None if names is None else sorted(names), "unet": unet}
     asked |= computing.changed

@@ -1,14 +1,16 @@
 """What the user asks of the image. Checked without torch, so that a mistake shows at once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
 
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry, checks
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.fbp_weights import FILTERS
 
-RECONSTRUCTIONS = ("auto", "fbp", "regularised")
+RECONSTRUCTIONS = ("auto", "fbp", "regularised", "learnt")
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,8 @@ class ImageSettings:
     strength: float | None = None
     filter: str | None = None
     box: Sequence[int] | None = None
+    unet: Any = field(default=True, kw_only=True)
+    network: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.choice("reconstruction", self.reconstruction, RECONSTRUCTIONS)
@@ -31,6 +35,10 @@ class ImageSettings:
             checks.choice("filter", self.filter, FILTERS)
         if self.box is not None:
             object.__setattr__(self, "box", _checked_box(self.box))
+        if isinstance(self.unet, PathLike):
+            object.__setattr__(self, "unet", str(self.unet))
+        elif not isinstance(self.unet, str):
+            object.__setattr__(self, "unet", bool(self.unet))
 
     @property
     def method(self) -> str:

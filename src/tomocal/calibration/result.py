@@ -1,8 +1,8 @@
 """What every calibration method returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -148,14 +148,16 @@ class Artefact:
 class Imaging:
     """How the images of a user's scan are made, and why, in plain words.
 
-    The `artefacts` that are corrected go by the names of their settings.
+    The `artefacts` that are corrected go by the names of their settings. A `network` makes the
+    volume of a regularised problem in the solver's place, and is not saved.
     """
 
-    method: Literal["fbp", "regularised", "unet"] = "fbp"
+    method: Literal["fbp", "regularised", "unet", "learnt"] = "fbp"
     reason: str = ""
     regularisation: Regularisation | None = None
     filter: str = "ramp"
     artefacts: Mapping[str, Artefact] = field(default_factory=dict, hash=False)
+    network: Callable[[Any, Regularisation], Any] | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ def apply(config: DictConfig) -> None:
     arguments = scan_command.scan_arguments(values)
     saved = load(str(values["geometry"]))
     records = [result_folder(str(values["geometry"])) / name for name in (SUMMARY, GEOMETRY)]
+    records += scan_command.named_weights(config)
     found = find_like(saved, str(values["scan"]), **arguments).depending_on(files=records)
     if scan_command.is_done(config, found):
         return

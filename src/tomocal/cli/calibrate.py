@@ -27,6 +27,7 @@ def calibrate(config: DictConfig) -> None:
         estimate = check_unknowns(estimate)
     # Any of these may make the image.
     weights = [path for folder in named_weight_folders() for path in folder.rglob("*.safetensors")]
+    weights += scan_command.named_weights(config)
     found = find_scan(str(values["scan"]), **arguments).depending_on(files=weights)
     if scan_command.is_done(config, found):
         return
@@ -45,6 +46,6 @@ def calibrate(config: DictConfig) -> None:
         if (result := scan_command.earlier_fit(config, scan)) is None:
             with progress_bar("Calibrating", config.progress) as observer:
                 method, image = build(config.method), computing.of_image
-                fit = calibrate_scan(scan, method, estimate, observer, config.unet, **image)
+                fit = calibrate_scan(scan, method, estimate, observer, **image)
             result = Result.from_fit(scan, fit, values)
     scan_command.save_and_summarise(result, config, shown)

@@ -27,6 +27,8 @@ def for_hydra(argument: str, sweeping: bool) -> str:
     key, equals, value = argument.partition("=")
     if key in _LIST_KEYS and "," in value and value[0] not in "'\"[" and not sweeping:
         return f"{key}=[{value}]"
+    if key == "unet" and value not in ("true", "false") and os.path.isfile(value):  # noqa: PTH113
+        return f"{key}={literal(value)}"
     if not equals or key not in (*_PATH_KEYS, *_NAME_KEYS):
         return argument
     if sweeping and key == "scan" and value and (scans := scans_in(Path(value).expanduser())):

@@ -77,8 +77,10 @@ def scan_arguments(values: dict[str, Any]) -> dict[str, Any]:
     """The keywords of `open_scan`, after every check that needs no file."""
     stack_names(values["format"])
     check_levels(values["dtype"], values["window"])
-    for key in ("overwrite", "corrected", "progress", "unet"):
+    for key in ("overwrite", "corrected", "progress"):
         checks.flag(key, values.get(key, True))
+    if not isinstance(unet := values.get("unet", True), bool | str):
+        raise InputError(f"unet must be true or false, or a weights file, not {unet!r}.")
     Computing.among(values)
     if values["scan"] in ("", None):
         raise InputError("scan is required: add scan=FILE to the command.")
@@ -93,9 +95,16 @@ def _beam(operator: dict[str, Any]) -> dict[str, Any]:
         raise InputError(
             "Measured scans use the native operator. Choose operator=parallel or operator=fan."
         )
+    if "folder" in operator:
+        raise InputError("operator=result is for simulations. Use `tomocal apply geometry=DIR`.")
     if "beam" not in operator:
         return {"beam": "parallel"}
     return {name: value for name, value in operator.items() if name not in _SIMULATED}
+
+
+def named_weights(config: DictConfig) -> list[Path]:
+    path = Path(str(config.unet)).expanduser()
+    return [path] if isinstance(config.unet, str) and path.is_file() else []
 
 
 def is_done(config: DictConfig, found: FoundScan) -> bool:

@@ -45,7 +45,9 @@ def result_folder(name: PathLike) -> Path:
 def resume(folder: Path, scan: PreparedScan, settings: dict[str, Any]) -> Result | None:
     """The fit of a run with these settings that was cut short while saving in `folder`."""
     for record in unfinished_records(folder, scan.identity):
-        if _is_of_job(record, scan.identity, settings, _OF_THE_SAVING):
+        # A record holds no network.
+        is_whole = record.imaging is None or record.imaging.method in ("fbp", "regularised")
+        if is_whole and _is_of_job(record, scan.identity, settings, _OF_THE_SAVING):
             from tomocal.workflow.scan_fit import restored_fit
 
             thickness = record.depth and record.depth * record.binning

@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +70,10 @@ def summary_json(
 ) -> str:
     """`files` are the stacks by their role, and `written` are all the files beside this one."""
     is_sliced = not all(Path(name).suffix for name in files.values())
-    geometry, imaging = record.geometry, asdict(record.imaging) if record.imaging else None
+    geometry, imaging = record.geometry, None
+    if record.imaging:
+        imaging = asdict(replace(record.imaging, network=None))
+        del imaging["network"]
     # Earlier releases ignore a key that they do not know only at the top.
     later = {key: imaging and imaging.pop(key) for key in ("filter", "artefacts")}
     if chosen := imaging and imaging["regularisation"]:

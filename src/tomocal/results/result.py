@@ -200,6 +200,8 @@ class Result(Record):
         strength: float | None = None,
         filter: str | None = None,
         box: Sequence[int] | None = None,
+        unet: bool | PathLike = True,
+        network: Any = None,
         **settings: Any,
     ) -> "Result":
         """Reconstruct another scan, a file or an array, with this geometry and without a fit.
@@ -207,7 +209,7 @@ class Result(Record):
         The other arguments are those of `tomocal.calibrate` and `tomocal.scans.open_scan`.
         """
         image = reconstruction, thickness, strength, filter, box
-        asked = Computing(*image, corrected_width, device, threads)
+        asked = Computing(*image, corrected_width, device, threads, unet=unet, network=network)
         prepared = asked.placed(transfer.open_like(self, scan, angles, **settings))
         fit = transfer.reuse(self, prepared, asked)
         return Result.from_fit(prepared, fit, {"geometry": self.scan} | asked.changed)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import psutil
@@ -27,8 +28,10 @@ from tomocal.scans import PreparedScan
 from tomocal.workflow.artefacts.corrected import rounded
 from tomocal.workflow.coarse_volume import CoarseVolume
 from tomocal.workflow.fbp_slabs import IN_PLATE
+from tomocal.workflow.named_unet import INVENTS, NamedUnet, named_imaging
+from tomocal.workflow.noise2inverse import learnt_imaging
 from tomocal.workflow.regularised import Windows
-from tomocal.workflow.regularised_volume import VolumeWindows
+from tomocal.workflow.regularised_volume import VolumeWindows, windows_of
 from tomocal.workflow.source import ScanSource, imaged_source
 
 # Ray samples in one projection of a slice, and of the volume: a minute or two of two cores.
@@ -53,9 +56,28 @@ def choose_imaging(
     row: int,
     asked: ImageSettings,
     signed: bool,
+    named: NamedUnet | None = None,
 ) -> Imaging:
     """Judged around `row`. The object counts as `signed` also if its views say so."""
-    imaging = _judged(scan, found, coarse, row, asked.method, signed)
+    judge = partial(_judged, scan, found, coarse, row, signed=signed)
+    is_free = asked.method == "auto" and found.verdict != "unreliable"
+    if asked.method != "learnt" and not (named and is_free):
+        return _as_set(judge(asked.method), asked)
+    plain = _as_set(judge("regularised"), asked)
+    if plain.regularisation is None:
+        return plain
+    windows = windows_of(scan, found, plain.regularisation)
+    if named is None:
+        return learnt_imaging(windows, row)
+    imaging, wins = named_imaging(windows, row, named)
+    if wins or not is_free:
+        return imaging
+    instead = _as_set(judge("auto"), asked)
+    lost = f"{imaging.reason[:-1]} (override: reconstruction=learnt)."
+    return replace(instead, reason=f"{lost} {instead.reason}")
+
+
+def _as_set(imaging: Imaging, asked: ImageSettings) -> Imaging:
     if (chosen := imaging.regularisation) is None:
         return replace(imaging, filter=asked.filter or imaging.filter)
     if asked.strength is None:
@@ -68,9 +90,14 @@ def choose_imaging(
 
 def unmet(asked: ImageSettings, found: Calibration) -> Iterator[str]:
     """A warning for each setting that the image does not follow."""
-    method = found.imaging.method
-    if asked.method not in ("auto", method):
-        yield f"The image is a filtered backprojection. {found.imaging.reason}"
+    method, reason = found.imaging.method, found.imaging.reason
+    if method == "unet":
+        yield INVENTS
+    elif asked.method not in ("auto", method):
+        kind = "a filtered backprojection" if method == "fbp" else "regularised"
+        yield f"The image is {kind}. {reason}"
+    elif not isinstance(asked.unet, bool):
+        yield f"The image is made without the named network. {reason}"
     if asked.strength is not None and method == "fbp":
         yield "strength has no effect on a filtered backprojection."
     if asked.filter is not None and method != "fbp":

@@ -18,6 +18,7 @@ from tomocal.operators import NativeOperator
 from tomocal.reconstructors import UnetReconstructor, fitting_unet
 from tomocal.reconstructors.regularised.strength import holding_out
 from tomocal.scans import PreparedScan
+from tomocal.workflow.named_unet import INVENTS
 from tomocal.workflow.regularised import Windows
 
 _GRID_TOLERANCE = 1.02
@@ -44,14 +45,10 @@ def with_unet(
         or not _predicts_better(scan, found, redone.geometry, unet, method)
     ):
         return None
-    note = (
-        "The image was sharpened by a Unet trained on this geometry, which can invent detail in "
-        "objects unlike its training data. Set unet=false for an image without it."
-    )
     imaging = Imaging(
         "unet", "It predicts held-out views better than total variation (override: unet=false)."
     )
-    return replace(redone, warnings=(*redone.warnings, note), imaging=imaging)
+    return replace(redone, warnings=(*redone.warnings, INVENTS), imaging=imaging)
 
 
 @torch.no_grad()

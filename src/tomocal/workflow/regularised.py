@@ -80,7 +80,10 @@ class Windows:
         result = torch.zeros(slab.stop - slab.start, grid.size, grid.size, device=self.scan.device)
         first, stop = max(slab.start, slices.start), min(slab.stop, slices.stop)
         if first < stop:
-            volume = regularised(self.problem(slab), chosen.strength, chosen.contrast)
+            if network := self.calibration.imaging.network:
+                volume = network(self.problem(slab), chosen)
+            else:
+                volume = regularised(self.problem(slab), chosen.strength, chosen.contrast)
             inner = ImageGrid(chosen.size).middle_rows(grid.size)
             wanted = volume[first - slices.start : stop - slices.start, inner, inner]
             result[first - slab.start : stop - slab.start] = wanted

@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomocal.calibration.direct import Measurements
+from tomocal.calibration.result import Calibration, Regularisation
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.grid import VolumeGrid
 from tomocal.geometry.landmarks import pixels_of
 from tomocal.geometry.vectors import slice_heights
+from tomocal.scans import PreparedScan
 from tomocal.workflow.fbp_slabs import in_steps
 from tomocal.workflow.regularised import OVERLAP, Windows
 from tomocal.workflow.source import ScanSource
@@ -95,3 +97,7 @@ class VolumeWindows(Windows):
         knots = np.linspace(heights[0], heights[-1], 17)
         rows = [pixels_of(geometry, np.vstack([rim, z + 0 * turn]))[:, 1] for z in knots]
         return [np.interp(heights, knots, end(rows, (1, 2))) for end in (np.min, np.max)]
+
+
+def windows_of(scan: PreparedScan, found: Calibration, chosen: Regularisation) -> Windows:
+    return (VolumeWindows if found.geometry.crosses_slices else Windows)(scan, found, chosen)

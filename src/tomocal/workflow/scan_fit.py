@@ -34,6 +34,7 @@ from tomocal.workflow.coarse_volume import CoarseVolume
 from tomocal.workflow.fitting import fit_specimen
 from tomocal.workflow.imaging import box_inside, choose_depth, choose_imaging, unmet
 from tomocal.workflow.learned import nominal_unet_image, with_unet
+from tomocal.workflow.named_unet import NamedUnet
 from tomocal.workflow.other_methods import fit_scan_with
 from tomocal.workflow.resolution import RingCorrelation, ring_correlation
 from tomocal.workflow.slabs import Volume, reconstruct_slabs
@@ -55,7 +56,7 @@ class ScanFit:
     @cached_property
     def before(self) -> NDArray[np.float32]:
         """With the nominal geometry and all artefacts, by the same method as the image."""
-        if self.calibration.imaging.method == "unet":
+        if self.calibration.imaging.method == "unet" and not self.calibration.imaging.network:
             return nominal_unet_image(self.scan)
         # In the other direction it would be the mirror image, and could not be compared.
         nominal = self.scan.geometry.turning_like(self.calibration.geometry)
@@ -137,19 +138,21 @@ def calibrate_scan(
     method: Method | None = None,
     estimate: Collection[str] | None = None,
     observer: Observer | None = None,
-    unet: bool = True,
+    unet: bool | str = True,
     reconstruction: str = "auto",
     thickness: float | str | None = None,
     **image: Any,
 ) -> ScanFit:
     """By default, fit the centre, angles and shifts directly, a stack's tilt and a plate's pose.
 
-    `reconstruction` is "fbp", "regularised", or "auto" for the better one that is affordable.
+    `reconstruction` is "fbp", "regularised", "auto" for the better one that is affordable, or
+    "learnt" for a network trained on the scan. `unet` may name a weights file.
     `thickness` crops the image's depth, to that many input pixels or "auto". `image` may hold
     `strength`, `filter` and `box`, as for `tomocal.calibrate`.
     """
-    wanted = ImageSettings(reconstruction, thickness, **image)
+    wanted = ImageSettings(reconstruction, thickness, unet=unet, **image)
     wanted.check_box(scan.geometry)
+    NamedUnet.of(wanted, scan.geometry)  # A wrong file shows now, and not after the fit.
     asked = usual_unknowns(scan.geometry) if estimate is None else check_unknowns(estimate)
     method = method or DirectMethod()
     if not isinstance(method, DirectMethod):
@@ -158,7 +161,7 @@ def calibrate_scan(
         found = fit_scan_with(method, scan, asked, observer)
         return _with_image(scan, found, wanted)
     found = fit_specimen(scan, None if estimate is None else asked, method, observer)
-    is_free = unet and wanted == ImageSettings() and not found.geometry.crosses_slices
+    is_free = wanted == ImageSettings() and not found.geometry.crosses_slices
     fit = _with_image(scan, found, wanted, signed=not method.nonnegative)
     if is_free and (learned := with_unet(scan, fit.calibration, method, asked)):
         return ScanFit(scan, learned, 0)
@@ -215,7 +218,8 @@ def _with_image(
     coarse = CoarseVolume(cleaned, found.geometry, found.used)
     row = coarse.fullest_slice() if found.geometry.lean_deg else row
     found = replace(found, depth=choose_depth(cleaned, found, wanted.thickness))
-    imaging = imaging or choose_imaging(cleaned, found, coarse, row, wanted, signed)
+    named = NamedUnet.of(wanted, scan.geometry)
+    imaging = imaging or choose_imaging(cleaned, found, coarse, row, wanted, signed, named)
     imaging = replace(imaging, artefacts=artefacts)
     found = replace(found, imaging=imaging, box=box_inside(wanted.box, found.voxels.shape))
     found = replace(found, warnings=(*found.warnings, *unmet(wanted, found)))

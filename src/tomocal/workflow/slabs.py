@@ -22,7 +22,7 @@ from tomocal.workflow.fbp_slabs import (
 )
 from tomocal.workflow.levelled_rows import LevelledRows
 from tomocal.workflow.regularised import Windows
-from tomocal.workflow.regularised_volume import VolumeWindows
+from tomocal.workflow.regularised_volume import windows_of
 from tomocal.workflow.source import ScanSource
 
 
@@ -89,7 +89,5 @@ class Volume:
     def _slabs(self) -> Windows | FeldkampSlabs | FilteredSlabs:
         found, scan = self.calibration, corrected(self.scan, self.calibration)
         if chosen := found.imaging.regularisation:
-            return (VolumeWindows if found.geometry.crosses_slices else Windows)(
-                scan, found, chosen
-            )
+            return windows_of(scan, found, chosen)
         return fbp_slabs(scan, found)

@@ -91,11 +91,18 @@ def regularised(problem: Problem, strength: float, contrast: float) -> Tensor:
     `contrast`, from `choose_strength`, sets the step size. Neither that nor the number of
     iterations depends on the rows, so overlapping slabs agree.
     """
-    solver = PrimalDual(problem, np.ones(problem.geometry.views, bool))
+    solver = solved(problem, strength, contrast, np.ones(problem.geometry.views, bool))
+    return solver.image.mul_(problem.noise / problem.grid.pixel_size)
+
+
+def solved(
+    problem: Problem, strength: float, contrast: float, seen: NDArray[np.bool_]
+) -> "PrimalDual":
+    solver = PrimalDual(problem, seen)
     # A prior that is strong beside the image takes short steps, and so needs more of them.
     slow = math.ceil(0.6 / solver.step_share(strength, contrast))
     solver.advance(strength, contrast, min(max(problem.effort[1], slow), _MOST_ITERATIONS))
-    return solver.image.mul_(problem.noise / problem.grid.pixel_size)
+    return solver
 
 
 class PrimalDual:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tomocal.reconstructors.regularised.primal_dual import PrimalDual, Problem
 
@@ -24,11 +25,16 @@ class Trial:
     gain: float
 
 
-def holding_out(problem: Problem) -> tuple[list[int], PrimalDual]:
+def held_out(problem: Problem, one_in: int = _ONE_IN, later: int = 0) -> NDArray[np.bool_]:
     """Whole views are held out, because neighbouring pixels of a real detector share noise."""
     order = np.argsort(problem.geometry.angles_deg, kind="stable")[1:-1]
-    hidden = order[min(_ONE_IN, len(order)) // 2 :: _ONE_IN].tolist()
-    return hidden, PrimalDual(problem, ~np.isin(np.arange(problem.geometry.views), hidden))
+    first = (min(_ONE_IN, len(order)) // 2 + later) % one_in
+    return np.isin(np.arange(problem.geometry.views), order[first::one_in])
+
+
+def holding_out(problem: Problem) -> tuple[list[int], PrimalDual]:
+    hidden = held_out(problem)
+    return np.flatnonzero(hidden).tolist(), PrimalDual(problem, ~hidden)
 
 
 def choose_strength(problem: Problem) -> Trial:

@@ -30,7 +30,12 @@ _VERDICTS = {
         "images and residuals yourself.",
     ),
 }
-_METHODS = {"fbp": "Filtered backprojection", "regularised": "Regularised", "unet": "Unet"}
+_METHODS = {
+    "fbp": "Filtered backprojection",
+    "regularised": "Regularised",
+    "unet": "Unet",
+    "learnt": "Learnt from the scan itself",
+}
 _FILTERS = {"shepp_logan": " with the Shepp–Logan filter", "hann": " with the Hann filter"}
 _ARTEFACTS = {
     "zingers": "Weak zingers",
