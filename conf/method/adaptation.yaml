@@ -3,5 +3,5 @@ _target_: tomocal.calibration.baselines.AdaptationMethod
 rounds: 60
 relaxation: 1.5
 sharpness: 1.0
-learning_rate: 1e-5
-proximity: 1.0
+learning_rate: 1e-6
+proximity: 10.0

@@ -4,4 +4,4 @@ rounds: 60
 relaxation: 1.5
 sharpness: 1.0
 first_strength: 16.0
-last_strength: 2.0
+last_strength: 1.0

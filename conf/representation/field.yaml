@@ -3,3 +3,4 @@ _target_: tomocal.calibration.consistency.Preset
 name: field
 width: null # of each axis's hidden layer
 bandwidth: null # of the fit along the angles, as a share of the Nyquist frequency
+smoothing: null # of the least-squares fits

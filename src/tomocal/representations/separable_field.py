@@ -15,16 +15,23 @@ class SeparableField(Separable):
     """r(ω) = Σ core[i, j, …]·h¹ᵢ(ω₁)·h²ⱼ(ω₂)⋯, where h = γ + MLP(γ) on Fourier features γ.
 
     The networks, of one hidden layer of `width`, run once for each coordinate of an axis rather
-    than for each point of the grid. The core starts as a smoothed least-squares fit. For
-    `bandwidth`, see `Separable`.
+    than for each point of the grid. The core starts as a least-squares fit, with `smoothing` on its
+    slope along the axes that move. For `bandwidth`, see `Separable`.
     """
 
-    def __init__(self, samples: Samples, width: int = 32, bandwidth: float | None = None) -> None:
+    def __init__(
+        self,
+        samples: Samples,
+        width: int = 32,
+        bandwidth: float | None = None,
+        smoothing: float = 0.5,
+    ) -> None:
+        smoothing = checks.positive("smoothing", smoothing)
         networks = [_AxisNetwork(axis, checks.count("width", width)) for axis in samples.domains]
         penalties = []
         for index, (network, axis) in enumerate(zip(networks, samples.axes, strict=True)):
             # The slope term keeps the field flat across gaps and beyond the outer nodes.
-            slope = (0.5 if axis.moves or not index else 1e-3) * network.nyquist_fractions**2
+            slope = (smoothing if axis.moves or not index else 1e-3) * network.nyquist_fractions**2
             aliasing = (network.nyquist_fractions / 0.9) ** 8 * axis.moves
             penalties.append(torch.diag(slope + aliasing + 1e-6))
         super().__init__(samples, networks, penalties, bandwidth)

@@ -21,7 +21,7 @@ class PerturbedUnetMethod(Alternation):
     """
 
     rounds: int = 60
-    relaxation: float = 1.5
+    relaxation: float = 1.0
     sharpness: float = 1.0
     weights: str | Path | None = None
     folders: Folders = ()

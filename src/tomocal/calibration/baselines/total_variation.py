@@ -27,7 +27,7 @@ class AlternatingTvMethod(Alternation):
     relaxation: float = 1.5
     sharpness: float = 1.0
     first_strength: float = 16.0
-    last_strength: float = 2.0
+    last_strength: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()

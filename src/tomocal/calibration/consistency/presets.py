@@ -11,7 +11,7 @@ import numpy as np
 from tomocal.calibration.consistency.settings import FitSettings
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
-from tomocal.reconstructors import Fbp, LeastSquares, Reconstructor
+from tomocal.reconstructors import Fbp, LeastSquares, Reconstructor, UnetReconstructor
 from tomocal.representations import NeuralField, SeparableField, Spline
 from tomocal.representations.base import RepresentationFactory
 
@@ -54,7 +54,10 @@ class Preset:
 
 
 def _tuned(
-    nominal: ScanGeometry, reconstructor: Reconstructor, estimate: Collection[str]
+    smoothing_in_wedge: float,
+    nominal: ScanGeometry,
+    reconstructor: Reconstructor,
+    estimate: Collection[str],
 ) -> _Choice:
     head_start = 30 if "detector" in estimate else 0
     if isinstance(reconstructor, Fbp | LeastSquares):
@@ -68,6 +71,11 @@ def _tuned(
         )
     if nominal.rows is None:
         return {}, FitSettings(max_steps=head_start + 60, detector_head_start=head_start)
+    if isinstance(reconstructor, UnetReconstructor) and reconstructor.info.data_steps:
+        # Such a G fits its data closely, and so amplifies what interpolation gets wrong.
+        return {"bandwidth": 0.25, "smoothing": smoothing_in_wedge}, FitSettings(
+            consistency_weight=5, max_steps=head_start + 30, detector_head_start=head_start
+        )
     # What a Unet fails to fill into the missing wedge outweighs the angles' effect on the
     # consistency term, so here a smooth representation does most of the work.
     return {"bandwidth": 0.2}, FitSettings(
@@ -122,8 +130,8 @@ def _paper_field(
 
 
 _PRESETS: dict[str, tuple[Callable[..., Any], _Rule]] = {
-    "spline": (Spline, _tuned),
-    "field": (SeparableField, _tuned),
+    "spline": (Spline, partial(_tuned, 0.25)),
+    "field": (SeparableField, partial(_tuned, 3.0)),
     "spline_paper": (Spline, _paper_spline),
     "field_paper": (NeuralField, _paper_field),
 }
