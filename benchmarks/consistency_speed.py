@@ -22,6 +22,7 @@ from tomocal.reconstructors import UnetReconstructor
 from tomocal.reconstructors.storage import load_unet
 
 SCANNERS = {"2d": half_turn_scan, "3d": tilt_series}
+WEIGHTS = {"2d": "chest_ct_2d", "3d": "head_mri_3d"}  # Unets without data steps
 STEPS = {"2d": 60, "3d": 8}
 
 
@@ -51,7 +52,7 @@ def fit_seconds(name, scan):
 
 def measure(kind):
     nominal, grid = SCANNERS[kind]()
-    reconstructor = UnetReconstructor(NativeOperator(nominal, grid))
+    reconstructor = UnetReconstructor(NativeOperator(nominal, grid), WEIGHTS[kind])
     shape, noise = reconstructor.operator.image_shape, Noise(35, angle_snr=35)
     coarse = torch.rand([12] * len(shape), generator=torch.Generator().manual_seed(0))
     clean = project(resize(coarse, shape), noise.miscalibrate(nominal, 0), grid)

@@ -105,6 +105,8 @@ def test_wrong_weights_are_refused(tmp_path):
     path = write_weights(tmp_path / "w.safetensors", TOY.operator())
     with pytest.raises(InputError, match="2D Unet"):
         UnetReconstructor(Scanner(8, 6, 60).operator(), path)
+    with pytest.raises(InputError, match="real images"):
+        UnetReconstructor(TOY.operator(), path).refine(torch.ones(16, 16) * 1j)
     tensors = {name: tensor.clone() for name, tensor in load_file(path).items()}
     with safe_open(path, "pt") as file:
         header = json.loads(file.metadata()["tomocal_unet"])
@@ -128,6 +130,8 @@ def test_least_squares_matches_a_dense_solve():
     images = LeastSquares(operator, iterations=40)(torch.stack([scan, 0 * scan]))
     assert images[0].numpy().ravel() == pytest.approx(expected, abs=1e-3)
     assert not images[1].any()
+    turned = LeastSquares(operator, iterations=40)(1j * scan)
+    assert turned.numpy().ravel() == pytest.approx(1j * expected, abs=1e-3)
 
 
 def test_shipped_weights_are_small_and_have_cards():

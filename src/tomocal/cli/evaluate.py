@@ -79,15 +79,20 @@ def build_trial(config: DictConfig) -> "Trial":
 def run_trial(
     config: DictConfig, trial: "Trial", dataset: "ResizedImages", out: Path
 ) -> dict[str, Any]:
+    from tomocal.calibration.baselines import PerturbedUnetMethod
     from tomocal.cli.devices import announce
     from tomocal.experiments import evaluation, records
     from tomocal.operators.devices import chosen_device
     from tomocal.reconstructors import UnetReconstructor
+    from tomocal.reconstructors.storage import read_info
 
     device = chosen_device(str(config.device))
     announce(device, config.device)
     unets = (trial.reconstructor, trial.final_reconstructor)
     weights = [fingerprint(unet.weights) for unet in unets if isinstance(unet, UnetReconstructor)]
+    if isinstance(trial.method, PerturbedUnetMethod):
+        read_info(own := trial.method.weights_for(trial.reconstructor.operator))
+        weights.append(fingerprint(own))
     settings = used_settings(config) | {"weights_sha256": weights}
     claim_folder(out, settings, records.OUTPUTS, config.overwrite)
     with tracked(config, out, "evaluate") as tracker:

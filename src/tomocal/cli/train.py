@@ -126,11 +126,11 @@ def _untrained(options: dict[str, Any], dimensions: int) -> "Network":
 
     features, poolings = options.pop("features"), options.pop("poolings")
     poolings = {2: 4, 3: 3}[dimensions] if poolings is None else poolings
-    target = options.pop("_target_", f"{Unet.__module__}.Unet")
+    target = str(options.pop("_target_", f"{Unet.__module__}.Unet"))
     offered = {"dimensions": dimensions, "features": features, "poolings": poolings}
-    arguments = accepted(named_network(str(target)), offered) | options
+    arguments = accepted(named_network(target), offered) | options
     module = build(OmegaConf.create({"_target_": target} | arguments))
-    return module if type(module) is Unet else OwnNetwork(module, dimensions, arguments)
+    return module if type(module) is Unet else OwnNetwork(module, dimensions, arguments, target)
 
 
 def _point_child_processes_at(out: Path) -> None:

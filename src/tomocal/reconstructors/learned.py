@@ -60,6 +60,8 @@ class UnetReconstructor(Reconstructor):
         self._steps = DataSteps(operator, self.info.data_steps)
 
     def refine(self, fbp_image: Tensor) -> Tensor:
+        if fbp_image.is_complex():
+            raise InputError("A Unet takes real images. Use Fbp or LeastSquares for complex ones.")
         weight = next(self.unet.parameters())
         if weight.device != fbp_image.device:
             self.unet.to(fbp_image.device)

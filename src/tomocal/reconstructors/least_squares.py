@@ -31,6 +31,9 @@ class LeastSquares(Reconstructor):
         return self._solve(self.operator(fbp_image), fbp_image)
 
     def _solve(self, projections: Tensor, image: Tensor) -> Tensor:
+        if image.is_complex():
+            parts = (torch.stack([one.real, one.imag]) for one in (projections, image))
+            return torch.complex(*self._solve(*parts))
         unit = image.detach().abs().amax(self._axes, keepdim=True)
         unit = torch.where(unit > 0, unit, 1.0)
         image = image / unit

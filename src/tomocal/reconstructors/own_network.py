@@ -17,18 +17,22 @@ NetworkFactory = Callable[..., nn.Module]
 class OwnNetwork(nn.Module):
     """`module` maps (batch, 1, [slice,] row, column) to the same shape, at an RMS near 1.
 
-    The `arguments` that built it are stored with its weights.
+    The `name` and the `arguments` that built it are stored with its weights.
     """
 
     def __init__(
-        self, module: nn.Module, dimensions: int, arguments: Mapping[str, Any] | None = None
+        self,
+        module: nn.Module,
+        dimensions: int,
+        arguments: Mapping[str, Any] | None = None,
+        name: str | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(module, nn.Module):
             kind = type(module).__name__
             raise InputError(f"A network must be a torch.nn.Module, and {kind} is not.")
         self.module, self.dimensions, self.arguments = module, dimensions, dict(arguments or {})
-        self.name = f"{type(module).__module__}.{type(module).__qualname__}"
+        self.name = name or f"{type(module).__module__}.{type(module).__qualname__}"
 
     def forward(self, images: Tensor, scale: Tensor | None = None) -> Tensor:
         scale = rms(images) if scale is None else scale

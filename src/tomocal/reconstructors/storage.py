@@ -96,7 +96,7 @@ def load_unet(
         if not isinstance(network, nn.Module):
             factory = named_network(network) if isinstance(network, str) else network
             network = factory(**info.arguments or {})
-        own = OwnNetwork(network, info.scope.dimensions, info.arguments)
+        own = OwnNetwork(network, info.scope.dimensions, info.arguments, info.network)
         own.load_state_dict(tensors)
     except (TypeError, RuntimeError) as error:
         raise InputError(

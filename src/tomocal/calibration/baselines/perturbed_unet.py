@@ -9,7 +9,7 @@ from tomocal.calibration.baselines.alternation import Alternation, Imager
 from tomocal.errors import InputError
 from tomocal.operators import Operator
 from tomocal.reconstructors import Reconstructor, UnetReconstructor
-from tomocal.reconstructors.catalogue import Folders, find_weights, training_settings
+from tomocal.reconstructors.catalogue import Folders, find_weights, training_settings, weights_file
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +26,7 @@ class PerturbedUnetMethod(Alternation):
     weights: str | Path | None = None
     folders: Folders = ()
 
-    def _imager(self, scans: Tensor, operator: Operator, reconstructor: Reconstructor) -> Imager:
+    def weights_for(self, operator: Operator) -> Path:
         weights = self.weights or find_weights(operator, None, self.folders, perturbed=True)
         if weights is None:
             raise InputError(
@@ -34,5 +34,8 @@ class PerturbedUnetMethod(Alternation):
                 f"  tomocal train {training_settings(operator)} 'noise.angle_snr=[25,50]' out=NEW\n"
                 "and then add method.folders=[NEW]."
             )
-        unet = UnetReconstructor(operator, weights)
+        return weights_file(weights)
+
+    def _imager(self, scans: Tensor, operator: Operator, reconstructor: Reconstructor) -> Imager:
+        unet = UnetReconstructor(operator, self.weights_for(operator))
         return lambda operator, done: unet.refine(operator.fbp(scans))

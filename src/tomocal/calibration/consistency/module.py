@@ -85,6 +85,8 @@ class CalibrationModule(LightningModule):
             start = checked_start(start, nominal)
             samples = self._layout.samples(self.measured, start, self._unknowns)
             self._assumed = self._layout.tensors(assumed, "G", scans.device)
+        elif start is not None:
+            raise InputError("On axes of your own, `coordinates` sets the start.")
         else:
             like = self.measured.double()
             axes = (replace(axis, nodes=axis.nodes.detach().to(like)) for axis in nominal)

@@ -26,7 +26,7 @@ def mean_of(runs: Sequence[Run], metric: str, less: str | None = None) -> Mean:
     for run in runs:
         for row in run.rows:
             value, base = row.get(metric, ""), row.get(less, "") if less else 0
-            if is_number(value) and is_number(base):
+            if is_number(value) and is_number(base) and not math.isnan(value - base):
                 # What does not depend on the method is in the runs of each, and counts once.
                 by_image[row.get("index")][run.values(["seed"])].append(value - base)
     images = [list(map(fmean, one.values())) for one in by_image.values()]
