@@ -3,6 +3,7 @@
 import base64
 import io
 import itertools
+import logging
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -122,6 +123,7 @@ def _png(figure: Figure) -> bytes:
 
 
 def _pdf(figure: Figure) -> bytes:
+    logging.getLogger("fontTools").setLevel(logging.WARNING)  # It would list every glyph.
     buffer = io.BytesIO()
     figure.savefig(buffer, format="pdf", dpi=300, metadata={"CreationDate": None})
     return buffer.getvalue()
