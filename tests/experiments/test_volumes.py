@@ -87,3 +87,12 @@ def test_a_cone_is_evaluated_and_reported(tmp_path, capsys):
     assert metrics["snr_db"] > metrics["snr_baseline_db"]
     assert run("report", str(tmp_path / "a")) == 0
     assert "Landmark error" in (tmp_path / "a/report/report.html").read_text()
+
+
+def test_views_that_stray_into_the_wedge_do_not_upset_data_steps(real_data):
+    volume = FolderDataModule(real_data / "head_mri", 64, dimensions=3).dataset("validation")[0]
+    whole, noise = Scanner(64, 60, 60).operator(), Noise(angle_snr=25)
+    assert noise.miscalibrate(whole.geometry, 2).angles_deg.max() > 64
+    unet = UnetReconstructor(whole.with_geometry(replace(whole.geometry, rows=8)))
+    (row,) = Trial(DirectMethod(), unet, noise).run({2: volume[28:36]}).rows
+    assert unet.info.data_steps and row["snr_db"] > row["snr_oracle_db"] - 1

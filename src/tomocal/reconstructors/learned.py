@@ -1,5 +1,6 @@
 """G as a frozen Unet after FBP."""
 
+import copy
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -58,6 +59,12 @@ class UnetReconstructor(Reconstructor):
             warnings.warn(f"{message} Its images may be worse.", TomocalWarning, stacklevel=2)
         self.unet = unet.frozen()
         self._steps = DataSteps(operator, self.info.data_steps)
+
+    def moved_to(self, operator: Operator) -> "UnetReconstructor":
+        """The same network, whose data steps must be those of the FBP that it is given."""
+        moved = copy.copy(self)
+        moved.operator, moved._steps = operator, DataSteps(operator, self.info.data_steps)
+        return moved
 
     def refine(self, fbp_image: Tensor) -> Tensor:
         if fbp_image.is_complex():

@@ -40,7 +40,8 @@ class AdaptationMethod(Alternation):
 
         @torch.enable_grad()
         def images(operator: Operator, done: float) -> Tensor:
-            found = adapted.refine(operator.fbp(scans))
+            own = adapted.moved_to(operator) if isinstance(adapted, UnetReconstructor) else adapted
+            found = own.refine(operator.fbp(scans))
             if done < 1:
                 misfit = self._weighted(operator(found) - scans).square().sum()
                 misfits.append(misfit.item())

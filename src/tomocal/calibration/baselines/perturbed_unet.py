@@ -38,4 +38,4 @@ class PerturbedUnetMethod(Alternation):
 
     def _imager(self, scans: Tensor, operator: Operator, reconstructor: Reconstructor) -> Imager:
         unet = UnetReconstructor(operator, self.weights_for(operator))
-        return lambda operator, done: unet.refine(operator.fbp(scans))
+        return lambda operator, done: unet.moved_to(operator)(scans)

@@ -52,12 +52,21 @@ def finish(
         limit = _CLIPPED_BEYOND_RMS * float(residual.square().mean().sqrt())
         return actual.fbp(evenly * residual.clamp(-limit, limit))
 
+    wedge = covered_arc_deg(geometry.angles_deg, 180.0)[1] < 180
+
+    def through(values: Tensor) -> Tensor:
+        return trained.fbp(trained(values))
+
     def as_trained(estimate: Tensor) -> Tensor:
-        return trained.fbp(trained(estimate)) + left_by(estimate)
+        left = left_by(estimate)
+        if not wedge:
+            return through(estimate) + left
+        # Other views leave what μ could never have measured, and steps towards the data would
+        # heap that up. A pass through μ removes it, and a second one undoes the first's blur.
+        return through(estimate + 2 * left - through(left))
 
     is_linear = isinstance(reconstructor, Fbp | LeastSquares)
     needs_projections = type(reconstructor).refine is Reconstructor.refine
-    wedge = covered_arc_deg(geometry.angles_deg, 180.0)[1] < 180
     if needs_projections or (is_linear and (wedge or trained.geometry.crosses_slices)):
         # FBP drops some of what such scans measure, so G gets projections.
         return reconstructor(trained(image + left_by(image)))
