@@ -16,7 +16,7 @@ from tomocal.datasets.simulation import Noise
 from tomocal.experiments.trial import Trial
 from tomocal.reconstructors import UnetReconstructor
 
-SLICES, ANGLE_SNRS, LEAST_GAIN_DB = 3, (25, 35), 0.03
+ANGLE_SNRS, LEAST_GAIN_DB = (25, 35), 0.03
 SHARED = {
     "sharpness": (0, 0.5, 1, 1.5, 2),
     "relaxation": (0.5, 1, 1.5, 2, 3),
@@ -30,20 +30,22 @@ GRIDS = {
     "perturbed_unet": (baselines.PerturbedUnetMethod(), {}),
     "adaptation": (
         baselines.AdaptationMethod(),
-        {"learning_rate": (1e-6, 3e-6, 1e-5, 3e-5, 1e-4), "proximity": (0.1, 1, 10, 100, 1000)},
+        {
+            "learning_rate": (3e-7, 1e-6, 3e-6, 1e-5, 3e-5, 1e-4),
+            "proximity": (0.1, 1, 10, 100, 1000),
+        },
     ),
 }
 
 
 def main(root, name):
-    images = LodopabDataModule(root).dataset("validation")
-    picked = np.linspace(0, len(images) - 1, SLICES * len(ANGLE_SNRS)).astype(int).tolist()
+    images = LodopabDataModule(root, limit=10).dataset("validation")
     unet = UnetReconstructor(Scanner().operator())
 
     @cache
     def score(method):
-        trials = [Trial(method, unet, Noise(angle_snr=snr)) for snr in ANGLE_SNRS] * SLICES
-        rows = [one.run({n: images[n]}).rows[0] for one, n in zip(trials, picked, strict=True)]
+        trials = [Trial(method, unet, Noise(angle_snr=snr)) for snr in ANGLE_SNRS]
+        rows = [one.run({n: images[n]}).rows[0] for one in trials for n in range(len(images))]
         snr, error = (np.mean([row[key] for row in rows]) for key in ("snr_db", "angle_error_deg"))
         print(f"{snr:.2f} dB, {error:.3f}°: {method}", flush=True)
         return snr

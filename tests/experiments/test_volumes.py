@@ -9,11 +9,15 @@ import wobbling
 from commands import run
 from toy_data import write_brats
 
+from tomocal.calibration.direct import DirectMethod
+from tomocal.datasets.modules import FolderDataModule
 from tomocal.datasets.scanner import Scanner, VolumeScanner
 from tomocal.datasets.simulation import Noise, project
 from tomocal.errors import InputError
+from tomocal.experiments.trial import Trial
 from tomocal.geometry import ImageGrid
 from tomocal.geometry.landmarks import landmark_error_px
+from tomocal.reconstructors import UnetReconstructor
 from tomocal.runs import claim_folder
 
 WOBBLE = Noise(pose_sd_deg=1, scale_sd=0.01, shift_along_sd_px=1, lean_error_deg=1)
