@@ -33,6 +33,7 @@ CURVES = {
 }
 _MOST_IMAGE_ROWS = 6
 _MOST_CURVE_PANELS, _PANELS_ACROSS = 6, 3
+_EVEN_STEPS = 20  # Where one method takes more times the steps of another, their scale is a log.
 _MARKERS = "osD^vPX<>*"
 
 
@@ -63,10 +64,10 @@ def curve_figure(runs: Sequence[Run], keys: Sequence[str], metric: str) -> Figur
     for axes, members in panels:
         for name, (run, *_) in group_by_method(members).items():
             _curve(axes, run, metric, label=name, markevery=[-1], markersize=4, **styles[name])
-        # One method may take a thousand times the steps of another.
-        axes.set_xscale("symlog", linthresh=10)
+        steps = [max(1, np.max(line.get_xdata(), initial=0)) for line in axes.lines]
+        if max(steps) > _EVEN_STEPS * min(steps):
+            axes.set_xscale("symlog", linthresh=1)
         axes.set_xlim(left=0)
-        axes.xaxis.set_major_formatter("{x:g}")
     panels[0][0].set_ylim(bottom=0)
     _legend(figure)
     return figure
@@ -142,7 +143,7 @@ def _legend(figure: Figure) -> None:
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    columns = max(1, int(figure.get_figwidth() / (0.7 + 0.07 * max(map(len, entries), default=0))))
+    columns = max(1, int(figure.get_figwidth() / (0.6 + 0.065 * max(map(len, entries), default=0))))
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
 
 
