@@ -19,13 +19,16 @@ from tomocal.reconstructors import UnetReconstructor
 ANGLE_SNRS, LEAST_GAIN_DB = (25, 35), 0.03
 SHARED = {
     "sharpness": (0, 0.5, 1, 1.5, 2),
-    "relaxation": (0.5, 1, 1.5, 2, 3),
+    "relaxation": (0.25, 0.5, 1, 1.5, 2, 3),
     "rounds": (0, 8, 15, 30, 60, 120, 240),
 }
 GRIDS = {
     "alternating_tv": (
         baselines.AlternatingTvMethod(),
-        {"first_strength": (2, 4, 8, 16, 32, 64), "last_strength": (0.25, 0.5, 1, 2, 4, 8)},
+        {
+            "first_strength": (2, 4, 8, 16, 32, 64),
+            "last_strength": (0.06, 0.125, 0.25, 0.5, 1, 2, 4),
+        },
     ),
     "perturbed_unet": (baselines.PerturbedUnetMethod(), {}),
     "adaptation": (

@@ -2,6 +2,6 @@
 _target_: tomocal.calibration.baselines.AlternatingTvMethod
 rounds: 60
 relaxation: 1.5
-sharpness: 1.0
+sharpness: 0.0
 first_strength: 16.0
-last_strength: 1.0
+last_strength: 0.25

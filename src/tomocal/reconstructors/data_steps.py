@@ -1,6 +1,7 @@
 """Steps towards the measurements, before and after a network."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
@@ -20,22 +21,23 @@ class DataSteps:
 
     def __init__(self, operator: Operator, count: int) -> None:
         self.operator, self.count = operator, count
-        self._length: float | None = None
+        self._length: Tensor | None = None
 
     def around(self, network: Callable[[Tensor], Tensor], fbp_image: Tensor) -> Tensor:
         image = network(self._steps(fbp_image, fbp_image, self.count))
         return self._steps(image.to(fbp_image.dtype), fbp_image, self.count // 2)
 
     def _steps(self, image: Tensor, fbp_image: Tensor, count: int) -> Tensor:
-        ahead = image
-        with torch.autocast(image.device.type, enabled=False):
+        ahead, kind = image, image.device.type
+        is_mixed = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        with torch.autocast(kind, enabled=False) if is_mixed else nullcontext():
             for _ in range(count):
                 missing = fbp_image - self.operator.fbp(self.operator(ahead))
                 last, image = image, (ahead + self._step_length(image) * missing).relu()
                 ahead = image + _MOMENTUM * (image - last)
         return image
 
-    def _step_length(self, like: Tensor) -> float:
+    def _step_length(self, like: Tensor) -> Tensor:
         """Few views make ‖FBP·A‖ large."""
         if self._length is None:
             generator = torch.Generator().manual_seed(0)
@@ -43,5 +45,5 @@ class DataSteps:
             probe = probe.to(like.device)
             for _ in range(_POWER_ITERATIONS):
                 probe = self.operator.fbp(self.operator(probe / probe.norm()))
-            self._length = min(1.0, _LARGEST_STEP_TIMES_NORM / float(probe.norm()))
-        return self._length
+            self._length = (_LARGEST_STEP_TIMES_NORM / probe.norm()).clamp(max=1)
+        return self._length.to(like, copy=True)  # It may have been made in inference mode.

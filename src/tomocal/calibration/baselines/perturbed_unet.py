@@ -20,9 +20,9 @@ class PerturbedUnetMethod(Alternation):
     from `folders`. G gives only the grid.
     """
 
-    rounds: int = 60
-    relaxation: float = 1.0
-    sharpness: float = 1.0
+    rounds: int = 30
+    relaxation: float = 0.5
+    sharpness: float = 0.0
     weights: str | Path | None = None
     folders: Folders = ()
 

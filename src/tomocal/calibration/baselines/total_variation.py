@@ -25,9 +25,9 @@ class AlternatingTvMethod(Alternation):
 
     rounds: int = 60
     relaxation: float = 1.5
-    sharpness: float = 1.0
+    sharpness: float = 0.0
     first_strength: float = 16.0
-    last_strength: float = 1.0
+    last_strength: float = 0.25
 
     def __post_init__(self) -> None:
         super().__post_init__()
