@@ -186,6 +186,8 @@ def test_a_page_that_lists_no_files_is_brought_up_to_date(command):
     assert run(*COMMANDS[command], "out=a") == run("report", "a", "out=out") == 0
     page, ours = Path("out/report.html"), contents(Path("out"))
     page.write_bytes(re.sub(rb'<meta name="files".*', b"", page.read_bytes()))
+    for later in (*Path("out").glob("*.pdf"), *Path("out").glob("tables/*")):
+        later.unlink()  # The release that listed none wrote none of these.
     theirs = put(Path("out"), ["thumbnails/me.png", "01.png"])
     assert run("report", "a", "out=out") == 0
     assert contents(Path("out")) == ours | theirs
