@@ -15,7 +15,7 @@ from tomocal.datasets.scanning import scan_finely
 from tomocal.datasets.simulation import Noise, add_noise, count_photons
 from tomocal.datasets.transforms import mask_to_disc, resize
 from tomocal.errors import DivergenceError, InputError
-from tomocal.operators import Operator
+from tomocal.operators import OdlOperator, Operator
 from tomocal.reconstructors.data_steps import DataSteps
 from tomocal.reconstructors.own_network import Network
 from tomocal.reconstructors.scope import Scope
@@ -152,7 +152,8 @@ class UnetModule(LightningModule):
         truth, photons = resize(images, self.operator.image_shape), self.scope.photons
         with torch.no_grad(), torch.autocast(images.device.type, enabled=False):
             is_fine = images.shape[-1] != truth.shape[-1]
-            scans = scan_finely(true, images, true.geometry) if is_fine else true(truth)
+            backend = "odl" if isinstance(true, OdlOperator) else "native"
+            scans = scan_finely(true, images, true.geometry, backend) if is_fine else true(truth)
             noisy = [
                 count_photons(scan, photons, rng) if photons else add_noise(scan, snr, rng)
                 for scan, snr in zip(scans, snrs, strict=True)
