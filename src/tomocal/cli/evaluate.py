@@ -91,7 +91,8 @@ def run_trial(
     unets = (trial.reconstructor, trial.final_reconstructor)
     weights = [fingerprint(unet.weights) for unet in unets if isinstance(unet, UnetReconstructor)]
     if isinstance(trial.method, PerturbedUnetMethod):
-        read_info(own := trial.method.weights_for(trial.reconstructor.operator))
+        own = trial.method.weights_for(trial.reconstructor.operator)
+        read_info(own)  # A missing or damaged file gets its own error.
         weights.append(fingerprint(own))
     settings = used_settings(config) | {"weights_sha256": weights}
     claim_folder(out, settings, records.OUTPUTS, config.overwrite)

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from tomocal.reconstructors.regularised.primal_dual import PrimalDual, Problem
 
-REACH = 2
+_REACH = 2
 _FEATURES, _DILATIONS = 24, (1, 2, 1)
 # These bring the slices' differences and the output near a size of 1.
 _DIFFERENCE_GAIN, _OUTPUT_GAIN = 2.0, 0.3
@@ -30,7 +30,7 @@ class Denoiser(nn.Module):
 
     def __init__(self, examples: list[Tensor]) -> None:
         super().__init__()
-        self.reach = min(REACH, min(pair.shape[1] for pair in examples) - 1)
+        self.reach = min(_REACH, min(pair.shape[1] for pair in examples) - 1)
         images, residuals = torch.cat([pair.flatten(1) for pair in examples], dim=1)
         self.mean, self.contrast = float(images.mean()), float(images.std()) or 1.0
         self.noise = float(residuals.std()) or 1.0
@@ -56,9 +56,7 @@ class Denoiser(nn.Module):
 
     def stacks(self, pair: Tensor) -> Tensor:
         """(2, slice, y, x) → each slice with its neighbours, which are mirrored at the ends."""
-        last = pair.shape[1] - 1
-        places = np.abs(last - np.abs(last - np.abs(np.arange(-self.reach, last + self.reach + 1))))
-        padded = pair[:, places.clip(max=last).tolist()]
+        padded = pair[:, np.pad(np.arange(pair.shape[1]), self.reach, "reflect").tolist()]
         return padded.unfold(1, 2 * self.reach + 1, 1).permute(1, 0, 4, 2, 3)
 
     @torch.no_grad()

@@ -21,18 +21,14 @@ class OwnNetwork(nn.Module):
     """
 
     def __init__(
-        self,
-        module: nn.Module,
-        dimensions: int,
-        arguments: Mapping[str, Any] | None = None,
-        name: str | None = None,
+        self, module: nn.Module, dimensions: int, arguments: Mapping[str, Any] | None, name: str
     ) -> None:
         super().__init__()
         if not isinstance(module, nn.Module):
             kind = type(module).__name__
             raise InputError(f"A network must be a torch.nn.Module, and {kind} is not.")
         self.module, self.dimensions, self.arguments = module, dimensions, dict(arguments or {})
-        self.name = name or f"{type(module).__module__}.{type(module).__qualname__}"
+        self.name = name
 
     def forward(self, images: Tensor, scale: Tensor | None = None) -> Tensor:
         scale = rms(images) if scale is None else scale

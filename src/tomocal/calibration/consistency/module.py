@@ -21,7 +21,6 @@ from tomocal.errors import DivergenceError, InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.model.registry import check_unknowns
 from tomocal.quiet_trainer import fit_quietly
-from tomocal.reconstructors.base import Reconstructor
 from tomocal.representations.base import Axis, RepresentationFactory, Samples
 from tomocal.representations.separable import Separable
 
@@ -56,7 +55,7 @@ class CalibrationModule(LightningModule):
         self,
         projections: Tensor,
         nominal: ScanGeometry | Sequence[Axis],
-        reconstructor: Reconstructor | nn.Module,
+        reconstructor: nn.Module,
         representation: RepresentationFactory,
         settings: FitSettings,
         *,
