@@ -22,9 +22,9 @@ class AdaptationMethod(Alternation):
     """
 
     rounds: int = 60
-    relaxation: float = 1.0
+    relaxation: float = 0.5
     sharpness: float = 0.0
-    learning_rate: float = 3e-6
+    learning_rate: float = 1e-6
     proximity: float = 10.0
 
     def __post_init__(self) -> None:
