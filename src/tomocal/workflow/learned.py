@@ -16,7 +16,7 @@ from tomocal.calibration.result import Calibration, Imaging
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.operators import NativeOperator
 from tomocal.reconstructors import UnetReconstructor, fitting_unet
-from tomocal.reconstructors.regularised.strength import holding_out
+from tomocal.reconstructors.regularised.strength import predicts_better
 from tomocal.scans import PreparedScan
 from tomocal.workflow.named_unet import INVENTS
 from tomocal.workflow.regularised import Windows
@@ -42,7 +42,7 @@ def with_unet(
     if (
         redone.verdict == "unreliable"
         or redone.evidence.calibrated_rms > _GRID_TOLERANCE * found.evidence.calibrated_rms
-        or not _predicts_better(scan, found, redone.geometry, unet, method)
+        or not _unet_wins(scan, found, redone.geometry, unet, method)
     ):
         return None
     imaging = Imaging(
@@ -52,26 +52,24 @@ def with_unet(
 
 
 @torch.no_grad()
-def _predicts_better(
+def _unet_wins(
     scan: PreparedScan,
     found: Calibration,
     geometry: ScanGeometry,
     unet: UnetReconstructor,
     method: DirectMethod,
 ) -> bool:
-    """A Unet needs all of its views, so its rival's predictions stand in for the hidden ones."""
     if (chosen := found.imaging.regularisation) is None:
         return False
+
+    def predict(views: Tensor) -> Tensor:
+        data = Measurements(views[None], torch.ones_like(views)[None])
+        first = fit_image(data, geometry, method, unet.operator.grid).image[0]
+        image = finish(first, views[:, 0], geometry, unet, method.mirrors)
+        return NativeOperator(geometry, unet.operator.grid)(image)[:, None]
+
     problem = Windows(scan, found, chosen).problem(slice(0, 1))
-    hidden, rival = holding_out(problem)
-    rival.advance(chosen.strength, chosen.contrast, 2 * problem.effort[1])
-    filled = problem.values.clone()
-    filled[hidden] = rival.predicted()[hidden]
-    data = Measurements(filled[None], torch.ones_like(filled)[None])
-    first = fit_image(data, geometry, method, unet.operator.grid).image[0]
-    image = finish(first, filled[:, 0], geometry, unet, method.mirrors)
-    predicted = NativeOperator(geometry, unet.operator.grid)(image)[:, None]
-    return rival.error(hidden, predicted) < rival.error(hidden)
+    return predicts_better(predict, problem, chosen.strength, chosen.contrast)
 
 
 @torch.no_grad()

@@ -16,8 +16,7 @@ from tomocal.reconstructors.catalogue import weights_file
 from tomocal.reconstructors.data_steps import DataSteps
 from tomocal.reconstructors.own_network import Network
 from tomocal.reconstructors.regularised import Problem
-from tomocal.reconstructors.regularised.primal_dual import solved
-from tomocal.reconstructors.regularised.strength import held_out
+from tomocal.reconstructors.regularised.strength import predicts_better
 from tomocal.reconstructors.storage import load_unet
 from tomocal.reconstructors.unet import rms
 from tomocal.workflow.regularised import Windows
@@ -71,12 +70,11 @@ def named_imaging(windows: Windows, row: int, named: NamedUnet) -> tuple[Imaging
     """And whether it predicts held-out views better than total variation does."""
     problem, chosen = windows.problem(windows.nearest(row)), windows.chosen
     named = replace(named, scale=float(rms(_fbp(problem, problem.values)[None])))
-    hidden = held_out(problem)
-    rival = solved(problem, chosen.strength, chosen.contrast, ~hidden)
-    views, filled = np.flatnonzero(hidden).tolist(), problem.values.clone()
-    # A network needs all of its views, so its rival's predictions stand in for the hidden ones.
-    filled[views] = rival.predicted()[views]
-    wins = rival.error(views, problem.operator(named.image(problem, filled))) < rival.error(views)
+
+    def predict(views: Tensor) -> Tensor:
+        return problem.operator(named.image(problem, views))
+
+    wins = predicts_better(predict, problem, chosen.strength, chosen.contrast)
     how = "better" if wins else "worse"
     reason = f"{named.name} predicts held-out views {how} than total variation."
     return Imaging("unet", reason, chosen, network=named), wins

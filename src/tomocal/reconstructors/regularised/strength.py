@@ -1,12 +1,14 @@
 """The strength at which an image best predicts views that it has not seen."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
-from tomocal.reconstructors.regularised.primal_dual import PrimalDual, Problem
+from tomocal.reconstructors.regularised.primal_dual import PrimalDual, Problem, solved
 
 FEWEST_VIEWS = 3
 _ONE_IN = 8
@@ -32,13 +34,23 @@ def held_out(problem: Problem, one_in: int = _ONE_IN, later: int = 0) -> NDArray
     return np.isin(np.arange(problem.geometry.views), order[first::one_in])
 
 
-def holding_out(problem: Problem) -> tuple[list[int], PrimalDual]:
+def predicts_better(
+    predict: Callable[[Tensor], Tensor], problem: Problem, strength: float, contrast: float
+) -> bool:
+    """Whether `predict`, from views to views, beats the regularised image on held-out ones.
+
+    A network needs all of its views, so its rival's predictions stand in for the hidden ones.
+    """
     hidden = held_out(problem)
-    return np.flatnonzero(hidden).tolist(), PrimalDual(problem, ~hidden)
+    rival = solved(problem, strength, contrast, ~hidden)
+    views, filled = np.flatnonzero(hidden).tolist(), problem.values.clone()
+    filled[views] = rival.predicted()[views]
+    return rival.error(views, predict(filled)) < rival.error(views)
 
 
 def choose_strength(problem: Problem) -> Trial:
-    hidden, solver = holding_out(problem)
+    unseen = held_out(problem)
+    hidden, solver = np.flatnonzero(unseen).tolist(), PrimalDual(problem, ~unseen)
     of_fbp, iterations = solver.error(hidden), problem.effort[1]
     errors: dict[int, float] = {}
 
