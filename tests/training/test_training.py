@@ -8,6 +8,8 @@ from other_files import assert_kept, put
 from safetensors.torch import load_file
 from toy_data import write_brats, write_lodopab
 
+from tomocal.operators import OdlOperator
+
 
 @pytest.fixture
 def train(tmp_path):
@@ -130,3 +132,16 @@ def test_a_sweep_resumes_with_other_trainer_settings_but_can_sweep_over_them(tra
     assert weights() == first
     assert run(*sweep, "trainer.log_every_n_steps=1,2") == 0
     assert len(weights()) == 3
+
+
+def test_under_odl_even_the_finer_scans_are_odls(train, tmp_path, monkeypatch):
+    sizes, project = set(), OdlOperator._project
+
+    def watched(operator, images):
+        sizes.add(images.shape[-1])
+        return project(operator, images)
+
+    monkeypatch.setattr(OdlOperator, "_project", watched)
+    options = "operator.backend=odl", "data.size=24", "recipe.epochs=2", "recipe.fine_fraction=1"
+    assert run(*train, *options, f"out={tmp_path / 'odl'}") == 0
+    assert 24 in sizes
