@@ -1,4 +1,4 @@
-"""docs/radial_mri.py on simulated scans, and beside BART on a measured one. It was tuned on seed 0.
+"""docs/radial_mri.py on simulated scans, and beside BART on a measured one.
 
 python benchmarks/radial_mri_errors.py KSPACE.npy
 """
@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import numpy as np
 import torch
 
-SEEDS = range(1, 6)
+SEEDS = range(30, 40)  # The example was tuned on lower ones.
 EXAMPLE = Path(__file__).parents[1] / "docs" / "radial_mri.py"
 
 

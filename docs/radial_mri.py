@@ -71,7 +71,7 @@ class Spokes(nn.Module):
 
     def __init__(self, angles_deg, radii):
         super().__init__()
-        self.angles_deg, self.radii = angles_deg, radii
+        self.angles_deg, self.radii, self.sideways = angles_deg, radii, True
         self.turns_deg = nn.Parameter(torch.zeros_like(angles_deg))
         self.delays = nn.Parameter(angles_deg.new_zeros(3))  # x, y, across; in samples
 
@@ -80,7 +80,7 @@ class Spokes(nn.Module):
         angles = (self.angles_deg + self.turns_deg - self.turns_deg.mean())[:, None]
         cos, sin, (x, y, xy) = angles.deg2rad().cos(), angles.deg2rad().sin(), self.delays
         along = self.radii + x * cos**2 + y * sin**2 + 2 * xy * cos * sin
-        across = (y - x) * cos * sin + xy * (cos**2 - sin**2) + 1e-9
+        across = self.sideways * ((y - x) * cos * sin + xy * (cos**2 - sin**2)) + 1e-9
         side = torch.where(along < 0, -1, 1)
         swing = torch.atan2(side * across, side * along).rad2deg()
         return [angles + swing, side * along.hypot(across)]
@@ -135,20 +135,18 @@ def calibrate(kspace, size, method, turns=True):
     angles, radii = nominal(*kspace.shape[1:])
     axes = Axis(angles, 180 / len(angles), period=360, moves=True), Axis(radii, moves=True)
     spokes, G = Spokes(angles, radii), LeastSquares(angles, radii, size)
-    spokes.turns_deg.requires_grad_(turns)
-    if method == "image":
-        R, weights = partial(ImageModel, size=size), None
-        settings = FitSettings(consistency_weight=0, max_steps=200, tolerance=0)
-    else:
-        R, weights = Spline, G.areas
-        settings = FitSettings(consistency_weight=20, max_steps=150, tolerance=0, refit=False)
-    CalibrationModule(
-        kspace, axes, G, R, settings, coordinates=spokes, weights=weights, mirrored=True
-    ).fit()
+    R, weight = (partial(ImageModel, size=size), 0) if method == "image" else (Spline, 20)
+    # The angles wait, or they would bend to hide the delays. And the spokes first move only along
+    # themselves: near the centre a sideways move is a large turn, which traps a polar spline.
+    for steps, sideways, turning in ((40, False, False), (100, True, False), (160, True, turns)):
+        spokes.sideways, spokes.turns_deg.requires_grad = sideways, turning
+        settings = FitSettings(consistency_weight=weight, max_steps=steps, tolerance=0, refit=False)
+        module = CalibrationModule(kspace, axes, G, R, settings, coordinates=spokes, mirrored=True)
+        R = partial(lambda learnt, samples: learnt, module.fit().representation)
     return spokes.requires_grad_(False)
 
 
-def simulate(seed=0, spokes=128, samples=128):
+def simulate(seed=0, spokes=128, samples=128, delays=(0.5, -0.5, 0.1)):
     """A scan at 35 dB of ellipses with a smooth phase, and its true Spokes."""
     rng = np.random.default_rng(seed)
     x, y = np.meshgrid(*[np.linspace(-1, 1, samples)] * 2, indexing="ij")
@@ -159,7 +157,7 @@ def simulate(seed=0, spokes=128, samples=128):
     image = torch.from_numpy(image * np.exp(1j * (x + y**2))).to(torch.complex64)
     true = Spokes(*nominal(spokes, samples)).requires_grad_(False)
     true.turns_deg += torch.from_numpy(rng.normal(0, 1, spokes))
-    true.delays += torch.tensor([0.5, -0.5, 0.1])
+    true.delays += torch.tensor(delays)
     # The object spans half of the readout, on pixels half as wide as the reconstruction's.
     kspace = scan(image[None], points(*true(), 2 * samples))
     noise = torch.from_numpy(rng.normal(size=(*kspace.shape, 2)) @ [1, 1j]).to(kspace)

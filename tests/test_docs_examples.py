@@ -54,12 +54,15 @@ def test_the_mri_operator_is_the_fourier_sum_and_has_its_gradients(mri):
     torch.testing.assert_close(*gradients, atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize(("method", "share"), [("spline", 0.5), ("image", 0.2)])
-def test_spokes_and_delays_are_recovered(mri, method, share):
-    kspace, true = mri.simulate()
+@pytest.mark.parametrize(
+    ("method", "delays"),
+    [("spline", (-0.6, -0.6, 0.0)), ("image", (0.5, -0.5, 0.1)), ("image", (1.0, -0.8, 0.2))],
+)
+def test_spokes_and_delays_are_recovered(mri, method, delays):
+    kspace, true = mri.simulate(delays=delays)
     before = mri.errors(mri.Spokes(*mri.nominal(128, 128)).requires_grad_(False), true)
     after = mri.errors(mri.calibrate(kspace, 64, method), true)
-    assert (np.array(after) < share * np.array(before)).all()
+    assert (np.array(after) < 0.2 * np.array(before)).all()
 
 
 def test_fitted_delays_explain_measured_kspace_better_than_nominal_ones(mri, real_data):
