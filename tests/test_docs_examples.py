@@ -56,7 +56,12 @@ def test_the_mri_operator_is_the_fourier_sum_and_has_its_gradients(mri):
 
 @pytest.mark.parametrize(
     ("method", "delays"),
-    [("spline", (-0.6, -0.6, 0.0)), ("image", (0.5, -0.5, 0.1)), ("image", (1.0, -0.8, 0.2))],
+    [
+        ("spline", (0.5, -0.5, 0.1)),
+        ("spline", (-0.6, -0.6, 0.0)),
+        ("image", (0.5, -0.5, 0.1)),
+        ("image", (1.0, -0.8, 0.2)),
+    ],
 )
 def test_spokes_and_delays_are_recovered(mri, method, delays):
     kspace, true = mri.simulate(delays=delays)
