@@ -3,10 +3,15 @@ import os
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import settings
 
 # Importing PyTorch and composing configs make many objects, and Python would search them too often.
 gc.set_threshold(20_000, 10, 100)
+
+# Triton reads this as it loads, which torch's compiler may make it do in any test.
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import closed_forms
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from closed_forms import relative
 from hypothesis import given
 from hypothesis import strategies as st
+from on_triton import OnTriton, needs_triton
 from scipy.ndimage import gaussian_filter
 
 from tomocal.errors import InputError
@@ -48,7 +50,13 @@ class MiddleSlice:
         return self._whole.fbp(projections[:, None])[0]
 
 
-backends = pytest.mark.parametrize("backend", [NativeOperator, OdlOperator, MiddleSlice])
+ON_TRITON = [
+    pytest.param(partial(OnTriton, kind), id=f"{kind.__name__} on Triton", marks=needs_triton)
+    for kind in (NativeOperator, MiddleSlice)
+]
+backends = pytest.mark.parametrize(
+    "backend", [NativeOperator, OdlOperator, MiddleSlice, *ON_TRITON]
+)
 geometries = pytest.mark.parametrize("geometry", GEOMETRIES.values(), ids=GEOMETRIES)
 
 
@@ -175,7 +183,7 @@ def test_gradients(fan):
         assert relative(single.grad, double.grad) < 1e-5
 
 
-@pytest.mark.parametrize("backend", [NativeOperator, OdlOperator])
+@pytest.mark.parametrize("backend", [NativeOperator, OdlOperator, ON_TRITON[0]])
 def test_batches_and_stacks_are_independent_slices(backend):
     geometry, grid = half_turn_scan(16, 6)
     volumes = random(2, 9, 16, 16)

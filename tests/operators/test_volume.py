@@ -237,3 +237,18 @@ def test_a_source_may_pass_through_the_volumes_corners():
         assert relative(run(values), run(values.double())) < 1e-5
     # Views are filtered further past the detector for the wider volume's corners.
     assert relative(wide.fbp(views)[:, 16:-16, 16:-16], tight.fbp(views)[:, 4:-4, 4:-4]) < 0.01
+
+
+def test_the_torch_path_has_a_deterministic_transpose():
+    A = VolumeOperator(GEOMETRIES["steep cone"].select_views([0, 11, 30]), ImageGrid(20), 9)
+    x, y = random(*A.image_shape).double(), random(*A.geometry.shape).double().requires_grad_()
+
+    def transposes():
+        return A.T(y), torch.autograd.grad(A.fbp(y), y, x)[0]
+
+    expected = transposes()
+    torch.use_deterministic_algorithms(True)
+    try:
+        torch.testing.assert_close(transposes(), expected)
+    finally:
+        torch.use_deterministic_algorithms(False)

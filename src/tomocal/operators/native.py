@@ -1,9 +1,8 @@
-"""The default backend: matrix-free Joseph projection, compiled on the CPU and torch elsewhere."""
+"""The default backend: matrix-free Joseph projection, on the kernels that suit the device."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import starmap
-from types import ModuleType
 
 import numpy as np
 import torch
@@ -12,10 +11,10 @@ from torch import Tensor
 
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.vectors import ray_lines
-from tomocal.operators import portable, transfers
 from tomocal.operators.base import Operator
 from tomocal.operators.fields import TINY_MOVE, Packed
 from tomocal.operators.filtering import RampFilter
+from tomocal.operators.kernels import kernels_for
 from tomocal.operators.linear import apply_linear
 from tomocal.operators.rays import Rays, trace
 
@@ -125,10 +124,4 @@ class NativeOperator(Operator):
         return np.hstack([across + axes * depth, depth])
 
 
-def _kernels(values: Tensor) -> ModuleType:
-    if not transfers.suits_kernels(values):
-        return portable
-    # Imported on first use: Numba takes a second to load.
-    from tomocal.operators.cpu import backend
-
-    return backend
+_kernels = partial(kernels_for, part="slices")

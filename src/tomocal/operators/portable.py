@@ -1,4 +1,4 @@
-"""The native kernels in plain torch, for CUDA and for any precision; the twin of `cpu.backend`."""
+"""The native kernels in plain torch, for any device and precision; the twin of `cpu.backend`."""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tomocal.operators.rays import LINE_PADDING, Rays
+from tomocal.operators.transfers import beside
 
 _SAMPLES_AT_ONCE = 1 << 24
 
@@ -87,7 +88,7 @@ def _pixel_samples(
     maps: NDArray[np.float64], size: int, columns: int, like: Tensor
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     precision = torch.promote_types(like.dtype, torch.float32)
-    table = torch.tensor(maps.T[..., None, None], dtype=precision, device=like.device)
+    table = beside(like, maps.T[..., None, None], precision)
     pixels = torch.arange(size, dtype=precision, device=like.device)
     firsts = torch.arange(len(maps), device=like.device)[:, None, None] * (columns + LINE_PADDING)
     for views in _view_chunks(len(maps), len(like) * size * size):

@@ -16,6 +16,7 @@ from torch import Tensor
 from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.vectors import ray_lines
+from tomocal.operators import transfers
 
 BLOCK = 16
 LINE_PADDING = 3
@@ -65,8 +66,8 @@ class Rays:
         # Half precision cannot hold a position.
         device, dtype = like.device, torch.promote_types(like.dtype, torch.float32)
         if (device, dtype) not in self._copies:
-            tables = torch.as_tensor(self.tables, dtype=dtype, device=device)
-            self._copies[device, dtype] = RayTables(*tables[..., : self.columns])
+            tables = np.ascontiguousarray(self.tables[..., : self.columns])
+            self._copies[device, dtype] = RayTables(*transfers.beside(like, tables, dtype))
         return self._copies[device, dtype]
 
 

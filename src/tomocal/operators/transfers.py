@@ -1,4 +1,6 @@
-"""Several arrays to or from a device at once: each copy costs a GPU more than its size does."""
+"""Arrays to and from a device, such that the host waits for it as seldom as possible."""
+
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,10 +18,17 @@ def suits_kernels(tensor: Tensor) -> bool:
     return is_on_host(tensor) and tensor.dtype == torch.float32
 
 
-def upload(device: torch.device, *arrays: ArrayLike) -> list[Tensor]:
-    """The arrays as float64 tensors."""
+def beside(like: Tensor, array: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """`like.new_tensor(array)`, without waiting until the device has finished its queue."""
+    copy = torch.tensor(array, dtype=dtype or like.dtype, device="cpu").contiguous()
+    # Metal would read the host's copy later, when that may be gone.
+    return copy.to(like.device, non_blocking=not like.is_mps)
+
+
+def upload(like: Tensor, *arrays: ArrayLike, dtype: torch.dtype | None = None) -> list[Tensor]:
+    """Several arrays `beside` it in one copy, since each costs a GPU more than its size does."""
     parts = [np.asarray(array, np.float64) for array in arrays]
-    joined = torch.as_tensor(np.concatenate([part.ravel() for part in parts]), device=device)
+    joined = beside(like, np.concatenate([part.ravel() for part in parts]), dtype)
     pieces = joined.split([part.size for part in parts])
     return [piece.view(part.shape) for piece, part in zip(pieces, parts, strict=True)]
 

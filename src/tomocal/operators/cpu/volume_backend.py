@@ -15,6 +15,7 @@ from tomocal.operators.cpu.simd import WIDTH
 from tomocal.operators.cpu.threads import match_torch
 from tomocal.operators.cpu.warp_kernels import warp
 from tomocal.operators.volume.facets import Facets, cubic_basis
+from tomocal.operators.volume.portable import collect as collect
 
 _SHEET_VALUES = 2**22
 
@@ -22,7 +23,7 @@ _SHEET_VALUES = 2**22
 def project(
     facets: Facets, volume: Tensor, orders: Sequence[tuple[int, int]], moment: bool, views: Tensor
 ) -> None:
-    """Set the facets' pixels in `views`, one stack for each of the derivatives' `orders`."""
+    """Add the facets' pixels to blank `views`, one stack for each of the derivatives' `orders`."""
     threads, turned = match_torch(), volume.movedim(facets.axis, 0)
     planes, sizes = _blank(*turned.shape), tuple(turned.shape[1:])
     planes[..., : sizes[1]] = turned

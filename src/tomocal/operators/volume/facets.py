@@ -10,12 +10,17 @@ Lengths are voxels. A plane's axes, b and a, are the volume's other two in their
 """
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from tomocal.errors import InputError
+from tomocal.operators.transfers import upload
 
 Array = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -26,6 +31,17 @@ _STEEPEST_SLOPE = 4.0
 # A view is cut only where another stack of planes suits its rays this much better.
 _LOYALTY = 1.2
 _CATMULL_ROM = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
+
+
+class FacetTables(NamedTuple):
+    """Some `Facets` on a device, in floating point."""
+
+    columns: Tensor
+    spans: Tensor
+    warps: Tensor
+    shears: Tensor
+    shapes: Tensor
+    reaches: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +60,28 @@ class Facets:
     (b, a) the place and the slope of the ray through the sheet's first point."""
     shapes: Integers
     """(facet, 2): the sheet's size."""
+    planes: int
+    _copies: dict[tuple[torch.device, torch.dtype], list[Tensor]] = field(default_factory=dict)
+
+    def chunks(
+        self, views: Tensor, most: int
+    ) -> Iterator[tuple[FacetTables, tuple[int, int, int]]]:
+        """As many facets at a time as have that `most` values, and the shape of their sheets."""
+        if (key := (views.device, views.dtype)) not in self._copies:
+            tables = self.spans, self.warps, self.shears, self.shapes, self._reaches()
+            self._copies[key] = upload(views, self.columns, *tables)
+        columns, *own = self._copies[key]
+        step = max(1, most // max(self.shapes.max(0).prod(), views.shape[-2] * views.shape[-1]))
+        for some in (slice(first, first + step) for first in range(0, len(self.spans), step)):
+            height, width = self.shapes[some].max(0).clip(4).tolist()
+            shape = len(self.shapes[some]), height, width
+            yield FacetTables(columns, *(table[some] for table in own)), shape
+
+    def _reaches(self) -> Integers:
+        """(facet, 2): the first plane that is far enough from the source, and one past the last."""
+        sheets, growth = self.shears.T[:2, :, None]
+        is_seen = 1 + growth * (np.arange(self.planes) - sheets) >= LEAST_SCALE
+        return np.cumsum([is_seen.argmax(1), is_seen.sum(1)], axis=0).T
 
 
 def cubic_basis(order: int) -> Array:
@@ -112,7 +150,8 @@ def _facets(
     firsts, shapes = _lattices(seen[:, :2] / seen[:, 2:], planes, growth, slopes, sizes)
     warps[:, :2] -= firsts[..., None] * warps[:, None, 2]
     shears = np.column_stack([planes, growth, firsts, slopes + growth[:, None] * firsts])
-    return Facets(axis, columns, spans, *map(np.ascontiguousarray, (warps, shears, shapes)))
+    tables = map(np.ascontiguousarray, (warps, shears, shapes))
+    return Facets(axis, columns, spans, *tables, planes=shape[axis])
 
 
 def _check_clearance(sources: Array, sizes: Integers) -> None:

@@ -8,8 +8,10 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
@@ -19,8 +21,9 @@ from tomocal.geometry import FanBeam, ImageGrid, ScanGeometry
 from tomocal.geometry.landmarks import cameras
 from tomocal.operators.cores import leave_cores_to_others
 from tomocal.operators.filtering import RampFilter, regular_columns
+from tomocal.operators.kernels import kernels_for
+from tomocal.operators.linear import apply_linear
 from tomocal.operators.resampling import sample_axis, sample_planes
-from tomocal.operators.volume.kernels import kernels_for
 
 Array = NDArray[np.float64]
 Reader = Callable[[slice, slice], Tensor]
@@ -75,8 +78,24 @@ class Feldkamp:
         """(slice, y, x). Only a few views are held at a time."""
         parts = self._filtered(read)
         first = next(parts)
-        volume = kernels_for(first[0]).smear(itertools.chain([first], parts), *self._shape)
+        parts = itertools.chain([first], parts)
+        if first[0].requires_grad:
+            volume = reduce(torch.add, itertools.starmap(self._in_graph, parts))
+        else:
+            volume = kernels_for(first[0], "volume").smear(parts, *self._shape)
         return pad(volume, [self._margin] * 4) if self._margin else volume
+
+    def _in_graph(self, views: Tensor, maps: Array) -> Tensor:
+        """One part's share. Autograd would keep each voxel's place in each view."""
+        kernels, (rows, _, columns) = kernels_for(views, "volume"), views.shape
+
+        def smeared(batch: Tensor) -> Tensor:
+            return torch.stack([kernels.smear([(v, maps)], *self._shape) for v in batch.detach()])
+
+        def collected(batch: Tensor) -> Tensor:
+            return torch.stack([kernels.collect(maps, rows, columns, v) for v in batch.detach()])
+
+        return apply_linear(views[None], smeared, collected)[0]
 
     def _filtered(self, read: Reader) -> Iterator[tuple[Tensor, Array]]:
         """As (row, view, column), with their maps."""

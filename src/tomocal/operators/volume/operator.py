@@ -16,11 +16,11 @@ from tomocal.geometry.grid import VolumeGrid
 from tomocal.geometry.vectors import space_rays
 from tomocal.operators.base import Operator, check_shape
 from tomocal.operators.fields import IN_SLICES, IN_SPACE, TINY_MOVE, Packed
+from tomocal.operators.kernels import kernels_for
 from tomocal.operators.linear import apply_linear
 from tomocal.operators.volume.derivatives import along_changes, nudged
 from tomocal.operators.volume.facets import Facets, cut_into_facets
 from tomocal.operators.volume.fdk import Feldkamp
-from tomocal.operators.volume.kernels import kernels_for
 
 _VALUE, _SLOPES = [(0, 0)], [(1, 0), (0, 1)]
 
@@ -144,13 +144,13 @@ class VolumeOperator(Operator):
         volumes = scans.new_zeros(len(scans), *self.image_shape)
         for views, volume in zip(scans.detach(), volumes, strict=True):
             for facets in self._facets:
-                kernels_for(views).backproject(facets, views, volume)
+                kernels_for(views, "volume").backproject(facets, views, volume)
         return volumes.mul_(self.grid.pixel_size)
 
     def _sums(self, volume: Tensor, orders: list[tuple[int, int]], moment: bool = False) -> Tensor:
         views = volume.new_zeros(len(orders), *self.geometry.shape)
         for facets in self._facets:
-            kernels_for(volume).project(facets, volume, orders, moment, views)
+            kernels_for(volume, "volume").project(facets, volume, orders, moment, views)
         return views.mul_(self.grid.pixel_size)
 
     @cached_property

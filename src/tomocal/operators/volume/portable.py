@@ -1,108 +1,173 @@
-"""The 3D kernels in plain torch, for CUDA and any precision; the twin of `cpu.volume_backend`."""
+"""The 3D kernels in plain torch, for any device and precision. The others are compared with these.
 
+Many views go at once, and each plane is sampled once for each, so a view costs O(N³).
+"""
+
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import grid_sample
+from torch.nn.functional import grid_sample, pad
 
-from tomocal.operators.volume.facets import LEAST_SCALE, Facets, cubic_basis
+from tomocal.operators.transfers import beside
+from tomocal.operators.volume.facets import Facets, FacetTables, cubic_basis
+
+Maps = NDArray[np.float64]
 
 _SAMPLES_AT_ONCE = 1 << 24
+# A pixel's patch takes about as much memory as this many samples.
+_PATCH = 16
+_PADDINGS = "zeros", "border"
 
 
 def project(
     facets: Facets, volume: Tensor, orders: Sequence[tuple[int, int]], moment: bool, views: Tensor
 ) -> None:
-    """Set the facets' pixels in `views`, one stack for each of the derivatives' `orders`."""
-    planes = volume.movedim(facets.axis, 0)
-    for facet, (view, first, stop) in enumerate(facets.spans.tolist()):
-        sheet = volume.new_zeros(facets.shapes[facet].tolist())
-        for part, along_b, along_a in _hats(facets, facet, planes, moment):
-            sheet += (along_b @ planes[part] @ along_a.mT).sum(0)
+    """Add the facets' pixels to `views`, one stack for each of the derivatives' `orders`."""
+    planes = volume.movedim(facets.axis, 0).contiguous()
+    for some, shape in facets.chunks(views, _SAMPLES_AT_ONCE // _PATCH):
+        sheets = volume.new_zeros(shape)
+        for part, grid, gains in _crossings(some, shape, planes):
+            samples = _sampled(planes[part], grid, "zeros")
+            sheets += (samples.mul_(gains) if moment else samples).sum(0)
         for order, out in zip(orders, views, strict=True):
-            places, weights = _patches(facets, facet, order, out)
-            out[view, :, first:stop] = (sheet.take(places) * weights).sum((-2, -1))
+            pixels = out.new_zeros(len(sheets), *out.shape[1:])
+            for places, along_b, along_a in _patches(some, shape, order, out):
+                pixels.addcmul_(along_b, (sheets.view(-1)[places] * along_a).sum(0))
+            out.index_add_(0, some.spans[:, 0].long(), pixels)
 
 
 def backproject(facets: Facets, views: Tensor, volume: Tensor) -> None:
     """Add the transpose of `project` to `volume`."""
     planes = volume.movedim(facets.axis, 0)
-    for facet, (view, first, stop) in enumerate(facets.spans.tolist()):
-        sheet = volume.new_zeros(facets.shapes[facet].tolist())
-        places, weights = _patches(facets, facet, (0, 0), views)
-        shares = weights * views[view, :, first:stop, None, None]
-        sheet.view(-1).index_add_(0, places.flatten(), shares.flatten())
-        for part, along_b, along_a in _hats(facets, facet, planes, False):
-            planes[part] += along_b.mT @ sheet @ along_a
+    for some, shape in facets.chunks(views, _SAMPLES_AT_ONCE // _PATCH):
+        sheets, pixels = volume.new_zeros(shape), views[some.spans[:, 0].long()]
+        for places, along_b, along_a in _patches(some, shape, (0, 0), views):
+            sheets.view(-1).index_add_(0, places.flatten(), (pixels * along_b * along_a).flatten())
+        for part, grid, _ in _crossings(some, shape, planes):
+            _add_samples(planes[part], grid, "zeros", sheets.expand(grid.shape[:-1]))
 
 
-def smear(parts: Iterable[tuple[Tensor, NDArray[np.float64]]], slices: int, size: int) -> Tensor:
+def smear(parts: Iterable[tuple[Tensor, Maps]], slices: int, size: int) -> Tensor:
     """The sum of the filtered views in `parts`, (row, view, column), each with their maps."""
-    volume = torch.zeros(())
+    volume = None
     for views, maps in parts:
-        padded = torch.nn.functional.pad(views, (1, 2))
-        z, y = (torch.arange(count, device=views.device) for count in (slices, size))
-        spans = views.new_tensor([padded.shape[2], len(views)])
-        for view, m in zip(padded.unbind(1), views.new_tensor(maps)[..., None, None], strict=True):
-            column, row, depth = m[:, 0] + m[:, 1] * y[:, None] + m[:, 2] * y
-            places = torch.broadcast_tensors(column, row + m[1, 3] * z[:, None, None])
-            grid = (2 * torch.stack(places, -1) / depth[..., None] + 1) / spans - 1
-            seen = grid_sample(
-                view[None, None], grid.flatten(0, 1)[None], "bilinear", "border", False
-            )
-            volume = volume + seen.view(slices, size, size) / depth**2
+        volume = views.new_zeros(slices, size, size) if volume is None else volume
+        padded = pad(views.transpose(0, 1), (1, 2))
+        for some, part, grid, weights in _looks(maps, padded, volume):
+            volume[part] += _sampled(padded[some], grid, "border").mul_(weights).sum(0)
+    assert volume is not None
     return volume
 
 
-def _exact(values: NDArray[np.float64], like: Tensor) -> Tensor:
-    """Single precision would round a place by more than the transpose may differ."""
-    return torch.tensor(values, device=like.device)
+def collect(maps: Maps, rows: int, columns: int, volume: Tensor) -> Tensor:
+    """The transpose of `smear` for one part."""
+    padded = volume.new_zeros(len(maps), rows, columns + 3)
+    for some, part, grid, weights in _looks(maps, padded, volume):
+        _add_samples(padded[some], grid, "border", volume[part] * weights)
+    return padded[..., 1:-2].transpose(0, 1)
 
 
-def _hats(
-    facets: Facets, facet: int, planes: Tensor, moment: bool
+def _sampled(images: Tensor, grid: Tensor, padding: str) -> Tensor:
+    """Linear interpolation in each of the `images` at its part of `grid`, (image, ..., [x, y])."""
+    found = grid_sample(images[:, None], grid.flatten(1, -3), "bilinear", padding, False)
+    return found.view(grid.shape[:-1])
+
+
+def _add_samples(images: Tensor, grid: Tensor, padding: str, samples: Tensor) -> None:
+    """The transpose of `_sampled`."""
+    if torch.are_deterministic_algorithms_enabled():  # CUDA then refuses the faster way.
+        images += _in_fixed_order(images, grid, padding, samples)
+        return
+    tensors = samples.flatten(1, -2)[:, None], images[:, None], grid.flatten(1, -3)
+    modes = 0, _PADDINGS.index(padding), False
+    images += torch.ops.aten.grid_sampler_2d_backward(*tensors, *modes, [True, True])[0][:, 0]
+
+
+def _in_fixed_order(like: Tensor, grid: Tensor, padding: str, samples: Tensor) -> Tensor:
+    (count, rows, columns), rim = like.shape, int(padding == "zeros")
+    padded = like.new_zeros(count, rows + 3, columns + 3)
+    x, y = (
+        (((place + 1) * size + 1) / 2).clamp(1 - rim, size + rim).flatten(1)
+        for place, size in zip(grid.unbind(-1), (columns, rows), strict=True)
+    )
+    image = torch.arange(count, device=like.device)[:, None]
+    for down, across in itertools.product((0, 1), repeat=2):
+        shares = samples.flatten(1) * (1 - down - y.frac()).abs() * (1 - across - x.frac()).abs()
+        padded.index_put_((image, y.long() + down, x.long() + across), shares, accumulate=True)
+    return padded[:, 1:-2, 1:-2]
+
+
+def _in_steps(count: int, each: int) -> list[slice]:
+    step = max(1, _SAMPLES_AT_ONCE // each)
+    return [slice(first, first + step) for first in range(0, count, step)]
+
+
+def _count(stop: int, like: Tensor) -> Tensor:
+    return torch.arange(stop, dtype=like.dtype, device=like.device)
+
+
+def _crossings(
+    some: FacetTables, shape: tuple[int, int, int], planes: Tensor
 ) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """For some planes at a time, linear interpolation as (plane, sheet's point, voxel) matrices."""
-    plane, growth, *lines = facets.shears[facet].tolist()
-    shape = facets.shapes[facet].tolist()
-    step = max(1, _SAMPLES_AT_ONCE // (max(shape) * max(*shape, *planes.shape[1:])))
-    for first in range(0, len(planes), step):
-        part = slice(first, min(first + step, len(planes)))
-        depths = _exact(np.arange(part.start, part.stop) - plane, planes)[:, None, None]
-        scales, hats = 1 + growth * depths, []
-        for count, size, place, slope in zip(
-            shape, planes.shape[1:], lines[:2], lines[2:], strict=True
-        ):
-            points, voxels = (torch.arange(n, device=planes.device) for n in (count, size))
-            hats.append(
-                (1 - (points[:, None] * scales + place + slope * depths - voxels).abs()).clamp(0)
-            )
-        gains = (scales >= LEAST_SCALE) * (depths / scales.clamp(LEAST_SCALE) if moment else 1)
-        yield part, (hats[0] * gains).to(planes.dtype), hats[1].to(planes.dtype)
+    """Where the sheets' rays cross some planes, (plane, facet, b, a, 2), and the moment's gains."""
+    sheet, growth, places, slopes = some.shears.split([1, 1, 2, 2], dim=1)
+    numbers, sizes = _count(len(planes), planes)[:, None, None], beside(planes, planes.shape[:0:-1])
+    depths = numbers - sheet
+    is_seen = (numbers >= some.reaches[:, :1]) & (numbers < some.reaches[:, 1:])
+    scales = torch.where(is_seen, 1 + growth * depths, 1)
+    firsts = torch.where(is_seen, (2 * (places + slopes * depths).flip(-1) + 1) / sizes - 1, 2)
+    lines = torch.meshgrid(_count(shape[1], planes), _count(shape[2], planes), indexing="ij")
+    lattice, gains = torch.stack(lines[::-1], dim=-1) * (2 / sizes), (depths / scales)[..., None]
+    for part in _in_steps(len(planes), shape[0] * shape[1] * shape[2]):
+        grid = torch.addcmul(firsts[part, :, None, None], scales[part, :, None, None], lattice)
+        yield part, grid, gains[part]
 
 
 def _patches(
-    facets: Facets, facet: int, order: tuple[int, int], views: Tensor
-) -> tuple[Tensor, Tensor]:
-    """(row, column, 4, 4): each pixel's points of the flattened sheet, and their weights."""
-    _, first, stop = facets.spans[facet]
-    warp, shear = _exact(facets.warps[facet], views)[..., None, None], facets.shears[facet]
-    rows, taps = (torch.arange(count, device=views.device) for count in (views.shape[1], 4))
-    scaled = (
-        warp[:, 0] * _exact(facets.columns[first:stop], views)
-        + warp[:, 1] * rows[:, None]
-        + warp[:, 2]
+    some: FacetTables, shape: tuple[int, int, int], order: tuple[int, int], views: Tensor
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """For each row of the pixels' 4 × 4 patches: its points of the flat sheets, and the weights.
+
+    Pixels are (facet, row, column), and the four points of a row come in front.
+    """
+    by_column, by_row, first = some.warps.permute(2, 1, 0)[..., None, None]
+    scaled = by_column * some.columns + (by_row * _count(views.shape[1], views)[:, None] + first)
+    (_, start, stop), sizes, shears = (
+        table.T[..., None, None] for table in (some.spans, some.shapes, some.shears)
     )
-    places, weights, squares = [], [], torch.ones_like(scaled[2])
-    for side, size in enumerate(facets.shapes[facet].tolist()):
-        place = scaled[side] / scaled[2]
-        whole = place.floor()[..., None]
-        cubic = (place[..., None] - whole) ** taps @ _exact(cubic_basis(order[side]), views)
-        weights.append(cubic * ((whole >= 1) & (whole <= size - 3)))
-        places.append((whole.long() + taps - 1).clamp(0, size - 1))
-        squares = squares + (shear[4 + side] + shear[1] * place) ** 2
-    patches = (weights[0] * squares.sqrt()[..., None])[..., None] * weights[1][..., None, :]
-    return places[0][..., None] * size + places[1][..., None, :], patches.to(views.dtype)
+    places, columns = scaled[:2] / scaled[2], _count(len(some.columns), views)
+    inside = ((places >= 1) & (places < sizes - 2)).all(0) & (columns >= start) & (columns < stop)
+    places = torch.where(inside, places, 1)
+    lengths = ((shears[4:] + shears[1] * places).square().sum(0) + 1).sqrt() * inside
+    cubics = beside(views, np.stack([cubic_basis(one) for one in order], 1))[..., None, None, None]
+    weights, fractions = cubics[3], places.frac()[:, None]
+    for power in (2, 1, 0):
+        weights = torch.addcmul(cubics[power], weights, fractions)
+    count, height, width = shape
+    sheets, taps = (torch.arange(n, device=views.device)[:, None, None] for n in (count, 4))
+    b, a = places.long() - 1
+    corners = (sheets * height + b) * width + a + taps[..., None]
+    for row, along_b in enumerate(weights[0] * lengths):
+        yield corners + row * width, along_b, weights[1]
+
+
+def _looks(
+    maps: Maps, views: Tensor, volume: Tensor
+) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
+    """For some views and slices: where each voxel falls, (view, slice, y, x, 2), and its weight."""
+    slices, size, _ = volume.shape
+    # In the coordinates of `grid_sample`, which run from -1 to 1.
+    scaled = (2 * maps[:, :2] + maps[:, 2:]) / np.reshape(views.shape[:0:-1], (2, 1)) - maps[:, 2:]
+    table = beside(views, np.concatenate([scaled, maps[:, 2:]], axis=1).transpose(2, 0, 1))
+    heights, line = _count(slices, views)[:, None, None, None], _count(size, views)[:, None]
+    for some in _in_steps(len(maps), size**2 * min(slices, _PATCH)):
+        first, by_y, by_x, by_z = table[:, some, None, None, None]
+        level = (first + by_y * line[:, None]) + by_x * line
+        near = 1 / level[..., 2:]
+        lowest, climb, weights = level[..., :2] * near, by_z[..., :2] * near, near[..., 0].square()
+        for part in _in_steps(slices, near.numel()):
+            yield some, part, torch.addcmul(lowest, climb, heights[part]), weights

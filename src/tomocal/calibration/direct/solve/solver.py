@@ -194,7 +194,7 @@ class Solver:
             weights = with_bounds(weights, seen.values, predicted, model.peak)
         weights = self._weighted(residual, weights, predicted) * response.square()
         angles, constraints, precision, pull, drift = upload(
-            weights.device, seen.geometry.angles_deg % 180, *self._geometry_prior()
+            weights, seen.geometry.angles_deg % 180, *self._geometry_prior(), dtype=torch.float64
         )
         elimination = None
         if model.moving:

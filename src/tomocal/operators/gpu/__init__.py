@@ -1,0 +1,1 @@
+"""Triton's kernels. Only `operators.kernels` imports them, since Triton may be missing."""
