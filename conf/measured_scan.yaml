@@ -59,6 +59,6 @@ corrected: true  # also save the corrected projections
 corrected_width: detector  # all: widened, so that an axis far off centre costs no columns
 overwrite: false
 progress: true
-device: cpu  # auto, cuda, cuda:1
+device: null  # cpu, unless the launcher asks for GPUs. Or auto, cuda, [cuda:0,cuda:1], all
 threads: null  # by default, the cores that other jobs leave
 cluster: null  # local, or a Dask scheduler's address; needs format=zarr

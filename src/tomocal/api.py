@@ -47,7 +47,8 @@ def calibrate(
         reconstruction: "fbp", "regularised", "auto" for the better one that is affordable, or
             "learnt" for a network trained on the scan itself.
         corrected_width: "all" widens the corrected projections so that they lose no column.
-        device: Where the fit and the images are computed, such as "cuda" or "auto".
+        device: Where the fit and the images are computed, such as "cuda" or "auto". A list of
+            GPUs, or "all", shares a volume's slabs among them.
         threads: How many cores the fit and the images may use; by default as many as torch does.
         thickness: Crops the image's depth to this many pixels, or to the specimen's if "auto".
         strength: A factor on the regularisation that held-out views choose.

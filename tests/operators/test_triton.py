@@ -90,6 +90,15 @@ def test_volumes_of_any_size_stay_in_bounds_and_do_not_race(sizes, pitch, lean, 
     )
 
 
+@pytest.mark.skipif(DEVICE.type == "cuda", reason="only the interpreter is watched")
+def test_the_watch_on_addresses_sees_a_read_out_of_bounds(monkeypatch):
+    backend = kernels.kernels_of("triton", "slices")
+    pad = backend.pad
+    monkeypatch.setattr(backend, "pad", lambda lines, widths: pad(lines, (1, 1)))
+    with pytest.raises(AssertionError, match="out of bounds"):
+        OnTriton(NativeOperator, *half_turn_scan(8, 4), whole_tiles=False)(torch.ones(8, 8))
+
+
 @pytest.mark.parametrize(("part", "name"), CASES)
 def test_each_kernel_passes_its_first_use_in_a_gpus_tiles(part, name):
     with triton_serving():

@@ -11,6 +11,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+import zarr
 from commands import run
 from known_results import misaligned
 from scan_phantoms import half_turn, mentions, project
@@ -68,6 +69,24 @@ def assert_saved(out, expected):
     np.testing.assert_allclose(load(out).image, expected.image, rtol=0, atol=1e-6)
     np.testing.assert_allclose(load(out).corrected, expected.corrected, rtol=0, atol=1e-6)
     assert not list(out.glob(".*"))
+
+
+@pytest.mark.parametrize(("step", "thickest"), [(5, 3), (2, 2)])
+def test_a_run_goes_on_where_slabs_are_cut_otherwise(
+    file, tmp_path, made, monkeypatch, step, thickest
+):
+    """As on a device with other memory. No two slabs may share one of Zarr's chunks."""
+    cut_short(result_of(file), tmp_path / "out", format="zarr")
+    monkeypatch.setattr(slabs.FilteredSlabs, "step", step)
+    monkeypatch.setattr(slabs.Windows, "step", step)
+    made.reset_mock()
+    result_of(file).save(tmp_path / "out", format="zarr")
+    sizes = [call.args[1].stop - call.args[1].start for call in made.call_args_list]
+    assert max(sizes) == thickest and (sum(sizes) < 24) == (thickest == 3)
+    stored = zarr.open_array(tmp_path / "out" / "reconstruction.zarr" / "0", mode="r")
+    assert thickest % stored.chunks[0] == 0
+    monkeypatch.setattr(slabs.Windows, "step", thickest)
+    assert_saved(tmp_path / "out", result_of(file))
 
 
 @pytest.mark.parametrize("format", [*formats.SUFFIXES, "slices"])

@@ -1,5 +1,4 @@
 from dataclasses import replace
-from types import SimpleNamespace
 
 import closed_forms
 import numpy as np
@@ -77,6 +76,6 @@ def test_a_faint_part_above_the_object_is_imaged():
 
 
 def test_too_little_memory_gives_fbp_and_says_so(monkeypatch):
-    monkeypatch.setattr(imaging.psutil, "virtual_memory", lambda: SimpleNamespace(total=1))
+    monkeypatch.setattr(imaging, "memory_bytes", lambda device: 1)
     result = imaged(CONE, noisy_body(CONE), "regularised")
     assert result.imaging.method == "fbp" and "larger bin" in " ".join(result.warnings)

@@ -19,6 +19,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from tomocal.cli.job_folders import ignoring_hardware
 from tomocal.cli.job_folders import job_folder as job_folder
+from tomocal.cli.launcher import gpus_for
 from tomocal.errors import InputError, TomocalError, TomocalWarning
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -32,6 +33,7 @@ def _size_of_result(folder: str) -> int:
 
 
 OmegaConf.register_new_resolver("size_of_result", _size_of_result, replace=True)
+OmegaConf.register_new_resolver("gpus_for", gpus_for, replace=True)
 
 
 def run_command(name: str, task: Callable[[DictConfig], None]) -> None:

@@ -12,13 +12,13 @@ _DEVICE_FILES = Path("/dev")
 
 
 def announce(device: torch.device | str, asked: str) -> None:
-    """Warns too if `asked` was "auto" and got the CPU although there is a GPU."""
+    """Warns too if `asked` was "auto" or "all" and got the CPU although there is a GPU."""
     device = torch.device(device)
     name = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
     print(f"Device: {device}{name}", flush=True)
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
     has_gpu = not hidden and any(_DEVICE_FILES.glob("nvidia[0-9]*"))
-    if asked == "auto" and device.type == "cpu" and has_gpu:
+    if asked in ("auto", "all") and device.type == "cpu" and has_gpu:
         cause = (
             f"the driver may be too old for its CUDA {torch.version.cuda}"
             if torch.version.cuda

@@ -18,6 +18,7 @@ COMMANDS = {
     "evaluate": "Simulate, calibrate and score test images.",
     "report": "Make figures and tables from a run, a sweep or many scans.",
     "dashboard": "Create a Weights & Biases workspace for the runs.",
+    "check": "Try this machine's GPU: are its kernels right, and how fast?",
 }
 
 

@@ -14,6 +14,7 @@ from omegaconf import DictConfig
 
 from tomocal.cli.app import in_sweep, output_dir, plain, run_command
 from tomocal.cli.command_line import for_hydra
+from tomocal.cli.launcher import usual_device
 from tomocal.cli.progress import saving_bar
 from tomocal.errors import InputError
 from tomocal.geometry import checks
@@ -62,6 +63,8 @@ def _within_memory(task: Callable[[DictConfig], None], config: DictConfig) -> No
 
 def _job(task: Callable[[DictConfig], None], config: DictConfig) -> None:
     """In a sweep, a failure is kept for `tomocal report`."""
+    if config.device is None:
+        config.device = usual_device() if in_sweep() else "cpu"
     if not in_sweep():
         return _within_memory(task, config)
     folder, scan = out_folder(config), str(Path(str(config.get("scan"))).expanduser().absolute())
@@ -163,12 +166,13 @@ def print_notes(scan: PreparedScan) -> None:
 
 def print_understanding(scan: PreparedScan, config: DictConfig) -> None:
     print_notes(scan)
-    if (asked := config.get("device", "cpu")) == "cpu":
+    if (asked := config.get("device") or "cpu") == "cpu":
         say("Device: cpu")
     else:
         from tomocal.cli.devices import announce
 
-        announce(scan.device, asked)
+        for device in scan.devices:
+            announce(device, asked)
     if (size_bytes := _size_bytes(config, scan)) >= _LARGE_BYTES:
         say(f"The result will take about {size_bytes / 1e9:,.1f} GB.")
     warn(scan.warnings)

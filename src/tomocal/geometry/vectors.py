@@ -1,4 +1,4 @@
-"""A geometry as lines in the image plane or in space, and as ASTRA's 2D vectors."""
+"""A geometry as lines in the image plane or in space, and as ASTRA's vectors."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,3 +65,17 @@ def plane_vectors(geometry: ScanGeometry, unit: float = 1.0) -> NDArray[np.float
     source = to_source * geometry.fan.source_origin / unit
     middle += source - to_source * geometry.fan.source_detector / unit
     return np.hstack([source, middle, step * along_detector])
+
+
+def space_vectors(geometry: ScanGeometry) -> NDArray[np.float64]:
+    """ASTRA's `parallel3d_vec` or `cone_vec` rows."""
+    # In ASTRA's volumes y grows with the row index, but in its 2D images and in ours it falls.
+    points, directions = (space_rays(geometry) * [[1], [-1], [1]]).swapaxes(0, 1)
+    if cone := geometry.fan:
+        first, pixels = points[..., 2], points + cone.source_detector * directions
+    else:
+        first, pixels = -directions[..., 2], points
+    columns = np.arange(geometry.columns) + geometry.column_offsets_px
+    pitch = np.ptp(columns) / (geometry.columns - 1) if geometry.columns > 1 else 1.0
+    middle = pixels @ [columns.mean(), ((geometry.rows or 1) - 1) / 2, 1]
+    return np.hstack([first, middle, pitch * pixels[..., 0], pixels[..., 1]])

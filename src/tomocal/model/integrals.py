@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial import Legendre
@@ -25,9 +25,14 @@ class Integrals:
 
     def polynomial(self, degree: int) -> "Tensor":
         """A Legendre polynomial over the detector's columns."""
-        like = self.values
-        shape = _binned_legendre(degree, self.columns, self.factor, like.dtype, like.device)
-        return shape[: like.shape[-1]].expand_as(like)
+        shape = _binned_legendre(degree, self.columns, self.factor)
+        return self.beside(shape[: self.values.shape[-1]]).expand_as(self.values)
+
+    def beside(self, array: np.ndarray) -> "Tensor":
+        """`array` as a tensor like the `values`."""
+        from tomocal.operators.transfers import beside  # So that results open without torch.
+
+        return beside(self.values, array)
 
     @cached_property
     def height(self) -> "Tensor":
@@ -36,9 +41,6 @@ class Integrals:
 
 
 @lru_cache
-def _binned_legendre(degree: int, columns: int, factor: int, dtype: Any, device: Any) -> "Tensor":
-    import torch  # Not above, so that results open without it.
-
+def _binned_legendre(degree: int, columns: int, factor: int) -> np.ndarray:
     shape = Legendre.basis(degree)(np.linspace(-1, 1, columns))
-    binned = shape[: columns - columns % factor].reshape(-1, factor).mean(1)
-    return torch.tensor(binned, dtype=dtype, device=device)
+    return shape[: columns - columns % factor].reshape(-1, factor).mean(1)

@@ -127,7 +127,7 @@ class Model:
         """What the detector makes of line integrals, and how fast that changes with them."""
         values, response = integrals.values, integrals.values.new_ones(integrals.values.shape)
         if acting := [one for one in self.detector if table[:, self.index[one.name]].any()]:
-            amounts = values.new_tensor(table.T[self.columns(acting), :, None, None])
+            amounts = integrals.beside(table.T[self.columns(acting), :, None, None])
             values = values.clone()
             for block, amount in zip(acting, amounts, strict=True):
                 values.addcmul_(amount, block.effect(integrals))

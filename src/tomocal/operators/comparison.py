@@ -4,7 +4,6 @@ The sizes are odd and span several of a GPU's tiles. The inputs are the same eve
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,8 +52,9 @@ def _rays() -> Iterator[Any]:
 def _facets() -> Iterator[tuple[Facets, tuple[int, ...]]]:
     from tomocal.operators.volume.operator import VolumeOperator  # It imports this module.
 
-    cone = ScanGeometry(_ANGLES, _COLUMNS, _ROWS, pixel_size=1.1, fan=ConeBeam(90, 150))
-    operator = VolumeOperator(replace(cone, nod_deg=[3, -2, 60]), ImageGrid(_SIZE), _SLICES)
+    beam, nods = ConeBeam(90, 150), np.array([3.0, -2, 60])
+    cone = ScanGeometry(_ANGLES, _COLUMNS, _ROWS, pixel_size=1.1, fan=beam, nod_deg=nods)
+    operator = VolumeOperator(cone, ImageGrid(_SIZE), _SLICES)
     return ((facets, operator.image_shape) for facets in operator._facets)
 
 

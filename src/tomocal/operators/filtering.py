@@ -14,6 +14,7 @@ from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.columns import on_columns
 from tomocal.geometry.fbp_weights import filter_window, ramp_response, ray_weights
 from tomocal.operators.resampling import sample_axis
+from tomocal.operators.transfers import beside
 
 
 class RampFilter:
@@ -42,8 +43,8 @@ class RampFilter:
         values = sinograms.to(torch.promote_types(sinograms.dtype, torch.float32))
         if self._regular_columns is not None:
             values = sample_axis(values, self._regular_columns, dim=-1)
-        weighted = pad(values * values.new_tensor(self._weights[views]), (self._margin, 0))
-        spectrum = torch.fft.rfft(weighted, self._length) * values.new_tensor(self._response)
+        weighted = pad(values * beside(values, self._weights[views]), (self._margin, 0))
+        spectrum = torch.fft.rfft(weighted, self._length) * beside(values, self._response)
         filtered = torch.fft.irfft(spectrum, self._length)[..., : self.geometry.columns]
         return filtered.to(sinograms.dtype)
 
@@ -54,7 +55,7 @@ def apodised(rows: Tensor, filter: str) -> Tensor:
         return rows
     columns = rows.shape[-1]
     spectrum = torch.fft.rfft(torch.cat([rows, rows.flip(-1)], -1))
-    spectrum *= rows.new_tensor(filter_window(filter, 2 * columns))
+    spectrum *= beside(rows, filter_window(filter, 2 * columns))
     return torch.fft.irfft(spectrum)[..., :columns]
 
 

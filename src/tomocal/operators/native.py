@@ -17,6 +17,7 @@ from tomocal.operators.filtering import RampFilter
 from tomocal.operators.kernels import kernels_for
 from tomocal.operators.linear import apply_linear
 from tomocal.operators.rays import Rays, trace
+from tomocal.operators.transfers import beside
 
 
 class NativeOperator(Operator):
@@ -71,7 +72,7 @@ class NativeOperator(Operator):
         for turn, move in starmap(changes, fields.nudged(TINY_MOVE)):
             shift = move / move_by_shift
             degrees, pixels = (
-                image.new_tensor(one).view(shape) for one in (turn - shift * turn_by_shift, shift)
+                beside(image, one).view(shape) for one in (turn - shift * turn_by_shift, shift)
             )
             slopes.append(torch.addcmul(per_degree * degrees, per_pixel, pixels))
         return slopes

@@ -11,6 +11,9 @@ from torch.nn.functional import grid_sample
 
 from tomocal.geometry import ScanGeometry
 from tomocal.operators import transfers
+from tomocal.operators.transfers import beside
+
+Positions = NDArray[np.float64] | Tensor
 
 _KERNEL_WINS = 1 << 18
 # Two passes along the axes are faster than one in the plane, but beyond this they lose detail.
@@ -18,16 +21,16 @@ _GENTLE_DEG = 12.0
 _LEVEL: dict[str, Any] = {"shift_v_px": 0.0, "roll_deg": 0.0, "scale": 1.0, "detector_axes": None}
 
 
-def sample_axis(values: Tensor, positions: NDArray[np.float64], dim: int) -> Tensor:
+def sample_axis(values: Tensor, positions: Positions, dim: int) -> Tensor:
     """Catmull-Rom interpolation along the negative `dim`, continuing the end values outward.
 
     `positions` broadcasts against `values` in every other axis.
     """
-    if _suits_kernel(values, positions, dim):
+    if not isinstance(positions, Tensor) and _suits_kernel(values, positions, dim):
         from tomocal.operators.cpu.sampling_kernel import sample_stacks
 
         return sample_stacks(values, positions, dim)
-    at = torch.tensor(positions, device=values.device).clamp(0, values.shape[dim] - 1)
+    at = beside(values, positions, torch.float64).clamp(0, values.shape[dim] - 1)
     whole, f = at.long(), at.frac().to(values.dtype)
     shape = list(values.shape)
     shape[dim] = at.shape[dim]
@@ -77,13 +80,13 @@ def level_rows(
     wanted = np.arange(geometry.rows)[rows]
     level = levelled(geometry, len(wanted))
     if not geometry.mixes_rows:
-        return projections[..., (wanted - first_row).tolist(), :], level
+        return projections[..., beside(projections, wanted - first_row, torch.long), :], level
     if not _is_gentle(geometry):
         row, column = _places(geometry, wanted, projections)
         return sample_planes(projections, row - first_row, column), level
-    values = sample_axis(projections, row_positions(geometry, wanted) - first_row, dim=-2)
+    values = sample_axis(projections, row_positions(geometry, wanted, projections) - first_row, -2)
     if geometry.axis_tilt_deg:
-        values = sample_axis(values, column_positions(geometry, wanted), dim=-1)
+        values = sample_axis(values, column_positions(geometry, wanted, values), dim=-1)
     return values, level
 
 
@@ -93,7 +96,7 @@ def on_detector(geometry: ScanGeometry, rows: slice, like: Tensor) -> Tensor:
     wanted = np.arange(count)[rows]
     if _is_gentle(geometry):
         return (
-            like.new_tensor(row_positions(geometry, wanted)) - (count - 1) / 2
+            beside(like, row_positions(geometry, wanted, like)) - (count - 1) / 2
         ).abs() < count / 2
     row, column = _places(geometry, wanted, like)
     inside = (row - (count - 1) / 2).abs() < count / 2
@@ -125,8 +128,8 @@ def _homographies(geometry: ScanGeometry) -> NDArray[np.float64]:
 
 def _places(geometry: ScanGeometry, rows: NDArray[np.int64], like: Tensor) -> tuple[Tensor, Tensor]:
     """The detector's row and column for each pixel of the levelled `rows`."""
-    by_column, by_row, first = like.new_tensor(_homographies(geometry).T)[..., None, None]
-    columns, lines = (like.new_tensor(one) for one in (np.arange(geometry.columns), rows[:, None]))
+    by_column, by_row, first = beside(like, _homographies(geometry).T)[..., None, None]
+    columns, lines = (beside(like, one) for one in (np.arange(geometry.columns), rows[:, None]))
     column, row, divisor = (by_row * lines + first) + by_column * columns
     return row / divisor, column / divisor
 
@@ -151,26 +154,42 @@ def source_rows(geometry: ScanGeometry, rows: slice) -> slice:
     return slice(max(int(positions.min()) - 1, 0), min(int(positions.max()) + 3, count))
 
 
-def row_positions(geometry: ScanGeometry, rows: NDArray[np.int64]) -> NDArray[np.float64]:
-    """The detector row at which each levelled row crosses each column; (view, row, column or 1)."""
+def row_positions(
+    geometry: ScanGeometry, rows: NDArray[np.int64], like: Tensor | None = None
+) -> Any:
+    """The detector row at which each levelled row crosses each column; (view, row, column or 1).
+
+    These are an array, unless `like` is on a device, which then works them out.
+    """
     if not _is_gentle(geometry):
-        return _places(geometry, rows, torch.zeros(0, dtype=torch.float64))[0].numpy()
+        exact = _placed(np.zeros(0), like)
+        found = _places(geometry, rows, torch.as_tensor(exact, device=exact.device))[0]
+        return found if isinstance(exact, Tensor) else found.numpy()
     tilt, middle = np.deg2rad(geometry.axis_tilt_deg), ((geometry.rows or 1) - 1) / 2
-    positions = (
-        middle + geometry.shift_v_px[:, None, None] + (rows[:, None] - middle) / np.cos(tilt)
+    positions = _placed(
+        middle + geometry.shift_v_px[:, None, None] + (rows[:, None] - middle) / np.cos(tilt), like
     )
     if tilt:
         across = geometry.detector_coordinates()[:, None, :] / geometry.pixel_size
-        positions = positions - across * np.tan(tilt)
+        positions = positions - _placed(across * np.tan(tilt), like)
     return positions
 
 
-def column_positions(geometry: ScanGeometry, rows: NDArray[np.int64]) -> NDArray[np.float64]:
-    """The detector column of each levelled pixel; (view, row, column)."""
+def column_positions(
+    geometry: ScanGeometry, rows: NDArray[np.int64], like: Tensor | None = None
+) -> Any:
+    """The detector column of each levelled pixel; (view, row, column). See `row_positions`."""
     tilt, middle = np.deg2rad(geometry.axis_tilt_deg), ((geometry.rows or 1) - 1) / 2
     across = geometry.detector_coordinates()[:, None, :] / geometry.pixel_size
-    moved = across * (np.cos(tilt) - 1) + (rows[:, None] - middle) * np.sin(tilt)
-    return np.arange(geometry.columns) + moved
+    terms = across * (np.cos(tilt) - 1), (rows[:, None] - middle) * np.sin(tilt)
+    moved = _placed(terms[0], like) + _placed(terms[1], like)
+    return _placed(np.arange(geometry.columns), like) + moved
+
+
+def _placed(array: np.ndarray, like: Tensor | None) -> Any:
+    if like is None or transfers.is_on_host(like):
+        return array
+    return beside(like, array, torch.float64)
 
 
 def keeping_margin(geometry: ScanGeometry) -> int:

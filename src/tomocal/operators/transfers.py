@@ -18,11 +18,18 @@ def suits_kernels(tensor: Tensor) -> bool:
     return is_on_host(tensor) and tensor.dtype == torch.float32
 
 
+def at_once(on_host: int, like: Tensor) -> int:
+    """How many values to work on together. What suits the host's cache would leave a GPU idle."""
+    return on_host if is_on_host(like) else 16 * on_host
+
+
 def beside(like: Tensor, array: Any, dtype: torch.dtype | None = None) -> Tensor:
     """`like.new_tensor(array)`, without waiting until the device has finished its queue."""
-    copy = torch.tensor(array, dtype=dtype or like.dtype, device="cpu").contiguous()
+    if not isinstance(array, Tensor):
+        array = torch.tensor(array, dtype=dtype or like.dtype, device="cpu").contiguous()
     # Metal would read the host's copy later, when that may be gone.
-    return copy.to(like.device, non_blocking=not like.is_mps)
+    is_safe = is_on_host(array) and not like.is_mps
+    return array.to(like.device, dtype or like.dtype, non_blocking=is_safe)
 
 
 def upload(like: Tensor, *arrays: ArrayLike, dtype: torch.dtype | None = None) -> list[Tensor]:

@@ -10,7 +10,7 @@ from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.astra_import import imported_astra
 from tomocal.geometry.binning import binned_rows
-from tomocal.geometry.vectors import plane_vectors, space_rays
+from tomocal.geometry.vectors import plane_vectors, space_vectors
 from tomocal.record import Record
 
 _IN_SPACE = "parallel3d_vec", "cone_vec"
@@ -33,17 +33,8 @@ def astra_vectors(record: Record, kind: str | None) -> NDArray[np.float64]:
     geometry = record.geometry
     if _checked(record, kind) not in _IN_SPACE:
         return plane_vectors(geometry)
-    # In ASTRA's volumes y grows with the row index, but in its 2D images and in ours it falls.
-    points, directions = (space_rays(geometry) * [[1], [-1], [1]]).swapaxes(0, 1)
-    if cone := geometry.fan:
-        first, pixels = points[..., 2], points + cone.source_detector * directions
-    else:
-        first, pixels = -directions[..., 2], points
-    columns = np.arange(geometry.columns) + geometry.column_offsets_px
-    pitch = np.ptp(columns) / (geometry.columns - 1) if geometry.columns > 1 else 1.0
-    middle = pixels @ [columns.mean(), ((geometry.rows or 1) - 1) / 2, 1]
-    steps = [pitch * pixels[..., 0], pixels[..., 1]]
-    return np.hstack([first, middle, *(steps[::-1] if record.axis == "horizontal" else steps)])
+    vectors = space_vectors(geometry)
+    return vectors[:, np.r_[:6, 9:12, 6:9]] if record.axis == "horizontal" else vectors
 
 
 def astra_geometry(record: Record, kind: str | None) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -11,6 +11,7 @@ from typing import Any
 from tomocal.errors import InputError, TomocalError, TomocalWarning
 from tomocal.fingerprints import code_version
 from tomocal.results.formats import stack_names
+from tomocal.results.stacks import in_threads
 from tomocal.results.writing import Done, Job, Piece, Workers
 
 _CONNECT_SECONDS = 15
@@ -32,10 +33,14 @@ def check_cluster(cluster: Any, format: str) -> None:
 
 
 @contextmanager
-def workers_of(cluster: Any) -> Iterator[Workers]:
-    """This process, or those of "local", a scheduler's address, or a Dask client or cluster."""
-    if cluster is None:
-        yield map
+def workers_of(cluster: Any, gpus: int = 0) -> Iterator[Workers]:
+    """This process, or those of "local", a scheduler's address, or a Dask client or cluster.
+
+    A slab is sized for a GPU of its own, so local workers could only take turns on the `gpus`.
+    """
+    if cluster is None or (cluster == "local" and gpus):
+        with in_threads(gpus) as each:
+            yield each
         return
     with ExitStack() as opened:
         client = _client(cluster, opened)

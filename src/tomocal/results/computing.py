@@ -1,6 +1,6 @@
 """The settings that say how a result's images are computed."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -20,7 +20,9 @@ class Computing(ImageSettings):
         checks.choice("corrected_width", self.corrected_width, ("detector", "all"))
         if self.threads is not None:
             checks.count("threads", self.threads)
-        object.__setattr__(self, "device", str(self.device))
+        is_one = isinstance(self.device, str) or not isinstance(self.device, Sequence)
+        names = ["cpu" if self.device is None else self.device] if is_one else self.device
+        object.__setattr__(self, "device", ",".join(map(str, names)))
 
     @classmethod
     def among(cls, settings: Mapping[str, Any]) -> "Computing":
@@ -36,11 +38,12 @@ class Computing(ImageSettings):
         return {name: value for name, value in vars(self).items() if value != usual[name]}
 
     def placed(self, scan: PreparedScan) -> PreparedScan:
-        if self.device == scan.device:
+        if self.device == ",".join(scan.devices):
             return scan
-        from tomocal.operators.devices import chosen_device
+        from tomocal.operators.devices import chosen_devices
 
-        return replace(scan, device=str(chosen_device(self.device)))
+        first, *others = map(str, chosen_devices(self.device))
+        return replace(scan, device=first, other_devices=tuple(others))
 
     def corrected_margin(self, geometry: ScanGeometry) -> int:
         from tomocal.operators.resampling import keeping_margin

@@ -97,7 +97,8 @@ class Computed:
 
         volume = Volume(self.scan, self.fit.calibration)
         excerpts = excerpts_for(record, self.fit) if record.voxels.shape[0] > 1 else None
-        return Stack(reconstruction_layout(record), volume.step, volume.slab, excerpts)
+        gpus = 0 if self.scan.device == "cpu" else len(self.scan.devices)
+        return Stack(reconstruction_layout(record), volume.step, volume.slab, excerpts, gpus)
 
     def corrected(self, record: Record) -> Stack:
         from tomocal.workflow.slabs import Corrected, rows_at_once

@@ -171,7 +171,7 @@ class Result(Record):
         # An image that has been handed out may have been edited.
         identity = None if "image" in vars(self) else self._contents.identity
         with self._contents.working(self), scratch_in(folder, self, identity) as scratch:
-            with workers_of(cluster) as workers:
+            with workers_of(cluster, stacks[floats].gpus) as workers:
                 cuts = write_stacks(stacks, scratch.files, scratch.receipts, workers, progress)
             levels = None
             if floats != image:

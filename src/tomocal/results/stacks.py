@@ -1,7 +1,9 @@
 """A stack that is made a slab at a time, in any order."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,13 +80,15 @@ class StackLayout:
 class Stack:
     """`make` gives any one of the `parts`, and can be pickled for another process.
 
-    `excerpts` gives what a report wants of a slab, which starts at the given plane.
+    `excerpts` gives what a report wants of a slab, which starts at the given plane. If `make`
+    works on `gpus`, that many threads may call it at once.
     """
 
     layout: StackLayout
     step: int
     make: Callable[[slice], Slab]
     excerpts: Callable[[Slab, int], tuple[Slab, ...]] | None = None
+    gpus: int = 0
 
     @property
     def parts(self) -> list[slice]:
@@ -99,6 +103,19 @@ class Stack:
                 f"This stack needs {self.layout.size_bytes / 1e9:,.0f} GB of memory. "
                 "Use save(), which writes it a slab at a time."
             ) from None
-        for part in self.parts:
-            self.layout.put(whole, part, self.make(part))
+        with in_threads(self.gpus) as each:
+            list(each(lambda part: self.layout.put(whole, part, self.make(part)), self.parts))
         return whole
+
+
+@contextmanager
+def in_threads(count: int) -> Iterator[Callable[..., Iterator[Any]]]:
+    """Gives a `map`. When it is left, what has started is finished and the rest is dropped."""
+    if count < 2:
+        yield map
+        return
+    pool = ThreadPoolExecutor(count)
+    try:
+        yield pool.map
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,5 +1,6 @@
 """Filling stacks on disk, so that any process can do any slab and none is made twice."""
 
+import threading
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +13,8 @@ from tomocal.errors import InputError
 from tomocal.results import formats
 from tomocal.results.levels import Levels
 from tomocal.results.stacks import Slab, Stack, StackLayout
+
+_WRITING = threading.Lock()
 
 
 class Piece(NamedTuple):
@@ -40,10 +43,12 @@ class Job:
                 "the output under the same paths, and two runs cannot share an output folder."
             )
         stack, part = self.stacks[piece.file], slice(piece.start, piece.stop)
-        slab = self._kept(piece)
+        with _WRITING:
+            slab = self._kept(piece)
         slab = stack.make(part) if slab is None else slab
         # A kept slab is written too, since its checksum misses a pyramid's coarser levels.
-        stack.layout.put(self.targets[piece.file], part, slab)
+        with _WRITING:
+            stack.layout.put(self.targets[piece.file], part, slab)
         _receipt(self.receipts, piece).write_bytes(_checksum(slab))
         return piece, stack.excerpts(slab, piece.start) if stack.excerpts else None
 
@@ -70,6 +75,7 @@ def write_stacks(
     progress: Callable[[float], None] | None = None,
 ) -> Cuts | None:
     """Write each stack under its name, and return the cuts of the one that has excerpts."""
+    stacks = {name: _as_begun(name, stack, receipts) for name, stack in stacks.items()}
     targets = {name: _target(files / name, stack, receipts) for name, stack in stacks.items()}
     # Side by side, so that rows are read while they are cached and progress is even.
     pieces = sorted(
@@ -111,6 +117,18 @@ def round_stack(
         rounded.put(stored, part, stack.make(part))
     formats.finish(target, rounded)
     return levels
+
+
+def _as_begun(name: str, stack: Stack, receipts: Path) -> Stack:
+    """In the slabs of an earlier start on other devices. If these are too thick, they go."""
+    kept = {path.name for path in receipts.glob(f"{name}-*")}
+    for step in range(stack.step, 0, -1):
+        cut = replace(stack, step=step)
+        if kept <= {_receipt(receipts, Piece(name, p.start, p.stop)).name for p in cut.parts}:
+            return cut
+    for one in kept:
+        (receipts / one).unlink()
+    return stack
 
 
 def _target(path: Path, stack: Stack, receipts: Path) -> Any:

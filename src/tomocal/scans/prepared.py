@@ -74,6 +74,12 @@ class PreparedScan:
     input_columns: int | None = None
     settings: ScanSettings = field(default_factory=ScanSettings, repr=False)
     fresnel_px: float | None = field(default=None, repr=False)
+    other_devices: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def devices(self) -> tuple[str, ...]:
+        """Those that share a volume's slabs."""
+        return self.device, *self.other_devices
 
     @cached_property
     def derived(self) -> dict[Hashable, Any]:

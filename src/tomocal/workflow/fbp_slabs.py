@@ -1,5 +1,6 @@
 """Slabs of a volume by filtered backprojection."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ from tomocal.calibration.direct import PIXELS_AT_ONCE
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.vectors import slice_heights
+from tomocal.operators.devices import HOST_SLAB_BYTES, slab_bytes
 from tomocal.operators.filtering import apodised
 from tomocal.operators.resampling import levelled, sample_axis, source_rows
 from tomocal.operators.volume.fdk import Feldkamp
@@ -36,7 +38,10 @@ class FeldkampSlabs:
 
     @property
     def step(self) -> int:
-        return 16 * max(1, _SLAB_VOXELS // (16 * self.calibration.grid.size**2))
+        found, devices = self.calibration, self.scan.devices
+        voxels = _SLAB_VOXELS * slab_bytes(*devices) / HOST_SLAB_BYTES
+        each = math.ceil(found.voxels.shape[0] / len(devices) / 16)
+        return 16 * max(1, min(int(voxels // (16 * found.grid.size**2)), each))
 
     def __call__(self, slices: slice) -> Tensor:
         found, source = self.calibration, ScanSource(self.scan)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import psutil
 import torch
 
 from tomocal.calibration.direct import (
@@ -22,6 +21,7 @@ from tomocal.calibration.image_settings import ImageSettings
 from tomocal.calibration.result import Calibration, Imaging, Regularisation
 from tomocal.geometry import ImageGrid
 from tomocal.geometry.vectors import slice_heights
+from tomocal.operators.devices import memory_bytes
 from tomocal.operators.resampling import levelled
 from tomocal.reconstructors.regularised import FEWEST_VIEWS, choose_strength, effort
 from tomocal.scans import PreparedScan
@@ -134,8 +134,10 @@ def _judged(
         windows = VolumeWindows(scan, found, _first_guess_in_3d(coarse, found, signed))
         if free and _work(windows, row) > _AFFORDABLE_IN_3D:
             return too_large
-        if (needed := windows.bytes_needed(windows.step)) > psutil.virtual_memory().total:
-            return Imaging("fbp", f"Regularising needs {needed / 1e9:,.0f} GB. Set a larger bin.")
+        if (needed := windows.bytes_needed(windows.step)) > min(map(memory_bytes, scan.devices)):
+            where = "" if scan.device == "cpu" else " on the device"
+            reason = f"Regularising needs {needed / 1e9:,.0f} GB{where}. Set a larger bin."
+            return Imaging("fbp", reason)
     else:
         windows = Windows(scan, found, _holding(found, *_covering(scan, found), signed))
         if free and not _is_affordable(found, windows.chosen.size):

@@ -13,7 +13,7 @@ from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.operators.resampling import levelled
 from tomocal.reconstructors.regularised import Problem, regularised
 from tomocal.scans import PreparedScan
-from tomocal.workflow.source import imaged_source
+from tomocal.workflow.source import READING, imaged_source
 
 # The prior's pull has died away after this many slices.
 OVERLAP = 4
@@ -70,7 +70,8 @@ class Windows:
             _by_counts(replace(measured, noise=chosen.noise), chosen),
             self.around(slab)[0],
         )
-        headroom = self.scan.headroom(slice(rows.start, rows.stop))
+        with READING:
+            headroom = self.scan.headroom(slice(rows.start, rows.stop))
         return (
             problem if headroom is None else _bounded(problem, problem.values.new_tensor(headroom))
         )

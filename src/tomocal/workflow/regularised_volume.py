@@ -13,13 +13,14 @@ from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.grid import VolumeGrid
 from tomocal.geometry.landmarks import pixels_of
 from tomocal.geometry.vectors import slice_heights
+from tomocal.operators.devices import slab_bytes
 from tomocal.scans import PreparedScan
 from tomocal.workflow.fbp_slabs import in_steps
 from tomocal.workflow.regularised import OVERLAP, Windows
 from tomocal.workflow.source import ScanSource
 
-# The solver's bytes for each voxel and each measurement, and as many in all as a slab should take.
-_PER_VOXEL, _PER_PIXEL, _HANDY_BYTES = 60, 70, 1.5e9
+# The solver's bytes for each voxel and each measurement.
+_PER_VOXEL, _PER_PIXEL = 60, 70
 # Slabs are made thinner only while that saves this share of the memory.
 _SAVING = 0.3
 _THINNEST = 16
@@ -30,10 +31,11 @@ class VolumeWindows(Windows):
 
     @cached_property
     def step(self) -> int:
-        step = self.calibration.geometry.rows or 1
-        while step >= 2 * _THINNEST and (needed := self.bytes_needed(step)) > _HANDY_BYTES:
-            half = _THINNEST * math.ceil(step / 2 / _THINNEST)
-            if self.bytes_needed(half) > needed * (1 - _SAVING):
+        step, devices = self.calibration.geometry.rows or 1, self.scan.devices
+        while step >= 2 * _THINNEST:
+            half, needed = _THINNEST * math.ceil(step / 2 / _THINNEST), self.bytes_needed(step)
+            suits = needed <= slab_bytes(*devices) and len(self.slabs(step)) >= len(devices)
+            if suits or self.bytes_needed(half) > needed * (1 - _SAVING):
                 break
             step = half
         return step

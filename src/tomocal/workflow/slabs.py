@@ -1,7 +1,8 @@
 """The reconstruction and the corrected projections, a few rows at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from copy import copy, deepcopy
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +24,7 @@ from tomocal.workflow.fbp_slabs import (
 from tomocal.workflow.levelled_rows import LevelledRows
 from tomocal.workflow.regularised import Windows
 from tomocal.workflow.regularised_volume import windows_of
-from tomocal.workflow.source import ScanSource
+from tomocal.workflow.source import READING, ScanSource
 
 
 def reconstruct_slabs(
@@ -56,21 +57,26 @@ class Corrected:
         self._rows, self._margin = LevelledRows(source, found.geometry), margin
 
     def __call__(self, rows: slice) -> NDArray[np.float32]:
-        values = self._rows(rows)
-        level = levelled(self._rows.geometry, values.shape[1])
-        return align_projections(values, level, self._margin)[0].cpu().numpy()
+        with READING:
+            values = self._rows(rows)
+            level = levelled(self._rows.geometry, values.shape[1])
+            return align_projections(values, level, self._margin)[0].cpu().numpy()
 
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """A scan's reconstruction from its usable views, made in slabs of `step` rows."""
+    """A scan's reconstruction from its usable views, made in slabs of `step` rows.
+
+    As many threads as the scan has devices may ask for slabs at once.
+    """
 
     scan: PreparedScan
     calibration: Calibration
+    _busy: list[int] = field(default_factory=list, init=False, repr=False)
 
     @property
     def step(self) -> int:
-        return self._slabs.step
+        return self._slabs[0].step
 
     def slab(self, rows: slice) -> NDArray[np.float32]:
         """`rows` count from the first slice that the image keeps."""
@@ -80,14 +86,31 @@ class Volume:
         return self.reconstructed(slice(first + rows.start, first + rows.stop))
 
     def reconstructed(self, rows: slice) -> NDArray[np.float32]:
-        slab = self._slabs(rows).cpu().numpy()
-        if metal := metal_of(self._slabs.scan):
-            metal.put_back(slab, rows.start, self.calibration.voxels)
+        with READING:
+            own = min(range(len(self._slabs)), key=self._busy.count)
+            self._busy.append(own)
+        try:
+            slab = self._slabs[own](rows).cpu().numpy()
+        finally:
+            self._busy.remove(own)
+        with READING:
+            if metal := metal_of(self._slabs[0].scan):
+                metal.put_back(slab, rows.start, self.calibration.voxels)
         return slab
 
     @cached_property
-    def _slabs(self) -> Windows | FeldkampSlabs | FilteredSlabs:
+    def _slabs(self) -> list[Windows | FeldkampSlabs | FilteredSlabs]:
+        """For each device."""
         found, scan = self.calibration, corrected(self.scan, self.calibration)
+        others = [_moved(scan, found, device) for device in scan.other_devices]
         if chosen := found.imaging.regularisation:
-            return windows_of(scan, found, chosen)
-        return fbp_slabs(scan, found)
+            return [windows_of(*pair, chosen) for pair in [(scan, found), *others]]
+        return [fbp_slabs(*pair) for pair in [(scan, found), *others]]
+
+
+def _moved(scan: PreparedScan, found: Calibration, device: str) -> tuple[PreparedScan, Calibration]:
+    """A network follows its input to the device, so each needs its own."""
+    moved = copy(scan)  # Unlike `replace`, this keeps what the corrections have worked out.
+    vars(moved).update(device=device, other_devices=())
+    imaging = replace(found.imaging, network=deepcopy(found.imaging.network))
+    return moved, replace(found, imaging=imaging)

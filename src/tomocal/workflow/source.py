@@ -1,5 +1,6 @@
 """A prepared scan as the direct method reads it."""
 
+import threading
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,9 @@ from tomocal.calibration.direct import Measurements
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ScanGeometry
 from tomocal.scans import PreparedScan
+
+# Each device has a thread. Files, the corrections' caches and Numba's kernels take one at a time.
+READING = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -28,9 +32,10 @@ class ScanSource:
         return self.scan.row_signal
 
     def read(self, rows: slice, views: slice) -> Measurements:
-        arrays = self.scan.read(rows, views)
-        if self.centred:
-            arrays[0][:] -= self.scan.view_means[views, None, None]
+        with READING:
+            arrays = self.scan.read(rows, views)
+            if self.centred:
+                arrays[0][:] -= self.scan.view_means[views, None, None]
         values, valid = (torch.from_numpy(one)[None].to(self.scan.device) for one in arrays)
         return Measurements(values, valid.float())
 

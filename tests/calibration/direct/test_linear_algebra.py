@@ -50,6 +50,11 @@ def test_elimination_solves_the_constrained_system(own, shared, pinned, seed):
     torch.testing.assert_close(elimination.solve(right, targets)[0], expected)
     torch.testing.assert_close(elimination.variances(), expand @ inverse.diagonal())
 
+    # Constraints that repeat each other or are empty change nothing.
+    more, same = (torch.cat([one, 3 * one, 0 * one], -1) for one in (constraints, targets))
+    elimination = Elimination(planes, weights, own, precision, more)
+    torch.testing.assert_close(elimination.solve(right, same)[0], expected, rtol=1e-4, atol=1e-4)
+
 
 @pytest.mark.parametrize("axes", [2, 3])
 def test_the_priors_slope_is_the_gradient_of_its_formula(axes):

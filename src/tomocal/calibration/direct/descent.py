@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from torch import Tensor
 
 from tomocal.calibration.direct.data.extent import meets_edge
 from tomocal.calibration.direct.evidence.patches import patches_of
@@ -37,7 +36,7 @@ class Descent:
     wanted: Model
     object_in_grid: bool
     judged_factor: int
-    on_step: Callable[[Solver, Tensor], None]
+    on_step: Callable[[Solver, float], None]
 
     def begin(self, solver: Solver) -> Solver:
         """The coarsest level, where the axis is found before anything else may move."""

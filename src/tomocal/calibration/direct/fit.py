@@ -143,11 +143,11 @@ class _Watch:
     most_steps: int = 0
     scale: float = 1.0
 
-    def __call__(self, solver: Solver, squared_misfit: Tensor) -> None:
+    def __call__(self, solver: Solver, squared_misfit: float) -> None:
         self.steps += 1
         if self.task.observer:
             most = max(self.steps, self.most_steps)
-            losses = {"residual_rms": float(squared_misfit) ** 0.5 * self.scale}
+            losses = {"residual_rms": squared_misfit**0.5 * self.scale}
             self.task.observer(
                 Progress(
                     self.steps,

@@ -18,6 +18,7 @@ from tomocal.model.changes import field_changes, ray_changes
 from tomocal.model.model import Model, Table
 from tomocal.operators import NativeOperator, VolumeOperator, fastest_operator
 from tomocal.operators.resampling import sample_axis, sample_planes
+from tomocal.operators.transfers import beside
 
 ROWS_FOR_SHIFTS = 4
 _SLICED = {"angles_deg", "centre_px", "shift_u_px", "column_offsets_px"}
@@ -36,8 +37,8 @@ def image_shape(data: Measurements, grid: ImageGrid) -> tuple[int, int, int]:
 
 def pixel_places(data: Measurements, binned: ScanGeometry) -> tuple[Tensor, Tensor]:
     """Across and along the axis, in the data's own pixels, to go with (view, row, column)."""
-    u = data.values.new_tensor(binned.detector_coordinates() / binned.pixel_size)
-    v = data.values.new_tensor(np.tile(data.row_heights(), len(data.values)))
+    u = beside(data.values, binned.detector_coordinates() / binned.pixel_size)
+    v = beside(data.values, np.tile(data.row_heights(), len(data.values)))
     return u[:, None], v[:, None]
 
 
@@ -145,7 +146,7 @@ class SliceProjection:
         dv = data.row_heights()[:, None] - geometry.shift_v_px[:, None, None]
         column = columns + du * (np.cos(tilt) - 1) - dv * np.sin(tilt)
         row = du * np.sin(tilt) + dv * np.cos(tilt) + (rows - 1) / 2
-        sampled = sample_planes(predicted, predicted.new_tensor(row), predicted.new_tensor(column))
+        sampled = sample_planes(predicted, beside(predicted, row), beside(predicted, column))
         outside = torch.tensor(np.abs(row - (rows - 1) / 2) > rows / 2, device=sampled.device)
         return sampled.masked_fill(outside, torch.nan)
 
@@ -164,7 +165,7 @@ class _Slopes:
         data, across, like = self._data, self._across, self.values
         if field == "column_offsets_px":
             binned = change[: like.shape[-1] * data.factor].reshape(-1, data.factor).mean(1)
-            return -across * like.new_tensor(binned)
+            return -across * beside(like, binned)
         tilt = np.deg2rad(self._geometry.axis_tilt_deg) * (data.heights is None)
         if field == "angles_deg":
             plane = self._by_turn()
@@ -179,7 +180,7 @@ class _Slopes:
         else:
             plane = np.cos(tilt) * across + np.sin(tilt) * self._along if tilt else across
         is_even = np.ptp(change) < 1e-6
-        return plane * (float(change.mean()) if is_even else like.new_tensor(change)[:, None, None])
+        return plane * (float(change.mean()) if is_even else beside(like, change)[:, None, None])
 
     def _by_turn(self) -> Tensor:
         """Without its finest detail, which is mostly the image's noise and its pixels.
@@ -211,6 +212,6 @@ class _Slopes:
             * grid.pixel_size
             / flat.pixel_size
         )
-        turn = image.new_tensor(np.deg2rad(flat.angles_deg))[:, None, None]
+        turn = beside(image, np.deg2rad(flat.angles_deg))[:, None, None]
         by_x, by_y = self._operator(torch.stack([image * x, image * -x[:, None]]))
         return by_y * turn.cos() - by_x * turn.sin()

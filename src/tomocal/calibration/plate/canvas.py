@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.fft import next_fast_len
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d, grid_sample
+from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, grid_sample
 
 from tomocal.calibration.plate.unknowns import Array
+from tomocal.operators.transfers import beside, is_on_host
 from tomocal.registration.whitening import Whitened
 
 # Steep views see further across the axis, but beyond this so few do that it is not worth the time.
@@ -34,10 +35,12 @@ class Canvas:
     @cached_property
     def insides(self) -> Tensor:
         """The masks, faded toward their edges. There a fibre that is cut pulls along its length."""
-        blurred = ndimage.uniform_filter(
-            self.masks.cpu().numpy(), _FADE, mode="constant", axes=(1, 2)
-        )
-        return self.masks * (2 * self.masks.new_tensor(blurred) - 1).clamp(min=0) ** 2
+        masks = self.masks
+        if is_on_host(masks):  # SciPy's running sums are faster there.
+            blurred = ndimage.uniform_filter(masks.numpy(), _FADE, mode="constant", axes=(1, 2))
+        else:
+            blurred = avg_pool2d(masks, _FADE, 1, _FADE // 2)
+        return masks * (2 * beside(masks, blurred) - 1).clamp(min=0) ** 2
 
     def mean(self) -> Tensor:
         return (self.values * self.masks).mean(0).T
@@ -50,7 +53,7 @@ class Canvas:
         """Those of `rfft2`, in cycles per input pixel."""
         across, along = self.shape
         both = torch.fft.fftfreq(across, self.pitch)[:, None], torch.fft.rfftfreq(along, self.pitch)
-        return both[0].to(self.values.device), both[1].to(self.values.device)
+        return beside(self.values, both[0]), beside(self.values, both[1])
 
 
 class Resampler:
@@ -86,9 +89,9 @@ class Resampler:
     def _resampled(self, maps: Array, used: NDArray[np.bool_]) -> Canvas:
         like = self._images
         across, along = (
-            like.new_tensor((np.arange(n) - (n - 1) / 2) * self.pitch) for n in self._shape
+            beside(like, (np.arange(n) - (n - 1) / 2) * self.pitch) for n in self._shape
         )
-        unit = like.new_tensor(2 * maps / self._extent[:, None])[:, None, None]
+        unit = beside(like, 2 * maps / self._extent[:, None])[:, None, None]
         grid = (unit[..., 0] * across[:, None, None] + unit[..., 2]) + unit[..., 1] * along[:, None]
         values = grid_sample(self._images, grid, "bicubic", "border", False)[:, 0]
         masks = grid_sample(self._masks, grid, "bilinear", "zeros", False)[:, 0]
@@ -98,7 +101,7 @@ class Resampler:
             for side in (across, along)
         ]
         masks *= torch.outer(*rims)
-        masks *= like.new_tensor(used)[:, None, None]
+        masks *= beside(like, used)[:, None, None]
         # Stretching crowds a view's power into fewer frequencies.
-        values *= like.new_tensor(np.abs(np.linalg.det(maps[:, :, :2])) ** 0.5)[:, None, None]
+        values *= beside(like, np.abs(np.linalg.det(maps[:, :, :2])) ** 0.5)[:, None, None]
         return Canvas(values, masks, self.pitch)

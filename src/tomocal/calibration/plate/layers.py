@@ -15,6 +15,7 @@ from tomocal.calibration.plate.canvas import Canvas
 from tomocal.calibration.plate.process import Process
 from tomocal.calibration.plate.texture import Texture
 from tomocal.calibration.plate.unknowns import Array
+from tomocal.operators.transfers import beside
 
 # In the canvas's pixels: layers so close that no two views alias them, and the map's blur.
 _SPACING, _BLUR = 1.25, 2.0
@@ -35,7 +36,7 @@ class Layers(Process):
 
     def __init__(self, texture: Texture, tilts: Array, canvas: Canvas, heights: Array) -> None:
         super().__init__(texture, tilts, canvas)
-        slides = canvas.values.new_tensor(np.outer(heights, np.tan(tilts)))
+        slides = beside(canvas.values, np.outer(heights, np.tan(tilts)))
         phases = 2 * torch.pi * canvas.frequencies()[0][:, :, None] * slides
         self._onto_layers = torch.complex(phases.cos(), phases.sin())
         self._onto_views = self._onto_layers.mH.resolve_conj().contiguous()
@@ -43,7 +44,7 @@ class Layers(Process):
         blur = 2**0.5 * texture.blur * texture.thickness + canvas.pitch
         faces = special.erf((heights[:, None] + texture.thickness * np.array([0.5, -0.5])) / blur)
         profile = (faces[:, 0] - faces[:, 1]) / 2 + _OUTSIDE
-        self.variances = canvas.values.new_tensor(profile / profile.sum())[:, None, None]
+        self.variances = beside(canvas.values, profile / profile.sum())[:, None, None]
 
     def learn(self, canvas: Canvas, weighed: Tensor | None, seed: int, times: int) -> Tensor:
         """Raise the variance where the views show more than views drawn from the model do."""
@@ -83,6 +84,4 @@ class Layers(Process):
     def _energy(self, weighed: Tensor, blur: float) -> Tensor:
         squares = self._smeared(torch.fft.rfft2(weighed)).square_().cpu().numpy()
         widths = blur / _SPACING, blur, blur
-        return weighed.new_tensor(
-            ndimage.gaussian_filter(squares, widths, mode="nearest", truncate=3)
-        )
+        return beside(weighed, ndimage.gaussian_filter(squares, widths, mode="nearest", truncate=3))

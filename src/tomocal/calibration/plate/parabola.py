@@ -14,6 +14,7 @@ from tomocal.calibration.plate.prior import Prior
 from tomocal.calibration.plate.process import Process
 from tomocal.calibration.plate.texture import Texture, correlations
 from tomocal.calibration.plate.unknowns import UNKNOWNS, Array
+from tomocal.operators.transfers import beside, download
 
 _PATCHES = 64
 _NODES = 12, 4
@@ -36,20 +37,14 @@ class Tiles:
         )
         return cls((across, along), canvas.places())
 
-    def sums(self, fields: Tensor) -> Array:
+    def sums(self, fields: Tensor) -> Tensor:
         """(patch, view, 3): of fields·(across, along, 1)."""
         across, along = (
-            fields.new_tensor(np.stack([one, one * places]))
+            beside(fields, np.stack([one, one * places]))
             for one, places in zip(self.members, self.places, strict=True)
         )
         sums = torch.einsum("aix,vxbj->abijv", across, torch.tensordot(fields, along, ([2], [2])))
-        return (
-            torch.stack([sums[1, 0], sums[0, 1], sums[0, 0]], -1)
-            .flatten(0, 1)
-            .double()
-            .cpu()
-            .numpy()
-        )
+        return torch.stack([sums[1, 0], sums[0, 1], sums[0, 0]], -1).flatten(0, 1)
 
     def moments(self) -> Array:
         """(patch, 3, 3): the sums of the products of (across, along, 1)."""
@@ -85,7 +80,7 @@ def pulls(process: Process, weighed: Tensor, canvas: Canvas, patches: Tiles) -> 
                 field.addcmul_(process.images(spectra * slope), predicted, value=-1).mul_(inside)
             )
         )
-    return np.stack(sums, axis=1)
+    return np.stack(download(*sums), axis=1)
 
 
 def unshared(pulled: Array, stiff: Array) -> Array:

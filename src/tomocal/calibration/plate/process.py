@@ -12,6 +12,7 @@ from tomocal.calibration.plate.canvas import Canvas
 from tomocal.calibration.plate.texture import Texture
 from tomocal.operators.conjugate import conjugate_gradients
 from tomocal.operators.cores import leave_cores_to_others
+from tomocal.operators.transfers import beside
 
 
 class Process:
@@ -19,8 +20,9 @@ class Process:
 
     def __init__(self, texture: Texture, tilts: NDArray[np.float64], canvas: Canvas) -> None:
         self._shape, (across, along) = canvas.shape, canvas.frequencies()
-        angles, half = canvas.values.new_tensor(tilts), across[: len(across) // 2 + 1].abs()
-        mirrored = torch.minimum(torch.arange(len(across)), len(across) - torch.arange(len(across)))
+        angles, half = beside(canvas.values, tilts), across[: len(across) // 2 + 1].abs()
+        order = torch.arange(len(across), device=across.device)
+        mirrored = torch.minimum(order, len(across) - order)
         coherences = texture.coherences(angles, half, along[None])
         likeness = texture.likeness(angles, half)
         self.coherences = coherences[:, mirrored]

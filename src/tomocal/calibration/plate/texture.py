@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tomocal.calibration.plate.canvas import Canvas
 from tomocal.calibration.plate.unknowns import Array
+from tomocal.operators.transfers import beside
 from tomocal.registration.whitening import BAND
 
 # No two views of a real specimen are more alike than this, whatever the dose.
@@ -65,7 +66,7 @@ class Texture:
         """(view, ...): the share of a view's amplitude that comes from the specimen."""
         each = (-1, *[1] * max(across.ndim, along.ndim))
         radii = torch.hypot(across / tilts.cos().view(each), along).clamp(min=1e-3 * self.top)
-        level, slope = (part.view(each).to(radii.device) for part in self.own.T)
+        level, slope = (beside(radii, part.view(each)) for part in self.own.T)
         logits = self._between_knots(radii) + level + slope * ((radii / self.top).log() + 1)
         fading = ((1.05 - radii / self.top) / 0.1).clamp(0, 1)
         return (_MOST_COHERENT * logits.clamp(min=-20).sigmoid()).sqrt() * fading
@@ -73,12 +74,12 @@ class Texture:
     def likeness(self, tilts: Tensor, across: Tensor) -> Tensor:
         """(frequency, view, view): a layer at height z lies shifted by z·tan(tilt)."""
         slides = (tilts.tan()[:, None] - tilts.tan()) * across.view(-1, 1, 1)
-        phases = (torch.pi * self.log_thickness.exp().to(slides.device) * slides).abs() + 1e-6
-        blur = self.log_blur.exp().to(slides.device)
+        phases = (torch.pi * beside(slides, self.log_thickness.exp()) * slides).abs() + 1e-6
+        blur = beside(slides, self.log_blur.exp())
         return phases.sin() / phases * (-2 * (blur * phases).square()).clamp(min=-30).exp()
 
     def _between_knots(self, radii: Tensor) -> Tensor:
-        last, spectrum = len(self.spectrum) - 1, self.spectrum.to(radii.device)
+        last, spectrum = len(self.spectrum) - 1, beside(radii, self.spectrum)
         places = (last + _KNOTS_PER_OCTAVE * (radii / self.top).log2()).clamp(0, last - 1e-4)
         return torch.lerp(spectrum[places.long()], spectrum[places.long() + 1], places.frac())
 
@@ -204,7 +205,7 @@ def _common_window(masks: Tensor) -> Tensor:
     inside = (seen > 0.9 * seen.max()).cpu().numpy().astype("f4")
     widths = [max(1.0, inside.any(axis=axis).sum() / 24) for axis in (1, 0)]
     window = (2 * ndimage.gaussian_filter(inside, widths, mode="constant") - 1).clip(0)
-    return masks.new_tensor(window)
+    return beside(masks, window)
 
 
 def _bins(frequencies: Tensor, top: float, count: int) -> Tensor:

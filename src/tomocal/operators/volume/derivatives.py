@@ -10,6 +10,7 @@ from torch import Tensor
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.scan import PER_VIEW
+from tomocal.operators.transfers import at_once, beside
 from tomocal.operators.volume.facets import Facets
 
 Array = NDArray[np.float64]
@@ -52,14 +53,14 @@ def along_changes(planes: Tensor, facets: list[Facets], rays: Array, changes: Ar
         """([at row 0, per row], [point, direction], [b, a, plane], view, 1, column)."""
         terms = np.stack(np.broadcast_arrays(lines[part] @ across, lines[part, ..., 1:2]))
         terms = np.take_along_axis(terms, orders[None, part, None], axis=3)
-        return planes.new_tensor(np.ascontiguousarray(np.moveaxis(terms, 1, 3)[..., None, :]))
+        return beside(planes, np.ascontiguousarray(np.moveaxis(terms, 1, 3)[..., None, :]))
 
     found = planes.new_zeros(len(changes), views, rows, columns)
-    step = max(1, _PIXELS_AT_ONCE // (rows * columns))
+    step = max(1, at_once(_PIXELS_AT_ONCE, planes) // (rows * columns))
     for part in (slice(first, first + step) for first in range(0, views, step)):
         first_rays, climb = by_column(rays, part)
         points, directions = first_rays + climb * heights
-        plane, growth = planes.new_tensor(sheets[part, :, None]).unbind(1)
+        plane, growth = beside(planes, sheets[part, :, None]).unbind(1)
         forces = _by_ray(planes[:, part], plane - points[2], growth, directions).flatten(0, 1)
         for change, out in zip(changes, found[:, part], strict=True):
             at_first, per_row = by_column(change, part).flatten(1, 2)

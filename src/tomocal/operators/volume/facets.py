@@ -150,8 +150,8 @@ def _facets(
     firsts, shapes = _lattices(seen[:, :2] / seen[:, 2:], planes, growth, slopes, sizes)
     warps[:, :2] -= firsts[..., None] * warps[:, None, 2]
     shears = np.column_stack([planes, growth, firsts, slopes + growth[:, None] * firsts])
-    tables = map(np.ascontiguousarray, (warps, shears, shapes))
-    return Facets(axis, columns, spans, *tables, planes=shape[axis])
+    warps, shears, shapes = map(np.ascontiguousarray, (warps, shears, shapes))
+    return Facets(axis, columns, spans, warps, shears, shapes, shape[axis])
 
 
 def _check_clearance(sources: Array, sizes: Integers) -> None:

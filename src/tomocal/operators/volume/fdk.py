@@ -24,6 +24,7 @@ from tomocal.operators.filtering import RampFilter, regular_columns
 from tomocal.operators.kernels import kernels_for
 from tomocal.operators.linear import apply_linear
 from tomocal.operators.resampling import sample_axis, sample_planes
+from tomocal.operators.transfers import at_once, beside
 
 Array = NDArray[np.float64]
 Reader = Callable[[slice, slice], Tensor]
@@ -99,12 +100,14 @@ class Feldkamp:
 
     def _filtered(self, read: Reader) -> Iterator[tuple[Tensor, Array]]:
         """As (row, view, column), with their maps."""
-        step = max(1, _PIXELS_AT_ONCE // (len(self._rows) * self._geometry.columns))
-        for views in (slice(first, first + step) for first in range(0, len(self._maps), step)):
+        views, most, pixels = slice(0, 0), _PIXELS_AT_ONCE, len(self._rows) * self._geometry.columns
+        while views.stop < len(self._maps):
             leave_cores_to_others()
+            views = slice(views.stop, views.stop + max(1, most // pixels))
             upright, spread = self._upright(read, views), self._spread[views, None]
-            climbs = upright.new_tensor(self._rise[views, None] + self._heights[views] * spread)
-            flat = upright.new_tensor(1 + (self._across[views] * spread) ** 2)
+            most = at_once(_PIXELS_AT_ONCE, upright)
+            climbs = beside(upright, self._rise[views, None] + self._heights[views] * spread)
+            flat = beside(upright, 1 + (self._across[views] * spread) ** 2)
             # The ramp filter weighs by the cosine within the orbit's plane; this is the rest.
             cosines = (climbs[..., None].square() / flat[:, None]).add_(1).rsqrt_()
             yield self._ramp((upright * cosines).transpose(0, 1), views), self._maps[views]
@@ -130,8 +133,8 @@ class Feldkamp:
         reached = np.clip(corners[1] / corners[2], 0, (self._geometry.rows or 1) - 1)
         first = max(int(reached.min()) - 1, 0)
         values = self._regular(read(views, slice(first, int(reached.max()) + 3)))
-        column, row, divisor = values.new_tensor(across[..., None, :]) + values.new_tensor(
-            along[..., None]
+        column, row, divisor = beside(values, across[..., None, :]) + beside(
+            values, along[..., None]
         )
         return sample_planes(values, row / divisor - first, column / divisor)
 

@@ -5,6 +5,8 @@ Many views go at once, and each plane is sampled once for each, so a view costs 
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -12,15 +14,18 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
-from tomocal.operators.transfers import beside
+from tomocal.operators.transfers import at_once, beside
 from tomocal.operators.volume.facets import Facets, FacetTables, cubic_basis
 
 Maps = NDArray[np.float64]
+Chunk = tuple[FacetTables, tuple[int, int, int], Iterable[Any], Iterable[Any]]
+"""Some facets, the shape of their sheets, their `_crossings`, and their values' `_patches`."""
 
-_SAMPLES_AT_ONCE = 1 << 24
+_SAMPLES_AT_ONCE = 1 << 20
 # A pixel's patch takes about as much memory as this many samples.
 _PATCH = 16
 _PADDINGS = "zeros", "border"
+_KEPT: "WeakKeyDictionary[Facets, dict[Any, Chunk]]" = WeakKeyDictionary()
 
 
 def project(
@@ -28,26 +33,27 @@ def project(
 ) -> None:
     """Add the facets' pixels to `views`, one stack for each of the derivatives' `orders`."""
     planes = volume.movedim(facets.axis, 0).contiguous()
-    for some, shape in facets.chunks(views, _SAMPLES_AT_ONCE // _PATCH):
+    for some, shape, crossings, patches in _chunks(facets, planes, views):
         sheets = volume.new_zeros(shape)
-        for part, grid, gains in _crossings(some, shape, planes):
+        for part, grid, gains in crossings:
             samples = _sampled(planes[part], grid, "zeros")
             sheets += (samples.mul_(gains) if moment else samples).sum(0)
         for order, out in zip(orders, views, strict=True):
             pixels = out.new_zeros(len(sheets), *out.shape[1:])
-            for places, along_b, along_a in _patches(some, shape, order, out):
-                pixels.addcmul_(along_b, (sheets.view(-1)[places] * along_a).sum(0))
+            own = _patches(some, shape, order, out) if any(order) else patches
+            for places, along_b, along_a in own:
+                pixels.addcmul_(along_b, (sheets.take(places) * along_a).sum(0))
             out.index_add_(0, some.spans[:, 0].long(), pixels)
 
 
 def backproject(facets: Facets, views: Tensor, volume: Tensor) -> None:
     """Add the transpose of `project` to `volume`."""
     planes = volume.movedim(facets.axis, 0)
-    for some, shape in facets.chunks(views, _SAMPLES_AT_ONCE // _PATCH):
+    for some, shape, crossings, patches in _chunks(facets, planes, views):
         sheets, pixels = volume.new_zeros(shape), views[some.spans[:, 0].long()]
-        for places, along_b, along_a in _patches(some, shape, (0, 0), views):
+        for places, along_b, along_a in patches:
             sheets.view(-1).index_add_(0, places.flatten(), (pixels * along_b * along_a).flatten())
-        for part, grid, _ in _crossings(some, shape, planes):
+        for part, grid, _ in crossings:
             _add_samples(planes[part], grid, "zeros", sheets.expand(grid.shape[:-1]))
 
 
@@ -101,13 +107,27 @@ def _in_fixed_order(like: Tensor, grid: Tensor, padding: str, samples: Tensor) -
     return padded[:, 1:-2, 1:-2]
 
 
-def _in_steps(count: int, each: int) -> list[slice]:
-    step = max(1, _SAMPLES_AT_ONCE // each)
+def _in_steps(count: int, each: int, like: Tensor) -> list[slice]:
+    step = max(1, at_once(_SAMPLES_AT_ONCE, like) // each)
     return [slice(first, first + step) for first in range(0, count, step)]
 
 
 def _count(stop: int, like: Tensor) -> Tensor:
     return torch.arange(stop, dtype=like.dtype, device=like.device)
+
+
+def _chunks(facets: Facets, planes: Tensor, views: Tensor) -> Iterator[Chunk]:
+    """A small scan costs a device little but its launches, so its only chunk is kept."""
+    kept, most = _KEPT.setdefault(facets, {}), at_once(_SAMPLES_AT_ONCE, views)
+    if (key := (views.device, views.dtype)) in kept:
+        yield kept[key]
+        return
+    for some, shape in facets.chunks(views, most // _PATCH):
+        crossings, patches = _crossings(some, shape, planes), _patches(some, shape, (0, 0), views)
+        each = len(planes) * shape[1] * shape[2] + _PATCH * views.shape[-2] * views.shape[-1]
+        if shape[0] == len(facets.spans) and shape[0] * each <= most // 4:
+            kept[key] = some, shape, list(crossings), list(patches)
+        yield kept.get(key, (some, shape, crossings, patches))
 
 
 def _crossings(
@@ -122,7 +142,7 @@ def _crossings(
     firsts = torch.where(is_seen, (2 * (places + slopes * depths).flip(-1) + 1) / sizes - 1, 2)
     lines = torch.meshgrid(_count(shape[1], planes), _count(shape[2], planes), indexing="ij")
     lattice, gains = torch.stack(lines[::-1], dim=-1) * (2 / sizes), (depths / scales)[..., None]
-    for part in _in_steps(len(planes), shape[0] * shape[1] * shape[2]):
+    for part in _in_steps(len(planes), shape[0] * shape[1] * shape[2], planes):
         grid = torch.addcmul(firsts[part, :, None, None], scales[part, :, None, None], lattice)
         yield part, grid, gains[part]
 
@@ -135,7 +155,7 @@ def _patches(
     Pixels are (facet, row, column), and the four points of a row come in front.
     """
     by_column, by_row, first = some.warps.permute(2, 1, 0)[..., None, None]
-    scaled = by_column * some.columns + (by_row * _count(views.shape[1], views)[:, None] + first)
+    scaled = by_column * some.columns + (by_row * _count(views.shape[-2], views)[:, None] + first)
     (_, start, stop), sizes, shears = (
         table.T[..., None, None] for table in (some.spans, some.shapes, some.shears)
     )
@@ -164,10 +184,10 @@ def _looks(
     scaled = (2 * maps[:, :2] + maps[:, 2:]) / np.reshape(views.shape[:0:-1], (2, 1)) - maps[:, 2:]
     table = beside(views, np.concatenate([scaled, maps[:, 2:]], axis=1).transpose(2, 0, 1))
     heights, line = _count(slices, views)[:, None, None, None], _count(size, views)[:, None]
-    for some in _in_steps(len(maps), size**2 * min(slices, _PATCH)):
+    for some in _in_steps(len(maps), size**2 * min(slices, _PATCH), views):
         first, by_y, by_x, by_z = table[:, some, None, None, None]
         level = (first + by_y * line[:, None]) + by_x * line
         near = 1 / level[..., 2:]
         lowest, climb, weights = level[..., :2] * near, by_z[..., :2] * near, near[..., 0].square()
-        for part in _in_steps(slices, near.numel()):
+        for part in _in_steps(slices, near.numel(), views):
             yield some, part, torch.addcmul(lowest, climb, heights[part]), weights

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from tomocal.operators.resampling import (
     row_positions,
     sample_axis,
 )
+from tomocal.operators.transfers import beside
 
 _BLUR_PX = 0.7
 # The share of white noise that such a blur leaves.
@@ -103,19 +105,14 @@ class Measurements:
         if own.mixes_rows:
             both, rows = torch.stack([values, weights]), np.arange(values.shape[2])
             if self.heights is None:
-                columns = column_positions(own, rows)
-                inside = _within(row_positions(own, rows), len(rows)) & _within(
-                    columns, own.columns
-                )
+                inside = _within(row_positions(own, rows, both), len(rows))
+                inside = inside & _within(column_positions(own, rows, both), own.columns)
                 both = level_rows(both, own)[0]
             else:
                 columns = np.arange(own.columns) + self.shear(own)
                 inside = _within(columns, own.columns)
                 both = sample_axis(both, columns, dim=-1)
-            values, weights = (
-                both[0],
-                both[1].clamp(0, 1) * torch.tensor(inside, device=both.device),
-            )
+            values, weights = both[0], both[1].clamp(0, 1) * beside(both, inside, torch.bool)
         slices = values.shape[0] * values.shape[2]
         flat = levelled(own, slices)
         return _by_view(values), _by_view(weights), flat
@@ -141,7 +138,7 @@ def _blurred_bins(values: Tensor, factor: int) -> Tensor:
     before = 2 * values[..., :1] - values[..., 1 : reach + 1].flip(-1)
     after = 2 * values[..., -1:] - values[..., -reach - 1 : -1].flip(-1)
     taps = np.exp(-((np.arange(-reach, reach + 1) / (_BLUR_PX * factor)) ** 2) / 2)
-    kernel = values.new_tensor(np.convolve(taps, np.ones(factor)) / (factor * taps.sum()))
+    kernel = beside(values, np.convolve(taps, np.ones(factor)) / (factor * taps.sum()))
     return torch.cat([before, values, after], -1).unfold(-1, len(kernel), factor) @ kernel
 
 
@@ -149,5 +146,5 @@ def _by_view(values: Tensor) -> Tensor:
     return values.transpose(0, 1).flatten(1, 2).contiguous()
 
 
-def _within(positions: NDArray[np.float64], length: int) -> NDArray[np.bool_]:
+def _within(positions: Any, length: int) -> Any:
     return (positions > -0.25) & (positions < length - 0.75)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 _VALUES_AT_ONCE = 1 << 22
+_SLACK = 1e-10
 
 
 class Elimination:
@@ -26,14 +27,20 @@ class Elimination:
         information = torch.cat([(part * weight) @ part.mT for part, weight in parts]).double()
         matrix = information + torch.diag_embed(precision)
         own, shared = slice(per_view), slice(per_view, None)
-        self._blocks = torch.linalg.inv(matrix[:, own, own])
+        self._blocks = torch.linalg.inv_ex(matrix[:, own, own]).inverse
         border = torch.cat([matrix[:, own, shared], constraints], dim=2)
         self._border = (self._blocks @ border).flatten(0, 1)
         corner = -border.flatten(0, 1).T @ self._border
         corner[: self._shared, : self._shared] += matrix[:, shared, shared].sum(0)
-        scale = corner.diagonal().abs().clamp(min=1e-300).rsqrt()
+        diagonal = corner.diagonal()
+        scale = torch.where(diagonal == 0, 0, diagonal.abs().rsqrt())
         scale = scale[:, None] * scale
-        self._corner = torch.linalg.pinv(corner * scale, hermitian=True) * scale
+        # Constraints may be empty or repeat each other. A pseudo-inverse would cope with that too,
+        # but makes the host wait for a GPU.
+        corner *= scale
+        diagonal[: self._shared] += _SLACK
+        diagonal[self._shared :] -= _SLACK
+        self._corner = torch.linalg.inv_ex(corner).inverse * scale
 
     def correlate(self, weighted: Tensor) -> Tensor:
         """Jᵀ r for (sample, view, slice, column)."""

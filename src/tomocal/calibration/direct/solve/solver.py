@@ -42,7 +42,7 @@ from tomocal.model.block import DetectorBlock, RayBlock
 from tomocal.model.integrals import Integrals
 from tomocal.model.model import Model, Table
 from tomocal.operators.normal import normal_symbol, pixel_curvature
-from tomocal.operators.transfers import download, floats, upload
+from tomocal.operators.transfers import beside, download, floats, upload
 
 # The furthest that one step may move the image's edge, in the level's pixels.
 _LONGEST_STEP_PX = 2.0
@@ -231,22 +231,25 @@ class Solver:
         drift = np.einsum("vp,vpc->c", current[:, :own], constraints)
         return constraints, precision, precision * current, drift
 
-    def step(self, iterations: int) -> Tensor:
-        """One Gauss–Newton step. Returns the mean squared residual before it."""
+    def step(self, iterations: int) -> float:
+        """One Gauss–Newton step. Returns the mean squared residual before it.
+
+        It waits for a device three times: for σ, for the move, and to choose between two moves.
+        """
         linear = self.linearise()
         system, elimination = linear.system, linear.system.elimination
         weighted, move = (system.weights * linear.residual)[None], None
         if elimination:
             move = elimination.solve(elimination.correlate(weighted) - linear.pull, -linear.drift)
         change, move = system.solve(weighted, -system.prior.slope, move, iterations)
-        change, misfit = change[0], mean_square(linear.residual, system.weights)
+        change = change[0]
         self.dual = system.prior.dual_after(change) * _DUAL_SHARE
-        if elimination and move is not None:
-            reach, (moves, variances) = self._reach(), self._measured(linear, move[0])
-            del linear, system, elimination, weighted  # Or they stay while the step is tried.
-            self._advance((np.clip(moves, -reach, reach), change), variances)
-        else:
+        if move is None:
             self.image = self.image + change
+            return float(mean_square(linear.residual, system.weights))
+        reach, (moves, variances, misfit) = self._reach(), self._measured(linear, move[0])
+        del linear, system, elimination, weighted  # Or they stay while the step is tried.
+        self._advance((np.clip(moves, -reach, reach), change), variances)
         return misfit
 
     def _advance(self, proposed: Step, variances: Table) -> None:
@@ -273,11 +276,13 @@ class Solver:
             linear = self.linearise()
             self._measured(linear, linear.pull)
 
-    def _measured(self, linear: Linearisation, move: Tensor) -> tuple[Table, Table]:
-        """`move` and the variances as tables. Sets `excess` and `information` on the way."""
-        assert linear.system.elimination is not None
+    def _measured(self, linear: Linearisation, move: Tensor) -> tuple[Table, Table, float]:
+        """`move` and the variances as tables, and the misfit. Sets `excess` and `information`."""
+        system = linear.system
+        assert system.elimination is not None
         excess = [] if self.hold_noise else self._excesses(linear)
-        moved, unit, *found = download(move, linear.system.elimination.variances(), *excess)
+        own = system.elimination.variances(), mean_square(linear.residual, system.weights)
+        moved, unit, misfit, *found = download(move, *own, *excess)
         tables = np.zeros((2, *self.table.shape))
         tables[..., self.model.columns()] = moved, unit
         variances = tables[1] * self.noise**2 * self.excess
@@ -285,7 +290,7 @@ class Solver:
         if found:
             self.excess = self.excess.copy()
             self.excess[self.model.columns(self.model.rays)] = found
-        return tables[0], variances
+        return tables[0], variances, float(misfit)
 
     def _excesses(self, linear: Linearisation) -> list[Tensor]:
         elimination, residual = linear.system.elimination, linear.residual
@@ -293,8 +298,8 @@ class Solver:
         # What the next step will remove is no error of the model.
         move = elimination.solve(elimination.correlate((linear.system.weights * residual)[None]))
         residual = residual - elimination.effect(move).view_as(residual)
-        order = torch.from_numpy(np.argsort(self.model.nominal.angles_deg, kind="stable"))
-        order = order.to(residual.device)
+        by_angle = np.argsort(self.model.nominal.angles_deg, kind="stable")
+        order = beside(residual, by_angle, torch.long)
         where = linear.system.weights[order], residual[order], self.noise, self.grid.size
         return [
             excess_variance(plane[order], *where, block.per_view)

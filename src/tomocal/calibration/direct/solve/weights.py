@@ -23,7 +23,9 @@ def view_misfits(residual: Tensor, weights: Tensor) -> Tensor:
 def view_trust(residual: Tensor, weights: Tensor) -> Tensor:
     """(view, 1, 1). A few spoilt views must not bend the image that the others are fitted to."""
     misfits = view_misfits(residual, weights)
-    trust = (_POOR_VIEW * torch.nanmedian(misfits) / misfits).sqrt().nan_to_num(1.0).clamp(1e-6, 1)
+    trust = (
+        (_POOR_VIEW * misfits.nanmedian(0).values / misfits).sqrt().nan_to_num(1.0).clamp(1e-6, 1)
+    )
     return trust[:, None, None]
 
 

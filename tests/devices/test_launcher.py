@@ -1,0 +1,73 @@
+"""What a job asks SLURM for, and the device that it then uses."""
+
+import re
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import submitit
+from commands import run
+from scan_phantoms import half_turn, project
+
+from tomocal.cli import scan_command
+
+
+class Submitted(Exception):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("words", "gpus"),
+    [
+        (["calibrate", "scan=scan.npy"], ["1"]),
+        (["calibrate", "scan=scan.npy", "device=cpu"], []),
+        (["apply", "scan=scan.npy", "geometry=old", "device=[cuda:0,cuda:1]"], ["2"]),
+        (["evaluate", "data.root=data"], ["1"]),
+        (["evaluate", "data.root=data", "device=cpu"], []),
+        (["train", "data.root=data"], ["1"]),
+        (["train", "data.root=data", "trainer.accelerator=cpu"], []),
+        (["train", "data.root=data", "hydra.launcher.gpus_per_node=4"], ["4"]),
+    ],
+)
+def test_a_job_asks_for_the_gpus_that_it_uses(words, gpus, tmp_path, monkeypatch):
+    def submit(executor, command):
+        raise Submitted(executor._make_submission_file_text(command, "0"))
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(submitit.SlurmExecutor, "affinity", classmethod(lambda cls: 2))
+    monkeypatch.setattr(submitit.SlurmExecutor, "_submit_command", submit)
+    with pytest.raises(Submitted) as script:
+        run(*words, "-m", "hydra/launcher=slurm", "out=out")
+    assert re.findall(r"--gpus-per-node=(\d+)", str(script.value)) == gpus
+
+
+@pytest.mark.parametrize(
+    ("launcher", "device"),
+    [
+        ([], "cpu"),
+        (["hydra/launcher=slurm"], "all"),
+        (["hydra/launcher=slurm", "device=cpu"], "cpu"),
+        (["hydra/launcher=slurm", "hydra.launcher.gpus_per_node=null"], "cpu"),
+        (["hydra/launcher=submitit_slurm", "hydra.launcher.gres=gpu:2"], "all"),
+    ],
+)
+def test_a_scan_uses_the_gpus_that_its_job_asked_for(launcher, device, tmp_path, monkeypatch):
+    def here(executor, job, *arguments):
+        return [
+            SimpleNamespace(results=lambda a=a: [job(*a)]) for a in zip(*arguments, strict=True)
+        ]
+
+    used = []
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(submitit.SlurmExecutor, "affinity", classmethod(lambda cls: 2))
+    monkeypatch.setattr(submitit.AutoExecutor, "map_array", here)
+    monkeypatch.setattr(submitit, "JobEnvironment", lambda: SimpleNamespace(job_id="1"))
+    monkeypatch.setattr(
+        scan_command,
+        "save_and_summarise",
+        lambda result, *_: used.append(result.settings["device"]),
+    )
+    np.save("scan.npy", project(half_turn(12, 24)))
+    settings = "scan=scan.npy", "angle_range=[0,165]", "estimate=[centre]", "reconstruction=fbp"
+    assert run("calibrate", "-m", *settings, *launcher, "out=out") == 0
+    assert used == [device]
