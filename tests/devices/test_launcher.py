@@ -1,6 +1,10 @@
 """What a job asks SLURM for, and the device that it then uses."""
 
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -71,3 +75,27 @@ def test_a_scan_uses_the_gpus_that_its_job_asked_for(launcher, device, tmp_path,
     settings = "scan=scan.npy", "angle_range=[0,165]", "estimate=[centre]", "reconstruction=fbp"
     assert run("calibrate", "-m", *settings, *launcher, "out=out") == 0
     assert used == [device]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="SLURM runs on Linux")
+def test_the_apptainer_recipe_gives_each_scan_a_job(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("apptainer").write_text("#!/bin/sh\nprintf '%s\\n' \"$@\"\n")
+    Path("apptainer").chmod(0o755)
+    scans = ["first.npy", "it's a=b, $HOME.npy"]
+    for scan in scans:
+        np.save(scan, project(half_turn(12, 24)))
+
+    def job(number, last):
+        slurm = {"SLURM_ARRAY_TASK_ID": str(number), "SLURM_ARRAY_TASK_MAX": str(last)}
+        script = Path(__file__).parents[2] / "containers" / "calibrate.sbatch"
+        words = ["bash", script, "t.sif", "my out", *scans, "angle_range=[0,165]", "device=cpu"]
+        path = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+        return subprocess.run(words, env=path | slurm, capture_output=True, text=True)
+
+    assert "--array=1-2" in job(1, 1).stderr
+    for number in (1, 2, 2):
+        words = job(number, 2).stdout.splitlines()
+        assert words[:3] == ["run", "--nv", "t.sif"] and run(*words[3:], "estimate=[centre]") == 0
+    assert len(list(Path("my out").glob("*/summary.json"))) == 2
+    assert capsys.readouterr().out.count("is done already") == 1

@@ -20,7 +20,7 @@ from tomocal.operators import devices
 from tomocal.results import Result
 from tomocal.results.computing import Computing
 from tomocal.scans import PreparedScan, scan_from_arrays
-from tomocal.workflow import apply_geometry, fbp_slabs, noise2inverse, regularised, slabs
+from tomocal.workflow import apply_geometry, fbp_slabs, noise2inverse, regularised
 from tomocal.workflow.regularised_volume import VolumeWindows
 
 TURN, BOTH = np.arange(16) * 22.5, ["pretend:0", "pretend:1"]
@@ -50,7 +50,8 @@ def with_memory(gigabytes):
 def assert_shared_like(expected, result, out, **options):
     """Both devices have a slab at the same time, and only one thread reads."""
     meeting, reading = threading.Barrier(2, timeout=60), threading.RLock()
-    read, slab, threads = PreparedScan.read, slabs.Volume.slab, set()
+    kind = regularised.Windows if result.imaging.regularisation else fbp_slabs.FeldkampSlabs
+    read, make, busy = PreparedScan.read, kind.__call__, []
 
     def alone(*arguments):
         assert reading.acquire(blocking=False), "two threads read at once"
@@ -59,19 +60,19 @@ def assert_shared_like(expected, result, out, **options):
         finally:
             reading.release()
 
-    def together(volume, rows):
-        if threading.current_thread() is not threading.main_thread() and len(threads) < 2:
-            threads.add(threading.get_ident())
+    def together(maker, rows):
+        if threading.current_thread() is not threading.main_thread() and len(busy) < 2:
+            busy.append(maker.scan.device)
             meeting.wait()
-        return slab(volume, rows)
+        return make(maker, rows)
 
     counts().clear()
     with (
         mock.patch.object(PreparedScan, "read", alone),
-        mock.patch.object(slabs.Volume, "slab", together),
+        mock.patch.object(kind, "__call__", together),
     ):
         saved = tomocal.load(result.save(out, **options))
-    assert len(threads) == 2 and all(counts()[torch.device(one)] > 20 for one in BOTH)
+    assert sorted(busy) == BOTH and all(counts()[torch.device(one)] > 20 for one in BOTH)
     assert relative(saved.image, expected.image) < 1e-3
     assert relative(saved.corrected, expected.corrected) < 1e-4
 
@@ -104,9 +105,9 @@ def test_the_command_takes_a_list_of_devices(tmp_path):
     )
     np.save(tmp_path / "scan.npy", views_of(CONE))
     files = f"scan={tmp_path}/scan.npy", f"geometry={first.save(tmp_path / 'first')}"
-    settings = "reconstruction=fbp", "device=[pretend:0,pretend:1]", f"out={tmp_path}/second"
+    settings = "reconstruction=fbp", "device=pretend:0,pretend:1", f"out={tmp_path}/second"
     assert run("apply", *files, *settings) == 0
-    assert counts()[torch.device("pretend:1")] > 20
+    assert tomocal.load(tmp_path / "second").settings["device"] == BOTH
     second = first.apply(views_of(CONE), reconstruction="fbp", device=BOTH)
     for image in (tomocal.load(tmp_path / "second").image, second.image):
         assert relative(image, first.image) < 1e-4

@@ -9,11 +9,14 @@ import torch
 from closed_forms import relative
 from on_devices import counts, with_pretend_devices
 from tilt_series import small
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import tomocal
 from tomocal.calibration.plate import solver
 from tomocal.geometry import ConeBeam, ImageGrid, ScanGeometry, half_turn_scan
 from tomocal.operators import NativeOperator, VolumeOperator, transfers
+from tomocal.operators.speed import timed_operators
 
 
 @with_pretend_devices
@@ -83,3 +86,29 @@ def test_arrays_travel_together_and_keep_their_shapes():
     assert (counts()["uploads"], counts()["waits"]) == (1, 1)
     for array, same in zip(arrays, back, strict=True):
         np.testing.assert_array_equal(same, array, strict=True)
+
+
+class Sizes(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.made = []
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        found = op(*args, **(kwargs or {}))
+        if not op.is_view:
+            self.made += [one.numel() for one in tree_leaves(found) if torch.is_tensor(one)]
+        return found
+
+
+def test_the_torch_path_does_cubic_work_a_view_in_bounded_memory():
+    def made(size):
+        A = timed_operators(size, views=12)["Cone"]
+        with Sizes() as sizes:
+            y = A(torch.empty(A.image_shape, device="meta")).requires_grad_()
+            (A.T(y) + A.fbp(y)).sum().backward()
+        return sizes.made
+
+    fewer, large = made(128), made(256)
+    assert sum(large) < 9 * sum(fewer)
+    # Two coordinates for each sample, of which there are 12 × 256³ or more in all.
+    assert max(large) <= 2 * 2**24

@@ -19,6 +19,7 @@ _LIST_KEYS = (
     "exclude_views",
     "box",
     "window",
+    "device",
 )
 
 

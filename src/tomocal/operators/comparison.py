@@ -77,7 +77,7 @@ def _ray_sums(kernel: Callable[..., Any], random: Random) -> Iterator[Tensor]:
 
 def _ramps(random: Random) -> Tensor:
     first, by_row, by_column = random(3, 2, 1, 1)
-    line = torch.linspace(-1, 1, _SIZE + 2, device=first.device)[1:-1]
+    line = torch.linspace(-1, 1, _SIZE + 2, dtype=first.dtype, device=first.device)[1:-1]
     rounded = (1 - line**2) * (1 - line[:, None] ** 2)
     return rounded**2 * (first + by_row * line[:, None] + by_column * line)
 

@@ -35,7 +35,8 @@ def chosen_devices(names: str) -> list[torch.device]:
 def memory_bytes(device: torch.device | str) -> int:
     """All that it has, since what is free would cut a resumed run into other slabs."""
     device = torch.device(device)
-    properties = getattr(getattr(torch, device.type, None), "get_device_properties", None)
+    module = None if device.type == "cpu" else getattr(torch, device.type, None)
+    properties = getattr(module, "get_device_properties", None)
     return int(properties(device).total_memory) if properties else _host_bytes()
 
 
