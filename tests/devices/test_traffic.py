@@ -11,12 +11,16 @@ from on_devices import counts, with_pretend_devices
 from tilt_series import small
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+from toy_data import blobs
 
 import tomocal
+from tomocal.calibration.consistency import ConsistencyMethod, Preset
 from tomocal.calibration.plate import solver
 from tomocal.geometry import ConeBeam, ImageGrid, ScanGeometry, half_turn_scan
-from tomocal.operators import NativeOperator, VolumeOperator, transfers
+from tomocal.operators import NativeOperator, VolumeOperator, align_projections, transfers
+from tomocal.operators.resampling import on_detector
 from tomocal.operators.speed import timed_operators
+from tomocal.reconstructors import Fbp
 
 
 @with_pretend_devices
@@ -112,3 +116,41 @@ def test_the_torch_path_does_cubic_work_a_view_in_bounded_memory():
     assert sum(large) < 9 * sum(fewer)
     # Two coordinates for each sample, of which there are 12 × 256³ or more in all.
     assert max(large) <= 2 * 2**24
+
+
+@pytest.mark.parametrize(
+    "pose",
+    [
+        {},
+        {"shift_v_px": 0.4},
+        {"axis_tilt_deg": 3},
+        {"axis_tilt_deg": 40},
+        {"roll_deg": [1, -2, 0]},
+    ],
+    ids=str,
+)
+@with_pretend_devices
+def test_views_are_levelled_on_the_device_as_on_the_host(pose):
+    geometry, views = ScanGeometry([0, 50, 100], 20, 12, **pose), torch.rand(3, 12, 20)
+    placed = views.to("pretend")
+    counts().clear()
+    found = align_projections(placed, geometry)[0], on_detector(geometry, slice(None), placed)
+    assert counts()["waits"] == 0
+    torch.testing.assert_close(found[0].cpu(), align_projections(views, geometry)[0])
+    assert torch.equal(found[1].cpu(), on_detector(geometry, slice(None), views))
+
+
+@pytest.mark.parametrize("preset", ["spline", "field", "spline_paper"])
+@with_pretend_devices
+def test_a_step_of_the_papers_fit_waits_at_most_three_times(preset):
+    """But for every sixth one of L-BFGS, which also searches for views that are stuck."""
+    A, waits = NativeOperator(*half_turn_scan(16, 12)), {}
+    scan = A(torch.from_numpy(blobs((16, 16)))).to("pretend")
+
+    def observer(progress):
+        waits[progress.step] = counts()["waits"]
+
+    method = ConsistencyMethod(Preset(preset), max_steps=17, tolerance=0.0)
+    method.calibrate(scan, A.geometry, Fbp(A), observer=observer)
+    each = np.diff([waits[step] for step in range(1, 17)])
+    assert (each > 3).sum() <= 3 * (preset != "spline_paper")

@@ -42,7 +42,7 @@ def upload(like: Tensor, *arrays: ArrayLike, dtype: torch.dtype | None = None) -
 
 def download(*tensors: Tensor) -> list[NDArray[np.float64]]:
     """The tensors as float64 arrays."""
-    joined = torch.cat([tensor.flatten().double() for tensor in tensors]).cpu().numpy()
+    joined = torch.cat([tensor.detach().flatten().double() for tensor in tensors]).cpu().numpy()
     pieces = np.split(joined, np.cumsum([tensor.numel() for tensor in tensors])[:-1])
     return [piece.reshape(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True)]
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from tomocal.geometry import checks
 from tomocal.operators.conjugate import conjugate_gradients
+from tomocal.operators.transfers import is_on_host
 from tomocal.representations.base import Samples, are_scattered
 
 _CACHED_MATRICES = 16
@@ -41,7 +42,7 @@ class Separable(nn.Module):
         cutoff = torch.linalg.matrix_power(bases[0].squared_frequencies() / limit**2, 4)
         self.register_buffer("cutoff", cutoff, persistent=False)
         self.half_period = (samples.axes[0].period or 0) / 2 if samples.mirrored else None
-        self._cache: dict[tuple[object, ...], Tensor] = {}
+        self._cache: dict[tuple[object, ...], tuple[Tensor, Tensor]] = {}
         self.to(samples.values.device)
         self.core = nn.Parameter(samples.values.new_empty(0))
 
@@ -145,14 +146,21 @@ class Separable(nn.Module):
     def _matrix(self, axis: int, nodes: Tensor, dtype: torch.dtype) -> Tensor:
         """The basis at `nodes`. Most are the same at every step, and are kept."""
         learnt = any(True for _ in self.bases[axis].parameters())
-        if learnt or nodes.requires_grad or torch.is_inference_mode_enabled():
+        if (
+            learnt
+            or nodes.requires_grad
+            or torch.is_inference_mode_enabled()
+            or nodes.is_inference()
+        ):
             return _rounded(self.bases[axis](nodes), dtype)
-        key = (axis, dtype, nodes.device, nodes.cpu().numpy().tobytes())
-        if key not in self._cache:
+        # Reading a device's values would make the host wait, so there the tensor stands for them.
+        same = nodes.numpy().tobytes() if is_on_host(nodes) else (id(nodes), nodes._version)
+        key = (axis, dtype, same)
+        if key not in self._cache or not (is_on_host(nodes) or self._cache[key][1] is nodes):
             if len(self._cache) >= _CACHED_MATRICES:
                 self._cache.clear()
-            self._cache[key] = _rounded(self.bases[axis](nodes), dtype)
-        return self._cache[key]
+            self._cache[key] = _rounded(self.bases[axis](nodes), dtype), nodes
+        return self._cache[key][0]
 
 
 def _unevenness(nodes: Tensor) -> float:

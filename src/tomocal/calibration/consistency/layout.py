@@ -10,6 +10,7 @@ from torch import Tensor
 
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
+from tomocal.operators.transfers import download
 from tomocal.representations import Axis, Samples
 
 _FEWEST_ANGLES = 4
@@ -92,8 +93,8 @@ class Layout:
         """The nominal geometry with these coordinates; angles keep the turn they were given in."""
         nominal = self.nominal
         old_angles, *_, old_columns = self.coordinates(nominal, "a scan")
-        turned = _wrapped(angles.detach().cpu().numpy() - old_angles)
-        moved = columns.detach().cpu().numpy() - old_columns
+        new_angles, new_columns = download(angles, columns)
+        turned, moved = _wrapped(new_angles - old_angles), new_columns - old_columns
         return replace(
             nominal,
             angles_deg=nominal.angles_deg + turned,

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tomocal.operators.transfers import floats
+
 _SUFFICIENT_DECREASE = 1e-4
 
 
@@ -33,19 +35,21 @@ class GuardedLbfgs(torch.optim.Optimizer):
         if self._move is not None:
             self._shift(self._move)
         with torch.enable_grad():
-            loss = float(closure().detach())
+            found = closure().detach()
         gradient = self._scaled_gradient()
-        if self._move is not None and self._gradient is not None:
-            slope = float(self._move @ self._gradient)
+        if self._move is None or self._gradient is None:
+            loss = float(found)
+        else:
+            change = gradient - self._gradient
+            products = self._move @ self._gradient, self._move @ change, change @ change
+            loss, slope, curvature, square = floats(found, *products)
             if not loss <= self.loss + _SUFFICIENT_DECREASE * slope:
                 for (parameter, _), value in zip(self._scaled, before, strict=True):
                     parameter.copy_(value)
                 parabola_minimum = -slope / (2 * (loss - self.loss - slope))
                 self._move *= min(0.5, max(0.02, parabola_minimum))
                 return self.loss
-            change = gradient - self._gradient
-            curvature = float(self._move @ change)
-            if curvature > 1e-6 * abs(slope) and float(change @ change) > 0:
+            if curvature > 1e-6 * abs(slope) and square > 0:
                 self._history.append((self._move, change, curvature))
         self.loss, self._gradient = loss, gradient
         self._move = self._newton_move(gradient)
@@ -68,13 +72,13 @@ class GuardedLbfgs(torch.optim.Optimizer):
         direction = -gradient
         shares = []
         for move, change, curvature in reversed(self._history):
-            shares.append(float(move @ direction) / curvature)
-            direction.add_(change, alpha=-shares[-1])
+            shares.append((move @ direction).double() / curvature)
+            direction.addcmul_(change, shares[-1], value=-1)
         if self._history:
             _, change, curvature = self._history[-1]
-            direction *= curvature / float(change @ change)
+            direction *= curvature / (change @ change).double()
         for move, change, curvature in self._history:
-            direction.add_(move, alpha=shares.pop() - float(change @ direction) / curvature)
+            direction.addcmul_(move, shares.pop() - (change @ direction).double() / curvature)
         return direction
 
     def _scaled_gradient(self) -> Tensor:

@@ -20,6 +20,7 @@ from tomocal.calibration.consistency.settings import FitSettings
 from tomocal.errors import DivergenceError, InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.model.registry import check_unknowns
+from tomocal.operators.transfers import floats
 from tomocal.quiet_trainer import fit_quietly
 from tomocal.representations.base import Axis, RepresentationFactory, Samples
 from tomocal.representations.separable import Separable
@@ -152,7 +153,7 @@ class CalibrationModule(LightningModule):
 
     def training_step(self, batch: int, batch_idx: int) -> Tensor:
         losses = self.losses()
-        self._evaluated = {name: value.item() for name, value in losses.items()}
+        self._evaluated = dict(zip(losses, floats(*losses.values()), strict=True))
         return losses["loss"]
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
