@@ -32,6 +32,8 @@ def triton_serving(whole_tiles=False):
     with ExitStack() as patches:
         patches.enter_context(mock.patch.dict(os.environ, TOMOCAL_KERNELS="triton"))
         patches.enter_context(mock.patch.object(kernels, "triton_fault", return_value=None))
+        if DEVICE.type == "cpu":
+            patches.enter_context(_quick_calls())
         for module in (backend, volume_backend):
             patches.enter_context(mock.patch.object(module, "launch", launch))
         yield
@@ -53,6 +55,18 @@ class OnTriton:
             return (torch.stack(found) if isinstance(found, tuple) else found).cpu()
 
         return run
+
+
+def _quick_calls():
+    """The interpreter sets the language up again at each call, though the launch has done so."""
+    from triton.runtime.interpreter import InterpretedFunction
+
+    def call(function, *arguments, slowly=InterpretedFunction.__call__, **keywords):
+        if function.fn.__module__.startswith("tomocal"):
+            return function.rewrite()(*arguments, **keywords)
+        return slowly(function, *arguments, **keywords)
+
+    return mock.patch.object(InterpretedFunction, "__call__", call)
 
 
 def _in_whole_tiles(kernel, shape, *arguments, **flags):

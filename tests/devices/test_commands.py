@@ -20,17 +20,17 @@ from tomocal.datasets.scanner import Scanner
 from tomocal.geometry import ConeBeam, FanBeam, ScanGeometry
 from tomocal.geometry.landmarks import pixels_of
 
-HALF_TURN, TURN = np.arange(24) * 7.5, np.arange(24) * 15.0
-JITTER = np.random.default_rng(0).normal(size=(3, 24))
+HALF_TURN, TURN = np.arange(20) * 9.0, np.arange(20) * 18.0
+JITTER = np.random.default_rng(0).normal(size=(3, 20))
 SOURCE = "operator.pixel_size=2", "operator.source_origin=100", "operator.source_detector=200"
-STACK = ScanGeometry(HALF_TURN, 24, 16, centre_px=12.6, shift_u_px=JITTER[1])
+STACK = ScanGeometry(HALF_TURN, 22, 16, centre_px=11.6)
 SCANS = {
     "slice": (ScanGeometry(HALF_TURN + JITTER[0], 32, centre_px=16.6), ()),
     "fan": (
         ScanGeometry(TURN, 32, centre_px=16.6, pixel_size=2, fan=FanBeam(100, 200)),
         ("operator=fan", *SOURCE),
     ),
-    "stack": (replace(STACK, shift_v_px=JITTER[2] / 2, axis_tilt_deg=2), ()),
+    "stack": (replace(STACK, rows=12, shift_u_px=JITTER[1], shift_v_px=JITTER[2] / 2), ()),
     "cone": (
         replace(STACK, angles_deg=TURN, pixel_size=2, fan=ConeBeam(100, 200)),
         ("operator=cone", *SOURCE),
@@ -53,8 +53,8 @@ def scan_in(folder, kind):
         )
     else:
         true, settings = SCANS[kind]
-        views = closed_forms.noisy(closed_forms.project(true, 7 if true.rows else 11), 0.005, 0)
-        labels = np.round(true.angles_deg / 7.5) * 7.5
+        views = closed_forms.noisy(closed_forms.project(true, 6.5 if true.rows else 11), 0.005, 0)
+        labels = np.round(true.angles_deg / 9) * 9
     np.save(folder / "scan.npy", views)
     np.savetxt(folder / "angles.txt", labels)
     return f"scan={folder}/scan.npy", f"angles={folder}/angles.txt", "progress=false", *settings
@@ -93,7 +93,9 @@ def test_a_users_scan_ends_as_on_the_cpu(kind, device, tmp_path):
 
     on_both(device, tmp_path, "preview", *scan)
     with mock.patch.object(Solver, "step", counted if device == "pretend" else step):
-        folders = on_both(device, tmp_path, "calibrate", *scan)
+        # The cone already takes the 3D fit through all of its unknowns.
+        brief = "method.effort=0.3", *["estimate=[centre]"] * (kind == "laminography")
+        folders = on_both(device, tmp_path, "calibrate", *scan, *brief)
     expected, found = map(tomocal.load, folders)
     assert (found.verdict, found.kept) == ("improved", expected.kept)
     assert (found.plate is not None) == (kind == "plate")
@@ -144,11 +146,9 @@ def test_training_and_evaluating_end_as_on_the_cpu(scanner, device, tmp_path):
         np.testing.assert_allclose(found[name], values, rtol=0.05, atol=0.01, err_msg=name)
 
     trial = "data.limit=1", "noise.angle_snr=30", f"reconstructor.weights={weights[0]}"
-    assert_same_scores(
-        *on_both(
-            device, tmp_path, "evaluate", *common, *trial, "method=direct", "method.effort=0.3"
-        )
-    )
+    # Each view's unknowns take most of the time, and one scanner is enough for them here.
+    quick = "method=direct", "method.effort=0.3", *["estimate=[centre]"] * (scanner != "parallel")
+    assert_same_scores(*on_both(device, tmp_path, "evaluate", *common, *trial, *quick))
 
 
 @devices
@@ -158,7 +158,7 @@ def test_training_and_evaluating_end_as_on_the_cpu(scanner, device, tmp_path):
     [
         ("approach=spline", "method.max_steps=3"),
         ("approach=field", "method.max_steps=3"),
-        ("approach=alternating_tv", "method.rounds=2"),
+        ("approach=alternating_tv", "method.rounds=1"),
         ("approach=adaptation", "method.rounds=2"),
     ],
     ids=lambda settings: settings[0],

@@ -60,6 +60,13 @@ backends = pytest.mark.parametrize(
 geometries = pytest.mark.parametrize("geometry", GEOMETRIES.values(), ids=GEOMETRIES)
 
 
+def affordable(backend, geometry):
+    """Triton's interpreter would take half a minute for all views in 3D."""
+    return (
+        geometry.select_views(slice(None, None, 7)) if backend in ON_TRITON[1].values else geometry
+    )
+
+
 def random(*shape, seed=0):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
 
@@ -73,6 +80,7 @@ def transpose_error(operator, x, y):
 @backends
 @geometries
 def test_transpose(backend, geometry):
+    geometry = affordable(backend, geometry)
     operator = backend(geometry, GRID)
     x, y = random(128, 128).abs(), random(*geometry.shape).abs()
     forward, back = (operator(x).double() * y).sum(), (x.double() * operator.T(y)).sum()
@@ -102,6 +110,7 @@ def test_compiled_kernels_match_torch_at_any_size(size, columns, pitch, slices, 
 @backends
 @geometries
 def test_projection_matches_analytic_ellipses(backend, geometry):
+    geometry = affordable(backend, geometry)
     assert relative(backend(geometry, GRID)(TRUTH), closed_forms.project(geometry, RADIUS)) < 0.01
 
 

@@ -93,8 +93,9 @@ def test_volumes_of_any_size_stay_in_bounds_and_do_not_race(sizes, pitch, lean, 
 @pytest.mark.skipif(DEVICE.type == "cuda", reason="only the interpreter is watched")
 def test_the_watch_on_addresses_sees_a_read_out_of_bounds(monkeypatch):
     backend = kernels.kernels_of("triton", "slices")
-    pad = backend.pad
-    monkeypatch.setattr(backend, "pad", lambda lines, widths: pad(lines, (1, 1)))
+    # A column is missing, but there is memory behind the tensor, so that the read does no harm.
+    lines = torch.zeros(2, 2, 8, 10)[:1]
+    monkeypatch.setattr(backend, "pad", lambda *given: lines)
     with pytest.raises(AssertionError, match="out of bounds"):
         OnTriton(NativeOperator, *half_turn_scan(8, 4), whole_tiles=False)(torch.ones(8, 8))
 
