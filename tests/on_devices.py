@@ -1,6 +1,7 @@
 """Runs a test's body in a process that has the pretend devices, and what such bodies share."""
 
 import functools
+import gc
 import importlib
 import multiprocessing
 import sys
@@ -54,4 +55,5 @@ def _module(path):
 
 def _run(path, name, arguments):
     counts().clear()
+    gc.set_threshold(20_000, 10, 100)  # As in conftest.py.
     getattr(_module(path), name).__wrapped__(**arguments)

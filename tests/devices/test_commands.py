@@ -15,6 +15,7 @@ from tilt_series import small
 from toy_data import write_brats, write_lodopab, write_weights
 
 import tomocal
+from tomocal.calibration.direct.solve.newton import NewtonSystem
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.datasets.scanner import Scanner
 from tomocal.geometry import ConeBeam, FanBeam, ScanGeometry
@@ -24,6 +25,7 @@ HALF_TURN, TURN = np.arange(20) * 9.0, np.arange(20) * 18.0
 JITTER = np.random.default_rng(0).normal(size=(3, 20))
 SOURCE = "operator.pixel_size=2", "operator.source_origin=100", "operator.source_detector=200"
 STACK = ScanGeometry(HALF_TURN, 22, 16, centre_px=11.6)
+SOLVE = NewtonSystem.solve
 SCANS = {
     "slice": (ScanGeometry(HALF_TURN + JITTER[0], 32, centre_px=16.6), ()),
     "fan": (
@@ -60,11 +62,17 @@ def scan_in(folder, kind):
     return f"scan={folder}/scan.npy", f"angles={folder}/angles.txt", "progress=false", *settings
 
 
+def briefly(system, residual, force, step, iterations):
+    """Further iterations run the same code again, and would take minutes on a pretend device."""
+    return SOLVE(system, residual, force, step, min(iterations, 5))
+
+
 def on_both(device, folder, command, *settings):
     """The output folders on the CPU and on the `device`."""
     folders = [folder / f"{command} on {one}" for one in ("cpu", device)]
-    for one, out in zip(("cpu", device), folders, strict=True):
-        assert run(command, *settings, f"device={one}", f"out='{out}'") == 0
+    with mock.patch.object(NewtonSystem, "solve", briefly if device == "pretend" else SOLVE):
+        for one, out in zip(("cpu", device), folders, strict=True):
+            assert run(command, *settings, f"device={one}", f"out='{out}'") == 0
     assert device != "pretend" or command == "preview" or counts()["launches"] > 100
     return folders
 
