@@ -3,11 +3,13 @@
 import json
 import os
 import time
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import asdict, is_dataclass
 from itertools import count, islice
 from multiprocessing import get_context
 from pathlib import Path
+from statistics import fmean
 
 
 def add_arguments(parser, scans, kinds):
@@ -52,6 +54,17 @@ def share(title, among, key, value, target=None):
             met = hits <= target * len(among)
             text += f"; target at most {target:.0%}: {'met' if met else 'MISSED'}"
     print(text)
+
+
+def print_coverage(rows):
+    covered = defaultdict(list)
+    for row in rows:
+        for name, deviations in row["deviations"].items():
+            covered[name].append(fmean(abs(one) < 1.96 for one in deviations))
+    covered["all unknowns"] = [one for shares in covered.values() for one in shares]
+    for name, shares in covered.items():
+        if shares:
+            print(f"95% intervals of {name} cover {fmean(shares):.0%} in {len(shares)} cases")
 
 
 def _timed(run_case, seed, data):

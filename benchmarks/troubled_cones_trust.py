@@ -7,11 +7,9 @@ Scans already in the log are not run again, so start a new one when the solver c
 
 import argparse
 import sys
-from collections import defaultdict
 from pathlib import Path
 
-import numpy as np
-from seeded_runs import add_arguments, rows_of, share
+from seeded_runs import add_arguments, print_coverage, rows_of, share
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
@@ -37,12 +35,7 @@ def main():
     share("Solvable, with no warning of structure left", solvable, "leftover", None)
     share("Others declined for their true cause", others, "outcome", "declined")
     share("Others right all the same", others, "outcome", "right")
-    covered = defaultdict(list)
-    for row in rows:
-        for name, deviations in row["deviations"].items():
-            covered[name].append(np.mean(np.abs(deviations) < 1.96))
-    for name, shares in covered.items():
-        print(f"95% intervals of {name} cover {np.mean(shares):.0%} in {len(shares)} scans")
+    print_coverage(rows)
 
 
 if __name__ == "__main__":

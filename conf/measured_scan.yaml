@@ -4,6 +4,8 @@ angles: null  # a file or a list, if the scan has none
 flat: null
 dark: null
 mask: null  # an image that is non-zero at bad detector pixels
+vectors: null  # any path, instead of angles: ASTRA's cone_vec or parallel3d_vec, or RTK's XML
+parts: null  # [FILE,...]: further scans of the same object, each overlapping the one before
 
 # Where things are in an HDF5, .mat or .npz file.
 data_key: null

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 def calibrate(
     projections: Any,
-    angles: Any,
+    angles: Any = None,
     *,
     estimate: Collection[str] | None = None,
     method: "Method | None" = None,
@@ -37,9 +37,11 @@ def calibrate(
     Args:
         projections: (view, column) or (view, row, column), NumPy or torch. Line integrals, unless
             `flat` or `signal=` says otherwise.
-        angles: The angle that the scanner reported for each view, in degrees.
+        angles: The angle that the scanner reported for each view, in degrees. Or give `vectors`:
+            ASTRA's rows, or a file of those or of RTK's.
         estimate: Any of "centre", "angles", "shifts", "tilt", "detector", "pose", "distance",
-            "lean" and "slant". By default the first three, and others that suit the scan.
+            "lean", "slant", "helix" and "distortion". By default the first three, and others
+            that suit the scan.
         method: By default `DirectMethod()`.
         unet: Whether to use a Unet that has the scan's geometry, if its image fits the data.
             Or a weights file, and for your own network its class as `network`.
@@ -54,8 +56,8 @@ def calibrate(
         strength: A factor on the regularisation that held-out views choose.
         filter: That of filtered backprojection: "ramp", "shepp_logan" or "hann".
         box: [z0, z1, y0, y1, x0, x1]. Only these voxels of the image are made.
-        settings: Those of docs/scans.md, such as `bin`, `pixel_size` or `source_origin`. An unknown
-            one is an error.
+        settings: Those of docs/scans.md, such as `bin`, `source_origin`, `rise` or `parts`. An
+            unknown one is an error.
     """
     image = reconstruction, thickness, strength, filter, box
     computing = Computing(*image, corrected_width, device, threads, unet=unet, network=network)

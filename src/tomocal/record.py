@@ -24,7 +24,8 @@ from tomocal.geometry.columns import on_columns
 from tomocal.geometry.grid import Voxels
 from tomocal.geometry.imod_frame import ImodFrame
 from tomocal.geometry.landmarks import pixels_of
-from tomocal.geometry.vectors import slice_heights
+from tomocal.geometry.travel import rise_of
+from tomocal.geometry.vectors import slice_count, slice_heights
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -98,7 +99,7 @@ class Record:
     @property
     def voxels(self) -> Voxels:
         """Those of the grid that the image holds."""
-        return self.grid.voxels(self.binned_geometry.rows or 1, self.depth, self.box)
+        return self.grid.voxels(slice_count(self.binned_geometry), self.depth, self.box)
 
     @property
     def binned_middle_px(self) -> float:
@@ -113,6 +114,18 @@ class Record:
         """The input's row that a cone's source faces."""
         middle = self.first_row + ((self.geometry.rows or 1) - 1) / 2
         return float(middle + self.geometry.shift_v_px.mean()) if self.geometry.is_cone else None
+
+    @property
+    def rise(self) -> float | None:
+        """Of a helix: how far the object moves toward higher slices in a turn."""
+        return rise_of(self.geometry) or None
+
+    @property
+    def rise_sd(self) -> float | None:
+        fitted = self.blocks.get("helix")
+        return (
+            self.rise and (float(fitted.sd) if fitted else 0.0) * self.geometry.pixel_size_at_axis
+        )
 
     @property
     def slice_heights(self) -> NDArray[np.float64]:

@@ -14,13 +14,17 @@ _UNPINNED = {"overrun", "slip", "drift", *NAMES}
 
 def landmark_error(project, landmarks, start):
     """The RMS pixels left once each point is placed where `project` explains it best."""
+    return placed_landmarks(project, landmarks, start)[1]
+
+
+def placed_landmarks(project, landmarks, start):
     shown, voxels = np.isfinite(landmarks), np.tile(start, (landmarks.shape[1], 1))
     for _ in range(8):
         steps = [project(voxels + step) - project(voxels - step) for step in np.eye(3) / 2]
         slopes = (np.stack(steps, -1) * shown[..., None]).swapaxes(0, 1).reshape(len(voxels), -1, 3)
         left = np.nan_to_num(landmarks - project(voxels)).swapaxes(0, 1).reshape(len(voxels), -1, 1)
         voxels = voxels + (np.linalg.pinv(slopes) @ left)[..., 0]
-    return float(np.sqrt(2 * np.nanmean(np.square(landmarks - project(voxels)))))
+    return voxels, float(np.sqrt(2 * np.nanmean(np.square(landmarks - project(voxels)))))
 
 
 def run_case(seed, root):

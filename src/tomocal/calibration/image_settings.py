@@ -9,6 +9,7 @@ from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry, checks
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.fbp_weights import FILTERS
+from tomocal.geometry.vectors import slice_count
 
 RECONSTRUCTIONS = ("auto", "fbp", "regularised", "learnt")
 
@@ -50,7 +51,7 @@ class ImageSettings:
     def check_box(self, nominal: ScanGeometry) -> None:
         """Refuse before the fit a box that lies outside any image that it could lead to."""
         is_full_turn = covered_arc_deg(nominal.angles_deg, 360.0)[1] == 360.0
-        rows, side = nominal.rows or 1, nominal.columns
+        rows, side = slice_count(nominal), nominal.columns
         widest = (2 if is_full_turn else 1) * side
         if self.box and (self.box[0] >= rows or max(self.box[2::2]) >= widest):
             raise InputError(

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.grid import Voxels
+from tomocal.geometry.vectors import slice_count
 
 Verdict = Literal["improved", "unchanged", "unreliable"]
 Cause = Literal[
@@ -25,6 +26,7 @@ Cause = Literal[
     "distortion",
     "slant",
     "deformation",
+    "no_overlap",
 ]
 
 
@@ -193,7 +195,7 @@ class Calibration:
 
     @property
     def voxels(self) -> Voxels:
-        return self.grid.voxels(self.geometry.rows or 1, self.depth, self.box)
+        return self.grid.voxels(slice_count(self.geometry), self.depth, self.box)
 
     @classmethod
     def without_image(

@@ -45,6 +45,8 @@ def unbinned(
         nod_deg=found.nod_deg,
         fan=found.fan,
         detector_axes=found.detector_axes,
+        height=found.height,
+        lens=found.lens and found.lens.binned(1 / factor),
         centre_px=covered.centre_px + factor * (found.centre_px - start.centre_px),
         shift_u_px=covered.shift_u_px + factor * (found.shift_u_px - start.shift_u_px),
         shift_v_px=covered.shift_v_px + height * (found.shift_v_px - start.shift_v_px),

@@ -50,6 +50,7 @@ def listed_blocks(model: Model, table: Table, variances: Table, scale: float) ->
             values = values * (scale if block.additive else 1)
             found[block.name] = Fitted(block.label, block.unit, values, np.nan, of_detector=True)
         elif isinstance(block, RayBlock) and block.listed and block.name in model.free:
+            values = block.shown(model.geometry(table)) if block.shown else values
             found[block.name] = Fitted(block.label, block.unit, values, sd)
     peak = Fitted("Height of the line integrals", "", model.peak * scale, 0.0, of_detector=True)
     return found | {"peak": peak}

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tomocal.calibration.direct import Measurements, Source, read_levelled
 from tomocal.calibration.result import Calibration
-from tomocal.geometry import ScanGeometry
+from tomocal.geometry import Lens, ScanGeometry
 from tomocal.operators.resampling import levelled
 
 
@@ -50,6 +50,8 @@ class Upright:
             scale=fitted.scale,
             nod_deg=fitted.nod_deg,
             lean_deg=fitted.lean_deg,
+            height=fitted.height,
+            lens=fitted.lens and self._on_slanted(fitted.lens),
             column_offsets_px=levelled(
                 replace(fitted, axis_tilt_deg=nominal.axis_tilt_deg), fitted.rows
             ).column_offsets_px,
@@ -57,3 +59,9 @@ class Upright:
         across, along = np.sqrt(np.square(back) @ np.square([sd.shift_u_sd_px, sd.shift_v_sd_px]))
         uncertainty = replace(sd, shift_u_sd_px=across, shift_v_sd_px=along)
         return replace(found, geometry=geometry, nominal=nominal, uncertainty=uncertainty)
+
+    def _on_slanted(self, lens: Lens) -> Lens:
+        slanted, middle = self.slanted.geometry, ((self.geometry.rows or 1) - 1) / 2
+        away = lens.column - self.geometry.centre_px, lens.row - middle
+        across, along = np.linalg.solve(slanted.upright_matrices()[0], away)
+        return Lens(slanted.centre_px + across, middle + along, lens.cubic)

@@ -8,7 +8,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from tomocal.scans.collection import scans_in
 
-_PATH_KEYS = ("scan", "angles", "flat", "dark", "mask", "geometry", "out")
+_PATH_KEYS = ("scan", "angles", "flat", "dark", "mask", "vectors", "geometry", "out")
 _NAME_KEYS = ("data_key", "angles_key", "flat_key", "dark_key", "angle_column", "length_unit")
 _LIST_KEYS = (
     "estimate",
@@ -20,12 +20,17 @@ _LIST_KEYS = (
     "box",
     "window",
     "device",
+    "operator.slant_deg",
 )
 
 
 def for_hydra(argument: str, sweeping: bool) -> str:
     """Spare the user Hydra's grammar in a path or a list, where it has no use."""
     key, equals, value = argument.partition("=")
+    if key == "parts" and value not in ("", "null") and not set(value) & set("'\""):
+        whole = os.path.lexists(os.path.expanduser(value))  # noqa: PTH111
+        paths = [value] if whole else value.removeprefix("[").removesuffix("]").split(",")
+        return f"parts=[{','.join(literal(path.strip()) for path in paths)}]"
     if key in _LIST_KEYS and "," in value and value[0] not in "'\"[" and not sweeping:
         return f"{key}=[{value}]"
     if key == "unet" and value not in ("true", "false") and os.path.isfile(value):  # noqa: PTH113

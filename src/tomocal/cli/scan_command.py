@@ -18,6 +18,7 @@ from tomocal.cli.launcher import usual_device
 from tomocal.cli.progress import saving_bar
 from tomocal.errors import InputError
 from tomocal.geometry import checks
+from tomocal.geometry.vectors import slice_count
 from tomocal.reporting.scan.words import decisions, findings, verdict_words
 from tomocal.results import Result
 from tomocal.results.batch import forget_failure, note_failure
@@ -88,7 +89,15 @@ def scan_arguments(values: dict[str, Any]) -> dict[str, Any]:
     if values["scan"] in ("", None):
         raise InputError("scan is required: add scan=FILE to the command.")
     check_cluster(values.get("cluster"), values["format"])
-    names = ["angles", "flat", "dark", "mask", *(field.name for field in fields(ScanSettings))]
+    names = [
+        "angles",
+        "flat",
+        "dark",
+        "mask",
+        "vectors",
+        "parts",
+        *(field.name for field in fields(ScanSettings)),
+    ]
     return {name: values[name] for name in names if name in values} | _beam(values["operator"])
 
 
@@ -189,7 +198,7 @@ def _image_shape(config: DictConfig, scan: PreparedScan) -> NDArray[np.float64]:
     # What `auto` finds is not known yet, and saving checks the disk again.
     wanted = {None: columns, "auto": 0}.get(config.thickness)
     depth = min(columns, config.thickness / scan.binning) if wanted is None else wanted
-    shape = np.array([scan.geometry.rows or 1, depth, columns], float)
+    shape = np.array([slice_count(scan.geometry), depth, columns], float)
     ends = np.minimum(np.reshape(list(config.box or [0, np.inf] * 3), (3, 2)), shape[:, None])
     return ends[:, 1] - ends[:, 0]
 

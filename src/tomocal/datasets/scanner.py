@@ -1,5 +1,6 @@
 """The simulated scanners."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from tomocal.errors import InputError
@@ -26,7 +27,7 @@ def make_operator(backend: str, geometry: ScanGeometry, grid: ImageGrid) -> Oper
         return BACKENDS[backend](geometry, grid)
     if backend != "native":
         raise InputError(f"{backend} has no cone beam, laminography or pose on a CPU. Use native.")
-    return VolumeOperator(geometry, grid, grid.slices)
+    return VolumeOperator(geometry, grid, grid.slices, grid.middle)
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,16 @@ class VolumeScanner:
     lean_deg: float | None = None
     backend: str = "native"
     centre_row: float | None = None
+    rise: float | None = None
+    slant_deg: Sequence[float] | None = None
+    pixel_aspect: float | None = None
 
     def operator(self) -> Operator:
         """The operator of the nominal geometry."""
         checks.choice("operator.beam", self.beam, ("cone", "fan", "laminography"))
+        for name in ("centre_row", "rise", "slant_deg", "pixel_aspect"):
+            if getattr(self, name) is not None:
+                raise InputError(f"operator.{name} is for measured scans, not for `evaluate`.")
         size, is_cone = checks.count("operator.size", self.size), self.beam != "laminography"
         slices = _given(self.slices, size if is_cone else max(1, size // 4))
         grid, cone = VolumeGrid(size, slices=checks.count("operator.slices", slices)), None
@@ -84,8 +91,6 @@ class VolumeScanner:
             fan = cone and FanBeam(cone.source_origin, cone.source_detector)
             flat = replace(geometry, rows=None, fan=fan)
             return make_operator(self.backend, flat, ImageGrid(size))
-        if self.centre_row is not None:
-            raise InputError("operator.centre_row is for measured scans, not for `evaluate`.")
         return make_operator(self.backend, geometry, grid)
 
 

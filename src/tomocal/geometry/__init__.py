@@ -1,7 +1,16 @@
 """What a scanner is: immutable values, free of torch. See docs/conventions.md."""
 
 from tomocal.geometry.grid import ImageGrid
+from tomocal.geometry.lens import Lens
 from tomocal.geometry.scan import ConeBeam, FanBeam, ScanGeometry
 from tomocal.geometry.standard import half_turn_scan, tilt_series
 
-__all__ = ["ConeBeam", "FanBeam", "ImageGrid", "ScanGeometry", "half_turn_scan", "tilt_series"]
+__all__ = [
+    "ConeBeam",
+    "FanBeam",
+    "ImageGrid",
+    "Lens",
+    "ScanGeometry",
+    "half_turn_scan",
+    "tilt_series",
+]

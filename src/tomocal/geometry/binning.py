@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from tomocal.geometry.rows import on_other_rows
+from tomocal.geometry.rows import in_place, on_other_rows
 from tomocal.geometry.scan import ScanGeometry
 
 
@@ -23,7 +23,7 @@ def recentred(geometry: ScanGeometry, rows: int, in_3d: bool = False) -> ScanGeo
         return geometry
     moved = math.copysign(change % 2 / 2, change)
     if in_3d or geometry.crosses_slices:
-        return replace(geometry, rows=rows, shift_v_px=geometry.shift_v_px - moved)
+        return in_place(geometry, rows, moved)
     return on_other_rows(geometry, rows, moved)
 
 
@@ -51,4 +51,5 @@ def bin_geometry(
         shift_u_px=geometry.shift_u_px / factor,
         shift_v_px=geometry.shift_v_px / height,
         column_offsets_px=offsets / factor,
+        lens=geometry.lens and geometry.lens.binned(factor),
     )

@@ -19,6 +19,7 @@ def on_columns(geometry: ScanGeometry, columns: range) -> ScanGeometry:
         columns=len(columns),
         centre_px=geometry.centre_px - columns.start,
         column_offsets_px=at_columns(geometry.column_offsets_px, columns),
+        lens=geometry.lens and geometry.lens.moved(columns=-columns.start),
     )
 
 

@@ -43,24 +43,24 @@ def ray_weights(geometry: ScanGeometry) -> NDArray[np.float64]:
     across = geometry.detector_coordinates()
     fan_angles = np.arctan(across / geometry.fan.source_detector) if geometry.fan else 0 * across
     if arc == 360.0:
-        own, opposite = _detector_window(across, across), _detector_window(-across, across)
+        own, opposite = detector_window(across, across), detector_window(-across, across)
     else:
         along = (angles[:, None] - first) % 360.0
-        own = _taper(along, arc, _SHORT_SCAN_TAPER_DEG)
-        opposite = _taper(
+        own = taper(along, arc, _SHORT_SCAN_TAPER_DEG)
+        opposite = taper(
             (along + 180 - 2 * np.rad2deg(fan_angles)) % 360, arc, _SHORT_SCAN_TAPER_DEG
         )
     share = own / np.maximum(own + opposite, 1e-30)
     return np.deg2rad(view_widths_deg(angles, 360.0))[:, None] * share * np.cos(fan_angles)
 
 
-def _detector_window(at: NDArray[np.float64], across: NDArray[np.float64]) -> NDArray[np.float64]:
+def detector_window(at: NDArray[np.float64], across: NDArray[np.float64]) -> NDArray[np.float64]:
     """Fades toward the detector's ends, so an off-centre full turn fills the wider circle."""
     pitch = np.ptp(across[0]) / max(across.shape[1] - 1, 1) or 1.0
     width = across.shape[1] * pitch
-    return _taper(at - across[:, :1] + pitch / 2, width, width / 10)
+    return taper(at - across[:, :1] + pitch / 2, width, width / 10)
 
 
-def _taper(position: NDArray[np.float64], length: float, ramp: float) -> NDArray[np.float64]:
+def taper(position: NDArray[np.float64], length: float, ramp: float) -> NDArray[np.float64]:
     inside = np.minimum(position, length - position)
     return np.sin(np.pi / 2 * np.clip(inside / ramp, 0, 1)) ** 2

@@ -69,6 +69,8 @@ class VolumeGrid(ImageGrid):
     middle: float = 0.0
     is_filled: bool = False
     """Whether the object is a plate that goes on past all its sides."""
+    in_view: float = 1.0
+    """The share of the views that show a slice."""
 
     def size_seen_by(self, columns: int) -> int:
         """Few views see what lies beyond the detector."""

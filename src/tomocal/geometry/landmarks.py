@@ -12,7 +12,7 @@ Array = NDArray[np.float64]
 
 
 def cameras(geometry: ScanGeometry) -> Array:
-    """(view, 3, 4): from (x, y, z, 1) to a pixel's (column·w, row·w, w)."""
+    """(view, 3, 4): from (x, y, z, 1) to a pixel's (column·w, row·w, w), but for a lens."""
     points, directions = space_rays(geometry).swapaxes(0, 1)
     shifted = np.concatenate([np.tile(np.eye(3), (geometry.views, 1, 1)), -points[..., 2:]], axis=2)
     if geometry.fan:
@@ -35,6 +35,8 @@ def pixels_of(geometry: ScanGeometry, points: Array) -> Array:
     places = np.stack(np.broadcast_arrays(points[0], points[1], points[2] * rows, 1.0), axis=-2)
     seen = cameras(geometry) @ places
     pixels, offsets = seen[:, :2] / seen[:, 2:], geometry.column_offsets_px
+    if lens := geometry.lens:
+        pixels = np.stack(lens.distorted(pixels[:, 0], pixels[:, 1], geometry.pixel_aspect), axis=1)
     pixels[:, 0] -= np.interp(pixels[:, 0], np.arange(geometry.columns) + offsets, offsets)
     return pixels
 
@@ -45,7 +47,10 @@ def landmark_error_px(found: ScanGeometry, true: ScanGeometry, points: Array) ->
     Each is first triangulated with `found`, so nothing counts that no data could reveal.
     """
     pixels, maps = pixels_of(true, points), cameras(found)
-    planes = maps[:, :2, None] - pixels[..., None] * maps[:, None, None, 2]
+    ideal = pixels
+    if lens := found.lens:
+        ideal = np.stack(lens.undistorted(pixels[:, 0], pixels[:, 1], found.pixel_aspect), axis=1)
+    planes = maps[:, :2, None] - ideal[..., None] * maps[:, None, None, 2]
     planes = planes.reshape(-1, *planes.shape[2:]).swapaxes(0, 1)
     placed = np.linalg.pinv(planes[..., :3]) @ -planes[..., 3:]
     return float(np.sqrt(np.square(pixels_of(found, placed[..., 0].T) - pixels).sum(1).mean()))

@@ -1,4 +1,4 @@
-"""The geometry of a single-axis scan."""
+"""The geometry of a scan."""
 
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from tomocal.errors import InputError
 from tomocal.geometry import checks
+from tomocal.geometry.lens import Lens
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ class ConeBeam(FanBeam):
     """The rays spread along the axis too, where a `FanBeam` has a source for each row."""
 
 
-PER_VIEW = "angles_deg", "shift_u_px", "shift_v_px", "roll_deg", "scale", "nod_deg"
+_PATH = "height", "source_offset"
+PER_VIEW = "angles_deg", "shift_u_px", "shift_v_px", "roll_deg", "scale", "nod_deg", *_PATH
 _SQUARE = np.eye(3)[None, :, :2]
 
 
@@ -51,7 +53,7 @@ class ScanGeometry:
     In view j, pixel (row r, column k) lies at
 
         du = k + column_offsets_px[k] − centre_px − shift_u_px[j]
-        dv = r − (rows − 1)/2 − shift_v_px[j]
+        dv = (r − (rows − 1)/2 − shift_v_px[j])·pixel_aspect
         u  = (du·cos φ − dv·sin φ) / scale[j]
         v  = (du·sin φ + dv·cos φ) / scale[j],   φ = axis_tilt_deg + roll_deg[j]
 
@@ -60,6 +62,8 @@ class ScanGeometry:
     The source and the detector turn together about u by lean_deg + nod_deg[j], which lifts the
     rays toward higher slices. A detector that is not square to the central ray has
     `detector_axes`, (1 or view, 3, 2): the directions of u and v as (across, along, ahead).
+    The central ray meets the axis at z = height[j], and the source and the detector are drawn back
+    along it by source_offset[j]. A `lens` moves the pixels before all that.
     Change a field with `dataclasses.replace`.
 
     >>> ScanGeometry([0, 60, 120], columns=5).centre_px
@@ -81,6 +85,10 @@ class ScanGeometry:
     lean_deg: float
     nod_deg: NDArray[np.float64]
     detector_axes: NDArray[np.float64] | None
+    height: NDArray[np.float64]
+    source_offset: NDArray[np.float64]
+    pixel_aspect: float
+    lens: Lens | None
 
     def __init__(
         self,
@@ -100,6 +108,10 @@ class ScanGeometry:
         lean_deg: float = 0.0,
         nod_deg: ArrayLike = 0.0,
         detector_axes: ArrayLike | None = None,
+        height: ArrayLike = 0.0,
+        source_offset: ArrayLike = 0.0,
+        pixel_aspect: float = 1.0,
+        lens: Lens | None = None,
     ) -> None:
         angles = checks.frozen_vector("angles_deg", angles_deg)
         columns = checks.count("columns", columns)
@@ -120,20 +132,31 @@ class ScanGeometry:
             lean_deg=checks.finite("lean_deg", lean_deg),
             nod_deg=checks.frozen_vector("nod_deg", _each(nod_deg, 0.0), angles.size),
             detector_axes=_checked_axes(detector_axes, angles.size),
+            height=checks.frozen_vector("height", _each(height, 0.0), angles.size),
+            source_offset=checks.frozen_vector(
+                "source_offset", _each(source_offset, 0.0), angles.size
+            ),
+            pixel_aspect=checks.positive("pixel_aspect", pixel_aspect),
+            lens=lens if lens and lens.cubic else None,
         )
         checks.positive("scale", self.scale.min())
         if rows is None and self.mixes_rows:
             raise InputError(
-                "shift_v_px and axis_tilt_deg need a detector with rows, as do roll_deg and scale."
+                "shift_v_px and axis_tilt_deg need a detector with rows, as do roll_deg and scale, "
+                "pixel_aspect and a lens."
             )
         if self.crosses_slices:
             self._check_crossing()
 
     def _check_crossing(self) -> None:
         if self.rows is None:
-            raise InputError("A cone beam, lean_deg and nod_deg need a detector with rows.")
+            raise InputError(
+                "A cone beam, lean_deg and nod_deg need a detector with rows, as does a height."
+            )
         if self.fan and not self.is_cone:
             raise InputError("A fan for each row cannot tilt out of its plane. Is it a ConeBeam?")
+        if self.fan:
+            checks.positive("The source's distance", self.source_distances().min())
         if (lean := np.abs(self.lean_deg + self.nod_deg).max()) >= 90:
             raise InputError(
                 f"The rays lean by {lean:g}°. The lean counts from the plane of rotation, where it "
@@ -165,7 +188,12 @@ class ScanGeometry:
     @property
     def mixes_rows(self) -> bool:
         """Whether a slice of the object falls on more than one detector row."""
-        return bool(self.axis_tilt_deg or self.shift_v_px.any() or self.is_posed or self.is_slanted)
+        return bool(self.axis_tilt_deg or self.shift_v_px.any() or self.is_warped)
+
+    @property
+    def is_warped(self) -> bool:
+        """Whether more than shifts and one rotation lie between the views and an ideal detector."""
+        return bool(self.is_posed or self.is_slanted or self.lens or self.pixel_aspect != 1)
 
     @property
     def is_cone(self) -> bool:
@@ -174,7 +202,22 @@ class ScanGeometry:
     @property
     def crosses_slices(self) -> bool:
         """Whether rays pass from slice to slice, which no resampling of the views undoes."""
-        return bool(self.is_cone or self.lean_deg or self.nod_deg.any() or self.is_slanted)
+        is_lifted = self.lean_deg or self.nod_deg.any() or self.height.any()
+        return bool(self.is_cone or is_lifted or self.is_slanted or self.pixel_aspect != 1)
+
+    @property
+    def travels(self) -> bool:
+        """Whether the views are taken at several heights, as along a helix."""
+        return bool(np.ptp(self.height))
+
+    @property
+    def flips(self) -> NDArray[np.float64]:
+        """For u and for v, −1 if `detector_axes` reverse it, and otherwise 1."""
+        return np.copysign(1, self.axes().mean(0).diagonal())
+
+    def source_distances(self) -> NDArray[np.float64]:
+        """From each view's source to the axis, along the central ray."""
+        return self.source_offset + (self.fan.source_origin if self.fan else np.inf)
 
     @property
     def is_slanted(self) -> bool:
@@ -193,7 +236,7 @@ class ScanGeometry:
         """(view, 2, 2): from (du, dv) to (u, v)."""
         turns = np.deg2rad(self.axis_tilt_deg + self.roll_deg)
         cos, sin = np.array([np.cos(turns), np.sin(turns)]) / self.scale
-        return np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1)
+        return np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1) * [1, self.pixel_aspect]
 
     def detector_coordinates(self) -> NDArray[np.float64]:
         """du·pixel_size for every (view, column)."""
@@ -218,6 +261,8 @@ class ScanGeometry:
         unused = ["roll_deg", "scale"] * (not self.is_posed)
         unused += ["lean_deg", "nod_deg"] * (not self.crosses_slices)
         unused += ["detector_axes"] * (not self.is_slanted)
+        unused += [name for name in _PATH if not getattr(self, name).any()]
+        unused += ["pixel_aspect"] * (self.pixel_aspect == 1) + ["lens"] * (not self.lens)
         values = {
             name: value.tolist() if isinstance(value, np.ndarray) else value
             for name, value in asdict(self).items()
@@ -230,6 +275,7 @@ class ScanGeometry:
         fields = dict(values)
         beam = ConeBeam if fields.pop("cone", False) else FanBeam
         fields["fan"] = beam(**values["fan"]) if values.get("fan") else None
+        fields["lens"] = Lens(**values["lens"]) if values.get("lens") else None
         return cls(**fields)
 
 
@@ -242,7 +288,8 @@ def _checked_axes(axes: ArrayLike | None, views: int) -> NDArray[np.float64] | N
             f"detector_axes must have shape (3, 2) or ({views}, 3, 2), not {np.shape(axes)}."
         )
     checked = checks.frozen_vector("detector_axes", np.ravel(axes)).reshape(-1, 3, 2)
-    if np.linalg.det(checked[:, :2]).min() <= 0:
+    areas = np.linalg.det(checked[:, :2])
+    if areas.min() <= 0 <= areas.max():
         raise InputError("detector_axes turn the detector edge-on to the rays, or over.")
     return None if (checked == _SQUARE).all() else checked
 

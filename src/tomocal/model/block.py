@@ -77,6 +77,8 @@ class RayBlock(Block):
     """While it is free, a level gets this many times the steps."""
     listed: bool = True
     """Whether a result lists its value, which no field of the geometry shows by itself."""
+    shown: Callable[[ScanGeometry], float] | None = None
+    """The value to list, if it is not the departure from nominal."""
     unseen: str = ""
     """A warning for when the object does not show it."""
     shown_by: str = ""

@@ -21,7 +21,8 @@ def field_changes(block: RayBlock, geometry: ScanGeometry) -> dict[str, Array]:
     def fields(one: ScanGeometry) -> dict[str, Array]:
         distance = np.float64(one.fan.source_detector if one.fan else 0)
         plain = {name: np.asarray(getattr(one, name)) for name in _FIELDS}
-        return plain | {"source_detector": np.asarray(distance), "detector_axes": one.axes()}
+        plain |= {"source_detector": np.asarray(distance), "detector_axes": one.axes()}
+        return plain | {"lens": _undistorted(one, *np.indices((2, 2)) * one.columns)}
 
     before, after = fields(geometry), fields(_nudged(block, geometry))
     return {n: change / _STEP for n in before if (change := after[n] - before[n]).any()}
@@ -32,11 +33,26 @@ def ray_changes(block: RayBlock, geometry: ScanGeometry) -> Array:
     return (space_rays(_nudged(block, geometry)) - space_rays(geometry)) / _STEP
 
 
+def lens_changes(block: RayBlock, geometry: ScanGeometry, columns: Array, rows: Array) -> Array:
+    """The derivative of the [column, row] at which these pixels look."""
+    before, after = (
+        _undistorted(one, columns, rows) for one in (geometry, _nudged(block, geometry))
+    )
+    return (after - before) / _STEP
+
+
+def _undistorted(geometry: ScanGeometry, columns: Array, rows: Array) -> Array:
+    lens = geometry.lens
+    return np.array(
+        lens.undistorted(columns, rows, geometry.pixel_aspect) if lens else (columns, rows)
+    )
+
+
 def largest_move_px(block: RayBlock, geometry: ScanGeometry, radius_px: float) -> float:
     """How far a unit of `block` moves the picture of a ball around the origin."""
     few = geometry.select_views(spread(geometry.views, _VIEWS))
     beam = few.fan and ConeBeam(**vars(few.fan))
-    geometry = replace(few, rows=few.rows or 1, fan=beam)
+    geometry = replace(few, rows=few.rows or 1, fan=beam, height=0 * few.height)
     ways = np.delete(np.indices((3, 3, 3)).reshape(3, -1) - 1, 13, axis=1)
     points = ways / np.linalg.norm(ways, axis=0) * radius_px * geometry.pixel_size_at_axis
     nudged = _nudged(block, geometry)

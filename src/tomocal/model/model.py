@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 Table = NDArray[np.float64]
 """(view, block): departures from nominal, in unbinned pixels. A shared value is repeated."""
 
-_LEAST_RESPONSE = 0.2
+_LEAST_RESPONSE, _GUESSED = 0.2, 5.0
 
 
 def _registered() -> tuple[Block, ...]:
@@ -45,6 +45,8 @@ class Model:
     """The user's `estimate`."""
     known: frozenset[str] = frozenset()
     """The blocks that the user has vouched for, which stay nominal even so."""
+    guessed: frozenset[str] = frozenset()
+    """The blocks whose nominal value nobody has stated, and whose prior is wider."""
     framed: bool = False
     anchored: bool = False
     peak: float = 1.0
@@ -110,11 +112,16 @@ class Model:
         return np.zeros((self.nominal.views, len(self.blocks)))
 
     def first_widths(self) -> Table:
-        return self.zeros() + [b.width(self) if callable(b.width) else b.width for b in self.blocks]
+        widths = self.zeros() + [
+            b.width(self) if callable(b.width) else b.width for b in self.blocks
+        ]
+        widths[:, [self.index[name] for name in self.guessed]] *= _GUESSED
+        return widths
 
     def geometry(self, table: Table) -> ScanGeometry:
-        geometry = self.nominal
-        for block, values in zip(self.blocks, table.T, strict=True):
+        """Shared blocks come first, so that they see nothing of each view's errors."""
+        geometry, pairs = self.nominal, zip(self.blocks, table.T, strict=True)
+        for block, values in sorted(pairs, key=lambda pair: pair[0].per_view):
             if isinstance(block, RayBlock) and values.any():
                 geometry = block.apply(geometry, values if block.per_view else float(values[0]))
         return geometry
@@ -137,7 +144,8 @@ class Model:
     def pixel(self, block: RayBlock, radius_px: float) -> float:
         """The value at which `block` moves an object of that radius by up to one pixel."""
         if (key := (block, radius_px)) not in self._pixels:
-            self._pixels[key] = 1 / max(largest_move_px(block, self.nominal, radius_px), 1e-12)
+            move = largest_move_px(block, self.nominal, radius_px)
+            self._pixels[key] = 1 / move if move else self.first_widths()[0, self.index[block.name]]
         return self._pixels[key]
 
     def fields(self) -> set[str]:

@@ -52,6 +52,8 @@ IN_SPACE = {
     "lean_deg": Field("scan", _turn),
     "nod_deg": Field("view", _turn),
     "detector_axes": Field("view", _share, (3, 2)),
+    "height": Field("view", lambda scan: scan.pixel_size_at_axis),
+    "source_offset": Field("view", lambda scan: scan.pixel_size_at_axis),
 }
 OF_SOURCE = {
     "source_origin": Field("scan", lambda scan: -_share(scan) * scan.fan.source_origin),

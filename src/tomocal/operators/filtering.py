@@ -22,13 +22,14 @@ class RampFilter:
 
     The filtered views have regular columns and reach past the detector as far as the grid does,
     because the filter's negative tails belong to the image's corners. `geometry` describes them.
+    Sinograms that are `weighted` already have each ray's share of the turn in them.
     """
 
-    def __init__(self, geometry: ScanGeometry, grid: ImageGrid) -> None:
+    def __init__(self, geometry: ScanGeometry, grid: ImageGrid, weighted: bool = False) -> None:
         self._regular_columns = regular_columns(geometry)
         if self._regular_columns is not None:
             geometry = replace(geometry, column_offsets_px=np.zeros(geometry.columns))
-        self._weights = ray_weights(geometry)
+        self._weights = np.ones((geometry.views, 1)) if weighted else ray_weights(geometry)
 
         axes = geometry.centre_px + geometry.shift_u_px
         nearest_edge = min(axes.min(), geometry.columns - 1 - axes.max())
@@ -38,7 +39,7 @@ class RampFilter:
         self._length = 2 * next_fast_len(geometry.columns + self._margin, real=True)
         self._response = ramp_response(self._length) / geometry.pixel_size_at_axis
 
-    def __call__(self, sinograms: Tensor, views: slice = slice(None)) -> Tensor:
+    def __call__(self, sinograms: Tensor, views: slice | NDArray[np.intp] = slice(None)) -> Tensor:
         """`sinograms` hold only the scan's `views`."""
         values = sinograms.to(torch.promote_types(sinograms.dtype, torch.float32))
         if self._regular_columns is not None:

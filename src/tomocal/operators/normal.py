@@ -7,6 +7,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from tomocal.geometry.travel import views_of_a_slice
 from tomocal.operators.base import Operator
 
 # The lowest frequency that an image tells from zero, in cycles over its length.
@@ -56,4 +57,4 @@ def _in_space(operator: Operator, radius: Tensor) -> Tensor:
 def pixel_curvature(operator: Operator) -> float:
     """The scale of AᵀA's diagonal."""
     pitch = operator.grid.pixel_size
-    return operator.geometry.views * pitch**3 / operator.geometry.pixel_size_at_axis
+    return views_of_a_slice(operator.geometry) * pitch**3 / operator.geometry.pixel_size_at_axis

@@ -18,7 +18,7 @@ Positions = NDArray[np.float64] | Tensor
 _KERNEL_WINS = 1 << 18
 # Two passes along the axes are faster than one in the plane, but beyond this they lose detail.
 _GENTLE_DEG = 12.0
-_LEVEL: dict[str, Any] = {"shift_v_px": 0.0, "roll_deg": 0.0, "scale": 1.0, "detector_axes": None}
+_LEVEL: dict[str, Any] = {"shift_v_px": 0.0, "roll_deg": 0.0, "scale": 1.0, "pixel_aspect": 1.0}
 
 
 def sample_axis(values: Tensor, positions: Positions, dim: int) -> Tensor:
@@ -54,9 +54,9 @@ def _suits_kernel(values: Tensor, positions: NDArray[np.float64], dim: int) -> b
 
 
 def levelled(geometry: ScanGeometry, rows: int | None) -> ScanGeometry:
-    """The geometry of `rows` rows without shift_v, the axis tilt, rolls and scales."""
-    level = replace(geometry, rows=rows, axis_tilt_deg=0.0, **_LEVEL)
-    if np.cos(np.deg2rad(geometry.axis_tilt_deg)) >= 0:
+    """The geometry of `rows` rows without shift_v, the axis tilt and any other warp."""
+    level = replace(geometry, rows=rows, axis_tilt_deg=0.0, detector_axes=None, lens=None, **_LEVEL)
+    if np.cos(np.deg2rad(geometry.axis_tilt_deg)) * geometry.flips[0] >= 0:
         return level
     # The views are turned upside down, and the columns that they cover turn with them.
     return replace(
@@ -70,7 +70,7 @@ def levelled(geometry: ScanGeometry, rows: int | None) -> ScanGeometry:
 def level_rows(
     projections: Tensor, geometry: ScanGeometry, rows: slice = slice(None), first_row: int = 0
 ) -> tuple[Tensor, ScanGeometry]:
-    """Remove shift_v, the axis tilt, rolls and scales, so that each slice falls on one row.
+    """Remove shift_v, the axis tilt and any other warp, so that each slice falls on one row.
 
     Returns the levelled `rows`. `projections` may hold just the detector rows that
     `source_rows` names, starting at `first_row`.
@@ -104,8 +104,7 @@ def on_detector(geometry: ScanGeometry, rows: slice, like: Tensor) -> Tensor:
 
 
 def _is_gentle(geometry: ScanGeometry) -> bool:
-    is_plain = not (geometry.is_posed or geometry.is_slanted)
-    return is_plain and abs(geometry.axis_tilt_deg) <= _GENTLE_DEG
+    return not geometry.is_warped and abs(geometry.axis_tilt_deg) <= _GENTLE_DEG
 
 
 def pixel_angle(geometry: ScanGeometry) -> float:
@@ -131,7 +130,14 @@ def _places(geometry: ScanGeometry, rows: NDArray[np.int64], like: Tensor) -> tu
     by_column, by_row, first = beside(like, _homographies(geometry).T)[..., None, None]
     columns, lines = (beside(like, one) for one in (np.arange(geometry.columns), rows[:, None]))
     column, row, divisor = (by_row * lines + first) + by_column * columns
-    return row / divisor, column / divisor
+    column, row = through_lens(geometry, column / divisor, row / divisor)
+    return row, column
+
+
+def through_lens(geometry: ScanGeometry, column: Any, row: Any) -> tuple[Any, Any]:
+    """The detector's own pixel for one of a detector without its lens."""
+    lens = geometry.lens
+    return lens.distorted(column, row, geometry.pixel_aspect) if lens else (column, row)
 
 
 def sample_planes(values: Tensor, row: Tensor, column: Tensor) -> Tensor:
@@ -213,6 +219,7 @@ def align_projections(
     wanted = np.arange(width) - (width - 1) / 2 + level.centre_px + level.shift_u_px[:, None]
     positions = np.interp(wanted, columns + level.column_offsets_px, columns)
     values = sample_axis(values, positions if level.rows is None else positions[:, None], dim=-1)
-    beam = {name: getattr(level, name) for name in ("pixel_size", "fan", "lean_deg", "nod_deg")}
+    kept = "pixel_size", "fan", "lean_deg", "nod_deg", "height", "source_offset"
+    beam = {name: getattr(level, name) for name in kept}
     ideal = ScanGeometry(level.angles_deg, width, level.rows, **beam)
     return values, ideal

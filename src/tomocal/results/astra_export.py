@@ -17,7 +17,7 @@ _IN_SPACE = "parallel3d_vec", "cone_vec"
 
 
 def astra_kinds(geometry: ScanGeometry) -> list[str]:
-    """The ASTRA geometries that describe the scan exactly, the fullest first."""
+    """The ASTRA geometries that describe the scan, but for a lens, the fullest first."""
     kinds = ["parallel3d_vec"] if geometry.rows is not None and geometry.fan is None else []
     kinds += ["cone_vec"] * geometry.is_cone
     if not (geometry.mixes_rows or geometry.crosses_slices):
@@ -51,6 +51,7 @@ def astra_text(record: Record, kind: str) -> str:
     calls = (
         f"astra.create_proj_geom({kind!r}, {detector}, vectors)\nastra.create_vol_geom({volume})"
     )
+    calls += "\nThe lens's distortion is not in these vectors." * bool(record.geometry.lens)
     text = io.StringIO()
     np.savetxt(text, astra_vectors(record, kind) + 0.0, "%.12g", header=calls)
     return text.getvalue()

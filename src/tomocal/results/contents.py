@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
+from tomocal.geometry.rows import corrected_rows
 from tomocal.ownership import files_named
 from tomocal.record import Record
 from tomocal.reporting.scan.excerpts import excerpts_for
@@ -40,7 +41,7 @@ def file_layout(record: Record, suffix: str) -> StackLayout:
 def corrected_layout(record: Record) -> StackLayout:
     """Each view keeps the orientation that it had in the input, so it is not mirrored."""
     geometry = record.binned_geometry
-    views, rows = geometry.views, geometry.rows or 1
+    views, rows = geometry.views, corrected_rows(geometry)
     columns = geometry.columns + 2 * record.corrected_margin
     turned = record.axis == "horizontal"
     shape = (views, columns, rows) if turned else (views, rows, columns)

@@ -9,7 +9,7 @@ import numpy as np
 
 from tomocal.geometry import ScanGeometry
 from tomocal.record import Record
-from tomocal.results import aretomo, astra_export, imod, relion, warp
+from tomocal.results import aretomo, astra_export, imod, relion, rtk_export, warp
 from tomocal.results.record import GEOMETRY, geometry_json
 from tomocal.results.table import geometry_csv
 from tomocal.scans.files import unpacked_name
@@ -30,7 +30,10 @@ def exports(
     }
     for kind in astra_export.astra_kinds(geometry):
         makers[f"astra_{kind}.txt"] = partial(astra_export.astra_text, kind=kind)
-    if geometry.rows is None or geometry.fan or geometry.lean_deg or geometry.is_slanted:
+    if rtk_export.suits_rtk(geometry):
+        makers["rtk_geometry.xml"] = rtk_export.rtk_text
+    is_bent = geometry.is_slanted or geometry.lens or geometry.pixel_aspect != 1
+    if geometry.rows is None or geometry.fan or geometry.lean_deg or geometry.travels or is_bent:
         return makers
     makers |= {"alignment.aln": aretomo.aln_text, "imod.sh": imod.commands_text}
     if np.abs(nominal.angles_deg).max() < 90:

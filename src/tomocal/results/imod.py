@@ -19,7 +19,7 @@ def imod_transforms(record: Record) -> NDArray[np.float64]:
     the axis along y in the middle. A is never a reflection.
     """
     geometry, frame = record.geometry, record.imod_frame
-    upright, signs = geometry.upright_matrices(), frame.aligned_signs
+    upright, signs = geometry.flips[:, None] * geometry.upright_matrices(), frame.aligned_signs
     off_centre = geometry.centre_px - (geometry.columns - 1) / 2
     picked_middle = _picked_middle(record)
     displaced = np.stack([off_centre + geometry.shift_u_px, picked_middle + geometry.shift_v_px], 1)

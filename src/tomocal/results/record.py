@@ -27,7 +27,7 @@ from tomocal.record import Record
 from tomocal.results.levels import Levels
 from tomocal.scans.files import existing_file
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _FIRST_HELD_BY = {
     **dict.fromkeys(("roll_sd_deg", "scale_sd"), 2),
     **dict.fromkeys(("nod_sd_deg", "lean_sd_deg", "source_detector_sd"), 3),
@@ -97,6 +97,8 @@ def summary_json(
         "source_detector_sd": record.uncertainty.source_detector_sd if geometry.fan else None,
         "lean_deg": geometry.lean_deg,
         "lean_sd_deg": record.uncertainty.lean_sd_deg,
+        "rise": record.rise,
+        "rise_sd": record.rise_sd,
         "axis": record.axis,
         "axis_angle_deg": record.axis_angle_deg,
         "known_hand": record.known_hand,
@@ -191,6 +193,15 @@ def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
 def _version(record: Record) -> int:
     """The oldest that holds the record, so that as many releases as possible open it."""
     sd = record.uncertainty
+    for one in (record.geometry, record.nominal):
+        is_mirrored = one.flips.prod() < 0
+        if is_mirrored or one.to_dict().keys() & {
+            "height",
+            "source_offset",
+            "pixel_aspect",
+            "lens",
+        }:
+            return 6
     if record.box or record.picked_columns:
         return 5
     if record.geometry.is_slanted:

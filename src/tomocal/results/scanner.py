@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tomocal.errors import InputError
+from tomocal.geometry.vectors import slice_heights
 from tomocal.record import Record
 from tomocal.results.loading import load
 
@@ -39,7 +40,13 @@ class ResultScanner:
         geometry = geometry.select_views(self._record.used)
         if not geometry.crosses_slices:
             return make_operator(self.backend, levelled(geometry, None), grid)
-        volume = VolumeGrid(grid.size, grid.pixel_size, slices=geometry.rows or 1)
+        heights = slice_heights(geometry)
+        volume = VolumeGrid(
+            grid.size,
+            grid.pixel_size,
+            slices=len(heights),
+            middle=heights.mean() * geometry.travels,
+        )
         return make_operator(self.backend, geometry, volume)
 
     @cached_property

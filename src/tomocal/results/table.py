@@ -20,6 +20,8 @@ def geometry_csv(record: Record) -> str:
         "scale": geometry.scale,
         "scale_sd": uncertainty.scale_sd,
     }
+    if geometry.height.any() or geometry.source_offset.any():
+        columns |= {"height": geometry.height, "source_offset": geometry.source_offset}
     lines = [",".join(["view", "used", *columns])]
     for view, used in enumerate(record.used):
         numbers = (repr(round(float(values[view]), 9) + 0.0) for values in columns.values())

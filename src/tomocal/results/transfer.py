@@ -16,6 +16,7 @@ from tomocal.geometry.binning import bin_geometry
 from tomocal.geometry.columns import on_columns, whole_detector
 from tomocal.geometry.rows import on_other_rows
 from tomocal.geometry.scan import PER_VIEW
+from tomocal.geometry.travel import leaves_circle
 from tomocal.record import Record
 from tomocal.results.computing import Computing
 from tomocal.scans import PreparedScan, scan_from_arrays, units
@@ -59,18 +60,25 @@ def with_hand_of(saved: Record, scan: PreparedScan) -> PreparedScan:
 def _inheriting(saved: Record, settings: dict[str, Any]) -> dict[str, Any]:
     geometry = saved.geometry
     inherited: dict[str, Any] = {"beam": "fan" if geometry.fan else "parallel"}
+    if settings.get("vectors") is not None:
+        raise InputError("The saved geometry is the one to apply. Leave vectors out.")
     if saved.nominal.crosses_slices:
-        beam = "cone" if geometry.fan else "laminography"
+        beam = "cone" if geometry.fan else "laminography" if geometry.lean_deg else "parallel"
         inherited = {"beam": beam, "lean_deg": geometry.lean_deg}
     elif geometry.fan and geometry.rows is None and saved.input_rows > 1:
         inherited = {}  # One row of a cone is a fan, so the file must say which the others are.
     if saved.input_rows > 1:
         inherited["axis"] = saved.axis
+    if geometry.pixel_aspect != 1:
+        inherited["pixel_aspect"] = geometry.pixel_aspect ** (
+            -1 if saved.axis == "horizontal" else 1
+        )
     inherited["specimen"] = "plate" if saved.plate else "compact"
     if saved.length_unit:
         usual = saved.length_unit if settings.get("pixel_size") is None else "mm"
         unit = units.length_unit(settings.get("length_unit")) or usual
-        inherited |= _lengths(geometry.pixel_size, geometry.fan, saved.length_unit, unit)
+        width = geometry.pixel_size * (geometry.pixel_aspect if saved.axis == "horizontal" else 1)
+        inherited |= _lengths(width, geometry.fan, saved.length_unit, unit)
         inherited["length_unit"] = unit
     unset = {
         name: value for name, value in inherited.items() if settings.get(name) in (None, "auto")
@@ -130,7 +138,7 @@ def transferred_geometry(saved: Record, scan: PreparedScan) -> ScanGeometry:
         new = on_columns(new, whole_detector(scan.picked_columns, scan.input_columns))
     remedy = "A geometry fits only scans taken the same way; calibrate this one itself."
     varies_by_row = (
-        old.axis_tilt_deg or old.is_posed or old.is_cone or old.nod_deg.any() or old.is_slanted
+        old.axis_tilt_deg or old.is_warped or old.is_cone or old.nod_deg.any() or old.travels
     )
     if new.columns != old.columns or (varies_by_row and scan.input_rows != saved.input_rows):
         raise InputError(
@@ -147,7 +155,12 @@ def transferred_geometry(saved: Record, scan: PreparedScan) -> ScanGeometry:
         column_offsets_px=old.column_offsets_px,
         lean_deg=old.lean_deg,
         detector_axes=old.axes()[:1],
+        height=old.height[0],
+        pixel_aspect=old.pixel_aspect,
+        lens=carried.lens,
     )
+    if old.is_cone and not saved.length_unit and not scan.length_unit:
+        geometry = replace(geometry, fan=old.fan)
     # Only a cone's fit knows the row that the source faces.
     along = carried.shift_v_px + (0.0 if old.is_cone else new.shift_v_px[0])
     labels = _counted_like(saved, scan)
@@ -195,4 +208,4 @@ def _has_per_view_corrections(saved: Record) -> bool:
     turned = geometry.angles_deg != saved.labelled_deg
     shifted = geometry.shift_u_px.any() or np.ptp(geometry.shift_v_px)
     posed = geometry.is_posed or geometry.nod_deg.any() or len(geometry.axes()) > 1
-    return bool(turned.any() or shifted or posed)
+    return bool(turned.any() or shifted or posed or leaves_circle(geometry))

@@ -24,15 +24,15 @@ def scans_in(location: Path) -> list[Path]:
         return []
     if location.is_dir():
         paths = _within(location)
-        if described := vendors.scans_among(paths):
-            return list(described) if len(described) > 1 else []
+        if described := vendors.wholes_among(paths):
+            return described if len(described) > 1 else []
     else:
         paths = _matching(location)
     zarrs = [path for path in paths if is_zarr(path)]
     files = [path for path in paths if path.is_file()]
     inner = [one for path in paths if path not in zarrs for one in _within(path) if one.is_file()]
     stacks = {
-        *vendors.scans_among([*files, *inner]),
+        *vendors.wholes_among([*files, *inner]),
         *(path for path in inner if _suffix(path) == ".txrm"),
         *(
             path

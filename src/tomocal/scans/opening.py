@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,8 @@ from tomocal.scans.binned import binned_scan
 from tomocal.scans.decoded import decoded_once
 from tomocal.scans.files import PathLike, existing_file
 from tomocal.scans.frames import Frames
+from tomocal.scans.joined import joined_scan
+from tomocal.scans.path import take_path
 from tomocal.scans.preparation.prepare import prepare
 from tomocal.scans.prepared import PreparedScan
 from tomocal.scans.raw import RawScan
@@ -42,21 +45,36 @@ class FoundScan:
     settings: ScanSettings
     mask: Frames | None
     identity: str | None = None
+    other_parts: tuple["FoundScan", ...] = ()
 
     def depending_on(self, *values: object, files: Iterable[Path] = ()) -> "FoundScan":
         """With further inputs of a job in its identity."""
         return replace(self, identity=fingerprint(self.identity, *values, files=files))
 
     def prepared(self) -> PreparedScan:
-        raw, settings = self.raw, self.settings
+        parts, excluded = list[PreparedScan](), np.array(self.settings.exclude_views, int)
+        for part in (self, *self.other_parts):
+            settings = part.settings
+            if self.other_parts:  # Views count on from part to part.
+                own = excluded[(excluded >= 0) & (excluded < part.raw.frames.shape[0])]
+                own = excluded[excluded >= 0] if part is self.other_parts[-1] else own
+                settings = replace(settings, exclude_views=own.tolist(), specimen="compact")
+            if parts:  # A part with little in it could be read otherwise than the first.
+                part.raw.signal, part.raw.axis = parts[0].signal, parts[0].axis
+            parts.append(part._prepared_alone(settings))
+            excluded = excluded - parts[-1].geometry.views
+        scan = joined_scan(parts) if self.other_parts else parts[0]
+        return binned_scan(replace(scan, identity=self.identity), self.settings.bin)
+
+    def _prepared_alone(self, settings: ScanSettings) -> PreparedScan:
+        raw = self.raw
         if settings.rows is None:
             # With `rows`, this waits until the axis is known, and with it which ones to keep.
             raw.frames = decoded_once(raw.frames)
         drop_angles_of_fields(raw)
         separate_fields(raw, settings)
         settle_file_order(raw, settings)
-        scan = replace(prepare(raw, settings, self.mask), identity=self.identity)
-        return binned_scan(scan, settings.bin)
+        return prepare(raw, settings, self.mask)
 
 
 def open_scan(
@@ -73,7 +91,7 @@ def open_scan(
 
     `angles`, `flat`, `dark` and `mask` are files or arrays, and replace what the scan's file
     holds. `mask` is non-zero at bad detector pixels. `default_angles`, in degrees, serve if
-    no others are found. `settings` are the fields of ScanSettings.
+    no others are found. `settings` are the fields of ScanSettings, and `vectors` and `parts`.
     """
     return find_scan(path, angles, flat, dark, mask, default_angles, **settings).prepared()
 
@@ -85,9 +103,15 @@ def find_scan(
     dark: Any = None,
     mask: Any = None,
     default_angles: Any = None,
+    *,
+    vectors: Any = None,
+    parts: Any = None,
     **settings: Any,
 ) -> FoundScan:
     """The first half of `open_scan`, which reads only headers and text files."""
+    if parts is not None:
+        each = partial(find_scan, angles=angles, flat=flat, dark=dark, mask=mask, vectors=vectors)
+        return _in_parts([each(one, **settings) for one in (path, *_listed(parts))])
     options = ScanSettings.from_keywords(settings)
     # With a file of its own, a field's key names an array in that file.
     elsewhere = {
@@ -95,7 +119,7 @@ def find_scan(
     }
     raw = read_scan(path, ScanSettings.from_keywords(settings | elsewhere))
     if raw.is_tilt_series or (raw.format == "TIFF" and raw.frames.has_rows):
-        if angles is None and options.angle_range is None:
+        if angles is None and options.angle_range is None and vectors is None:
             angles = companion_angle_file(raw.inputs[0])
         if mdoc := companion_mdoc(raw.inputs[0]):
             raw.inputs.append(mdoc)
@@ -105,10 +129,14 @@ def find_scan(
                 raw.warnings.append(f"The tilt axis was not read from the .mdoc. {error}")
     if raw.angles is None and default_angles is not None:
         raw.angles = angles_from_array(np.asarray(default_angles), "the saved geometry", "degrees")
-    found = _completed(raw, options, angles, flat, dark, mask)
+    found, *others = (
+        _completed(one, options, angles, flat, dark, mask, vectors)
+        for one in (raw, *raw.other_parts)
+    )
+    found = _in_parts([found, *others]) if others else found
     given = [
         one if one is None or isinstance(one, str | os.PathLike) else _as_array("An input", one)
-        for one in (angles, flat, dark, mask, default_angles)
+        for one in (angles, flat, dark, mask, default_angles, vectors)
     ]
     return found.depending_on(options, *given, files=raw.inputs)
 
@@ -120,6 +148,8 @@ def scan_from_arrays(
     dark: Any = None,
     *,
     mask: Any = None,
+    vectors: Any = None,
+    parts: Any = None,
     **settings: Any,
 ) -> PreparedScan:
     """Prepare NumPy or torch arrays, which are never changed. Otherwise like `open_scan`.
@@ -131,14 +161,33 @@ def scan_from_arrays(
     """
     options = ScanSettings.from_keywords(settings)
     check_channel("an array", options.channel, 1)
-    frames = Frames.of("the projections", _as_array("projections", projections), options.layout)
-    raw = RawScan(frames, "array", signal="line_integrals")
-    return _completed(raw, options, angles, flat, dark, mask).prepared()
+    found = []
+    for number, array in enumerate((projections, *_listed(parts)), start=1):
+        name = f"part {number}" if number > 1 else "the projections"
+        frames = Frames.of(name, _as_array("projections", array), options.layout)
+        raw = RawScan(frames, "array", signal="line_integrals")
+        found.append(_completed(raw, options, angles, flat, dark, mask, vectors))
+    return replace(found[0], other_parts=tuple(found[1:])).prepared()
+
+
+def _listed(parts: Any) -> list[Any]:
+    return [] if parts is None else list(parts) if isinstance(parts, list | tuple) else [parts]
+
+
+def _in_parts(found: list[FoundScan]) -> FoundScan:
+    first, *others = (one for each in found for one in (each, *each.other_parts))
+    first.raw.inputs += [path for one in others for path in one.raw.inputs]
+    whole = replace(first, other_parts=tuple(others))
+    return whole.depending_on(*(one.identity for one in others))
 
 
 def _completed(
-    raw: RawScan, settings: ScanSettings, angles: Any, flat: Any, dark: Any, mask: Any
+    raw: RawScan, settings: ScanSettings, angles: Any, flat: Any, dark: Any, mask: Any, vectors: Any
 ) -> FoundScan:
+    if vectors is not None:
+        if angles is not None:
+            raise InputError("vectors state the whole geometry. Leave angles out.")
+        settings = take_path(raw, settings, vectors)
     if angles is not None and settings.angle_range is not None:
         raise InputError("Give either angles or angle_range, not both.")
     if isinstance(angles, str | os.PathLike):

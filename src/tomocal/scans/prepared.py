@@ -43,6 +43,8 @@ class PreparedScan:
     `device`. The `specimen` is "compact" or a "plate", and `signal` is what the raw values are.
     If only some of the `input_columns` are read, these are the `picked_columns`.
     `fresnel_px` is the length of Paganin's filter at δ/β = 1, if the `settings` tell it.
+    A scan that `is_helix` may not say how steep. Nobody has stated the blocks in `guessed`.
+    A scan may consist of `parts`, whose stage may have stated its `position` along the axis.
     """
 
     name: str
@@ -75,6 +77,10 @@ class PreparedScan:
     settings: ScanSettings = field(default_factory=ScanSettings, repr=False)
     fresnel_px: float | None = field(default=None, repr=False)
     other_devices: tuple[str, ...] = field(default=(), repr=False)
+    is_helix: bool = field(default=False, repr=False)
+    guessed: tuple[str, ...] = field(default=(), repr=False)
+    parts: tuple["PreparedScan", ...] = field(default=(), repr=False)
+    position: float | None = field(default=None, repr=False)
 
     @property
     def devices(self) -> tuple[str, ...]:

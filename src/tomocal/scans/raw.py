@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.geometry import FanBeam
+from tomocal.geometry import FanBeam, ScanGeometry
 from tomocal.scans.frames import Frames
 
 
@@ -57,7 +57,9 @@ class RawScan:
     `angles_problem` is the error to raise unless the user supplies the angles.
     `centres` are the columns that the file's axis position could mean, likeliest first.
     IMOD reads the rows of a `y_inverted` file in the opposite order. `pixel_aspect` is a pixel's
-    height over its width.
+    height over its width. A helix has a `rise`, which is 0 if unknown. A `path` is the whole
+    geometry, with the axis along its rows. A part of a scan may have its stage's `position`, and
+    the whole has its `other_parts`.
     """
 
     frames: Frames
@@ -83,3 +85,8 @@ class RawScan:
     warnings: list[str] = field(default_factory=list)
     lean_deg: float = 0.0
     pixel_aspect: float = 1.0
+    rise: float | None = None
+    path: ScanGeometry | None = None
+    position: float | None = None
+    guessed: tuple[str, ...] = ()
+    other_parts: list["RawScan"] = field(default_factory=list)

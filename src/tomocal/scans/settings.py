@@ -11,11 +11,12 @@ from tomocal.errors import InputError
 from tomocal.geometry import checks
 from tomocal.scans.artefact_settings import ArtefactSettings
 
+_STEEPEST_SLANT_DEG = 80
 _CHOICES = {
     "signal": ("auto", "counts", "transmission", "line_integrals", "emission", "inverted"),
     "axis": ("auto", "vertical", "horizontal"),
     "specimen": ("auto", "compact", "plate"),
-    "beam": ("auto", "parallel", "fan", "cone", "laminography"),
+    "beam": ("auto", "parallel", "fan", "cone", "helical", "laminography"),
     "angle_unit": ("auto", "degrees", "radians"),
     "angle_order": ("auto", "file", "ascending", "descending"),
     "background": ("auto", "per_view", "constant", "none"),
@@ -61,6 +62,9 @@ class ScanSettings(ArtefactSettings):
     lean_deg: float | None = None
     centre_row: float | None = None
     columns: Sequence[int] | None = None
+    rise: float | None = None
+    slant_deg: Sequence[float] | None = None
+    pixel_aspect: float | None = None
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "ScanSettings":
@@ -78,17 +82,21 @@ class ScanSettings(ArtefactSettings):
         checks.count("bin", self.bin)
         for name in ("stripes", "blank_views", "zingers", "saturation"):
             checks.flag(name, getattr(self, name))
-        for name in ("pixel_size", "source_origin", "source_detector"):
+        for name in ("pixel_size", "pixel_aspect", "source_origin", "source_detector"):
             if (value := getattr(self, name)) is not None:
                 checks.positive(name, value)
         for name in ("data_key", "angles_key", "flat_key", "dark_key", "length_unit"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, str(value))
-        for name in ("centre", "axis_angle_deg", "lean_deg", "centre_row"):
+        for name in ("centre", "axis_angle_deg", "lean_deg", "centre_row", "rise"):
             if (value := getattr(self, name)) is not None:
                 checks.finite(name, value)
         if self.channel is not None:
             object.__setattr__(self, "channel", checks.indices("channel", [self.channel])[0])
+        if self.slant_deg is not None:
+            slant = checks.frozen_vector("slant_deg=[YAW,PITCH]", np.atleast_1d(self.slant_deg), 2)
+            if np.abs(slant).max() > _STEEPEST_SLANT_DEG:
+                raise InputError(f"slant_deg must stay within {_STEEPEST_SLANT_DEG}° of square.")
         if self.angle_range is not None:
             checks.frozen_vector("angle_range=[FIRST,LAST]", np.atleast_1d(self.angle_range), 2)
         object.__setattr__(

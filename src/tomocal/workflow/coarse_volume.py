@@ -19,8 +19,9 @@ from tomocal.calibration.direct import (
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.binning import bin_geometry
 from tomocal.geometry.grid import VolumeGrid
-from tomocal.geometry.vectors import slice_heights
-from tomocal.operators.volume.fdk import Feldkamp
+from tomocal.geometry.travel import faced_heights
+from tomocal.geometry.vectors import slice_count, slice_heights
+from tomocal.operators.volume.fdk import Feldkamp, some_views
 from tomocal.reconstructors.faded_fbp import Fade
 from tomocal.scans import PreparedScan
 from tomocal.workflow.source import ScanSource
@@ -52,15 +53,17 @@ class CoarseVolume:
         fade, heights = Fade(geometry.select_views(self.used)), slice_heights(geometry)
         views = fade(self.data.values[0, torch.from_numpy(self.used)])
         grid = ImageGrid(geometry.columns, geometry.pixel_size_at_axis)
-        volume = Feldkamp(fade.geometry, grid, heights)(lambda some, rows: views[some, rows])
+        volume = Feldkamp(fade.geometry, grid, heights)(
+            lambda some, rows: some_views(views[:, rows], some)
+        )
         detail = volume.diff(dim=1).square().sum((1, 2)) + volume.diff(dim=2).square().sum((1, 2))
         return int(np.abs(slice_heights(self.found) - heights[int(detail.argmax())]).argmin())
 
     def residuals(self, row: int) -> list[Tensor]:
         """What no volume explains in a row, with the nominal geometry and with the one found."""
-        grid, height = self.grid, row / (self.found.rows or 1)
+        grid, height = self.grid, 0.5 if self.found.travels else row / slice_count(self.found)
         before, after = self._binned(self.scan.geometry), self._binned(self.found)
-        moved = grid.pixel_size * (after.shift_v_px - before.shift_v_px).mean()
+        moved = (faced_heights(before) - faced_heights(after)).mean()
         cases = (before, replace(grid, middle=grid.middle + moved)), (after, grid)
         return [residual_sinogram(self.data, *case, height) for case in cases]
 

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
@@ -17,7 +18,7 @@ from tomocal.geometry.vectors import slice_heights
 from tomocal.operators.devices import HOST_SLAB_BYTES, slab_bytes
 from tomocal.operators.filtering import apodised
 from tomocal.operators.resampling import levelled, sample_axis, source_rows
-from tomocal.operators.volume.fdk import Feldkamp
+from tomocal.operators.volume.fdk import Feldkamp, Views
 from tomocal.reconstructors.faded_fbp import Fade, partial_fbp
 from tomocal.scans import PreparedScan
 from tomocal.workflow.levelled_rows import LevelledRows
@@ -44,19 +45,20 @@ class FeldkampSlabs:
         return 16 * max(1, min(int(voxels // (16 * found.grid.size**2)), each))
 
     def __call__(self, slices: slice) -> Tensor:
+        found = self.calibration
+        return self.at(slice_heights(found.geometry)[slices])[:, *found.voxels[1:]].contiguous()
+
+    def at(self, heights: NDArray[np.float64]) -> Tensor:
+        """Whole slices, a voxel apart."""
         found, source = self.calibration, ScanSource(self.scan)
         views = np.flatnonzero(found.used)
         fade = Fade(found.geometry.select_views(views))
 
-        def read(some: slice, rows: slice) -> Tensor:
-            wanted = views[some]
-            values = source.read(rows, slice(wanted[0], wanted[-1] + 1)).values[0]
-            return fade(
-                apodised(values[torch.from_numpy(wanted - wanted[0])], found.imaging.filter)
-            )
+        def read(some: Views, rows: slice) -> Tensor:
+            values = source.read_views(rows, views[some]).values[0]
+            return fade(apodised(values, found.imaging.filter))
 
-        volume = Feldkamp(fade.geometry, found.grid, slice_heights(found.geometry)[slices])(read)
-        return volume[:, *found.voxels[1:]].contiguous()
+        return Feldkamp(fade.geometry, found.grid, heights)(read)
 
 
 @dataclass(frozen=True, eq=False)

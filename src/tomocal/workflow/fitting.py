@@ -17,6 +17,7 @@ from tomocal.errors import InputError
 from tomocal.model.registry import ray_blocks, usual_unknowns
 from tomocal.scans import PreparedScan
 from tomocal.scans.binned import binned_scan
+from tomocal.workflow.parts import fit_parts
 from tomocal.workflow.source import ScanSource
 
 
@@ -27,7 +28,10 @@ def fit_specimen(
     observer: Observer | None,
 ) -> Calibration:
     """Without an `estimate`, the unknowns are those that suit the specimen."""
-    asked = usual_unknowns(scan.geometry) if estimate is None else frozenset(estimate)
+    if scan.parts:
+        return fit_parts(scan, lambda part: fit_specimen(part, estimate, method, observer))
+    usual = usual_unknowns(scan.geometry) | ({"helix"} if scan.is_helix else set())
+    asked = usual if estimate is None else frozenset(estimate)
     foreign = sorted(asked - {b.asked_by[0] for b in ray_blocks() if b in UNKNOWNS.values()})
     if scan.specimen == "plate" and foreign and scan.specimen_is_set:
         raise InputError(f"A plate's fit has no `{foreign[0]}`. Leave it out of estimate.")
@@ -53,8 +57,10 @@ def fit_scan(
     tries_pose: bool = False,
 ) -> Calibration:
     task = Task(method, measured=True, observer=observer, transmission=scan.is_transmission)
-    task = replace(task, known=("centre_row",) * scan.centre_row_is_set)
-    if not scan.geometry.axis_tilt_deg or scan.geometry.crosses_slices:
+    task = replace(task, known=("centre_row",) * scan.centre_row_is_set, guessed=scan.guessed)
+    nominal = scan.geometry
+    is_shifted = nominal.shift_u_px.any() or nominal.shift_v_px.any()
+    if not nominal.axis_tilt_deg or nominal.crosses_slices or nominal.is_warped or is_shifted:
         return fit_and_screen(ScanSource(scan), estimate, task, tries_pose)
     upright = Upright(ScanSource(scan))
     return upright.turned_back(fit_and_screen(upright, estimate, task, tries_pose))

@@ -20,7 +20,8 @@ from tomocal.calibration.direct.data.noise import NoiseLaw
 from tomocal.calibration.image_settings import ImageSettings
 from tomocal.calibration.result import Calibration, Imaging, Regularisation
 from tomocal.geometry import ImageGrid
-from tomocal.geometry.vectors import slice_heights
+from tomocal.geometry.travel import views_of_a_slice
+from tomocal.geometry.vectors import slice_count, slice_heights
 from tomocal.operators.devices import memory_bytes
 from tomocal.operators.resampling import levelled
 from tomocal.reconstructors.regularised import FEWEST_VIEWS, choose_strength, effort
@@ -196,16 +197,17 @@ def _is_low_dose(scan: PreparedScan, row: int) -> bool:
 
 
 def _is_affordable(found: Calibration, size: int) -> bool:
-    samples = found.geometry.views * size**2
-    return samples <= min(_AFFORDABLE_SLICE, _AFFORDABLE_VOLUME / (found.geometry.rows or 1))
+    samples = views_of_a_slice(found.geometry) * size**2
+    return samples <= min(_AFFORDABLE_SLICE, _AFFORDABLE_VOLUME / slice_count(found.geometry))
 
 
 def _work(windows: VolumeWindows, row: int) -> float:
     """Ray samples in all iterations."""
     geometry, chosen = windows.calibration.geometry, windows.chosen
     slabs = [*windows.slabs(windows.step), *[windows.nearest(row)] * _SOLVES_OF_ONE_SLICE]
-    voxels = chosen.size**2 * sum(len(windows.around(slab)[1]) for slab in slabs)
-    return geometry.views * voxels * effort(geometry, chosen.size, chosen.truncated)[1]
+    slices = sum(len(windows.around(slab)) for slab in slabs)
+    samples = views_of_a_slice(geometry) * slices * chosen.size**2
+    return samples * effort(geometry, chosen.size, chosen.truncated)[1]
 
 
 def _covering(scan: PreparedScan, found: Calibration) -> tuple[ImageGrid, Measurements]:

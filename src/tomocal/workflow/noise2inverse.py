@@ -11,6 +11,7 @@ from torch import Tensor
 from tomocal.calibration.direct import telling_rows
 from tomocal.calibration.result import Imaging, Regularisation
 from tomocal.fingerprints import fingerprint
+from tomocal.geometry.vectors import slice_count
 from tomocal.reconstructors.denoiser import Denoiser, residual_image
 from tomocal.reconstructors.regularised import Problem
 from tomocal.reconstructors.regularised.primal_dual import PrimalDual, solved
@@ -49,7 +50,7 @@ def learnt_imaging(windows: Windows, row: int) -> Imaging:
     problems = [windows.problem(slab) for slab in slabs]
     examples = []
     for slab, problem in zip(slabs, problems, strict=True):
-        first = windows.around(slab)[1].start
+        first = windows.around(slab).start
         # The part that is never a target holds the views that judge the network.
         for part in (held_out(problem, _PARTS, later) for later in range(1, _PARTS)):
             solver, pair = _solved(problem, chosen, ~part)
@@ -68,7 +69,7 @@ def learnt_imaging(windows: Windows, row: int) -> Imaging:
 
 def _slabs(windows: Windows, row: int) -> list[slice]:
     """A few, spread over the object."""
-    count, area = windows.calibration.geometry.rows or 1, windows.chosen.size**2
+    count, area = slice_count(windows.calibration.geometry), windows.chosen.size**2
     thickness = max(1, min(count, windows.step, _MOST_VOXELS // area))
     most = min(_MOST_SLABS, _MOST_VOXELS // (area * thickness))
     rows = [row]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
@@ -13,6 +14,7 @@ from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.operators.resampling import levelled
 from tomocal.reconstructors.regularised import Problem, regularised
 from tomocal.scans import PreparedScan
+from tomocal.scans.preparation.rows import Values
 from tomocal.workflow.source import READING, imaged_source
 
 # The prior's pull has died away after this many slices.
@@ -41,13 +43,12 @@ class Windows:
         window = next((rows for most, rows in _WINDOWS if values <= most), 0)
         return window if (geometry.rows or 1) <= window else max(1, window - 2 * OVERLAP)
 
-    def around(self, slab: slice) -> tuple[range, range]:
-        """The rows that are read for `slab`, and the slices that are solved."""
+    def around(self, slab: slice) -> range:
+        """The slices that are solved for `slab`."""
         count, overlap = self.calibration.geometry.rows or 1, OVERLAP * (self.step > 1)
         # At the stack's ends the window is no thinner.
         first = max(0, min(slab.start - overlap, count - 2 * overlap - 1))
-        rows = range(first, min(count, max(slab.stop + overlap, 2 * overlap + 1)))
-        return rows, rows
+        return range(first, min(count, max(slab.stop + overlap, 2 * overlap + 1)))
 
     def nearest(self, row: int) -> slice:
         """One slice of the object."""
@@ -58,26 +59,24 @@ class Windows:
 
     def measured(self, slab: slice) -> Problem:
         """With the same weight on every valid value, so that their noise can be read off."""
-        (rows, slices), chosen, used = self.around(slab), self.chosen, self.calibration.used
-        data, geometry, grid = self._window(slice(rows.start, rows.stop), slices)
-        values, weights = (one[0, torch.from_numpy(used)] for one in (data.values, data.weights))
-        kind = chosen.noise, chosen.signed, chosen.truncated
-        return Problem(values, weights, geometry.select_views(used), grid, *kind)
+        found, rows = self.calibration, self.around(slab)
+        source, views = imaged_source(self.scan, found), np.flatnonzero(found.used)
+        data = read_levelled(source, found.geometry, slice(rows.start, rows.stop))
+        geometry = levelled(found.geometry, len(rows)).select_views(views)
+        grid = ImageGrid(self.chosen.size, found.grid.pixel_size)
+        return self._problem_of(data.select_views(views), geometry, grid)
 
     def weighted(self, measured: Problem, slab: slice, chosen: Regularisation) -> Problem:
         """With the `chosen` noise, weights that follow the counts, and bounds for saturation."""
-        problem, rows = (
-            _by_counts(replace(measured, noise=chosen.noise), chosen),
-            self.around(slab)[0],
-        )
+        problem = _by_counts(replace(measured, noise=chosen.noise), chosen)
         with READING:
-            headroom = self.scan.headroom(slice(rows.start, rows.stop))
+            headroom = self._headroom(slab)
         return (
             problem if headroom is None else _bounded(problem, problem.values.new_tensor(headroom))
         )
 
     def __call__(self, slab: slice) -> Tensor:
-        grid, slices, chosen = self.calibration.grid, self.around(slab)[1], self.chosen
+        grid, slices, chosen = self.calibration.grid, self.around(slab), self.chosen
         result = torch.zeros(slab.stop - slab.start, grid.size, grid.size, device=self.scan.device)
         first, stop = max(slab.start, slices.start), min(slab.stop, slices.stop)
         if first < stop:
@@ -90,11 +89,13 @@ class Windows:
             result[first - slab.start : stop - slab.start] = wanted
         return result[:, *self.calibration.voxels[1:]].contiguous()
 
-    def _window(self, rows: slice, slices: range) -> tuple[Measurements, ScanGeometry, ImageGrid]:
-        found = self.calibration
-        data = read_levelled(imaged_source(self.scan, found), found.geometry, rows)
-        grid = ImageGrid(self.chosen.size, found.grid.pixel_size)
-        return data, levelled(found.geometry, len(slices)), grid
+    def _problem_of(self, data: Measurements, geometry: ScanGeometry, grid: ImageGrid) -> Problem:
+        kind = self.chosen.noise, self.chosen.signed, self.chosen.truncated
+        return Problem(data.values[0], data.weights[0], geometry, grid, *kind)
+
+    def _headroom(self, slab: slice) -> Values | None:
+        rows = self.around(slab)
+        return self.scan.headroom(slice(rows.start, rows.stop))
 
 
 def _by_counts(problem: Problem, chosen: Regularisation) -> Problem:

@@ -3,27 +3,41 @@
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tomocal.calibration.direct import Measurements
 from tomocal.calibration.result import Calibration, Regularisation
-from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.grid import VolumeGrid
 from tomocal.geometry.landmarks import pixels_of
-from tomocal.geometry.vectors import slice_heights
+from tomocal.geometry.rows import in_place
+from tomocal.geometry.travel import views_of_a_slice
+from tomocal.geometry.vectors import slice_count, slice_heights
 from tomocal.operators.devices import slab_bytes
+from tomocal.reconstructors.regularised import Problem
 from tomocal.scans import PreparedScan
+from tomocal.scans.preparation.rows import Values
 from tomocal.workflow.fbp_slabs import in_steps
 from tomocal.workflow.regularised import OVERLAP, Windows
-from tomocal.workflow.source import ScanSource
+from tomocal.workflow.source import ScanSource, joined
 
 # The solver's bytes for each voxel and each measurement.
 _PER_VOXEL, _PER_PIXEL = 60, 70
 # Slabs are made thinner only while that saves this share of the memory.
 _SAVING = 0.3
 _THINNEST = 16
+# Neighbouring views start on the same row, so that they can be read together.
+_ROWS_TOGETHER = 4
+
+
+class Window(NamedTuple):
+    """Of each of the `views`, so many `rows` from its own entry of `firsts` on."""
+
+    views: NDArray[np.intp]
+    firsts: NDArray[np.intp]
+    rows: int
+    slices: range
 
 
 class VolumeWindows(Windows):
@@ -31,7 +45,7 @@ class VolumeWindows(Windows):
 
     @cached_property
     def step(self) -> int:
-        step, devices = self.calibration.geometry.rows or 1, self.scan.devices
+        step, devices = slice_count(self.calibration.geometry), self.scan.devices
         while step >= 2 * _THINNEST:
             half, needed = _THINNEST * math.ceil(step / 2 / _THINNEST), self.bytes_needed(step)
             suits = needed <= slab_bytes(*devices) and len(self.slabs(step)) >= len(devices)
@@ -41,34 +55,47 @@ class VolumeWindows(Windows):
         return step
 
     def slabs(self, step: int) -> list[slice]:
-        return in_steps(self.calibration.geometry.rows or 1, step)
+        return in_steps(slice_count(self.calibration.geometry), step)
 
     def bytes_needed(self, step: int) -> int:
-        geometry = self.calibration.geometry
         return max(
-            _PER_VOXEL * len(slices) * self.chosen.size**2
-            + _PER_PIXEL * len(rows) * geometry.views * geometry.columns
-            for rows, slices in map(self.around, self.slabs(step))
+            _PER_VOXEL * len(one.slices) * self.chosen.size**2
+            + _PER_PIXEL * one.rows * len(one.views) * self.calibration.geometry.columns
+            for one in map(self.window, self.slabs(step))
         )
 
-    def around(self, slab: slice) -> tuple[range, range]:
+    def around(self, slab: slice) -> range:
+        return self.window(slab).slices
+
+    def window(self, slab: slice) -> Window:
         """The rows that show the object in `slab`, and all slices that those rows show."""
-        slices, (firsts, lasts) = self._slices, self._shadows
-        near = (slices >= slab.start - OVERLAP) & (slices < slab.stop + OVERLAP)
-        first = max(0, math.floor(firsts[near].min(initial=1e9)))
-        stop = min(self.calibration.geometry.rows or 1, math.ceil(lasts[near].max(initial=-1)) + 1)
-        met = slices[(lasts > first - 2) & (firsts < stop + 1)]
-        if first >= stop or not met.size:
-            return range(0), range(0)
-        return range(first, stop), range(met[0], met[-1] + 1)
+        geometry, views = self.calibration.geometry, np.flatnonzero(self.calibration.used)
+        count, ends = geometry.rows or 1, [slab.start - OVERLAP, slab.stop + OVERLAP - 1]
+        if ends[0] > self._slices[-1] or ends[1] < self._slices[0]:
+            return Window(views[:0], views[:0], 0, range(0))
+        lows, highs = self._shadows(np.clip(ends, *self._slices[[0, -1]]))
+        firsts = np.floor(lows.min(1)).clip(0, count).astype(np.intp)
+        stops = (np.ceil(highs.max(1)) + 1).clip(0, count).astype(np.intp)
+        if not (sees := firsts < stops).any():
+            return Window(views[:0], views[:0], 0, range(0))
+        if not geometry.travels or geometry.lens:  # A lens has one centre for all views.
+            firsts[:], stops[:] = firsts[sees].min(), stops[sees].max()
+            sees |= not geometry.travels
+        else:
+            firsts -= firsts % _ROWS_TOGETHER
+        rows = int((stops - firsts)[sees].max())
+        firsts = firsts.clip(max=count - rows)
+        lows, highs = (one[sees] - firsts[sees, None] for one in self._shadows(self._slices))
+        met = self._slices[((highs > -2) & (lows < rows + 1)).any(0)]
+        return Window(views[sees], firsts[sees], rows, range(met[0], met[-1] + 1))
 
     def nearest(self, row: int) -> slice:
         inside = int(np.clip(row, self._slices[0], self._slices[-1]))
         return slice(inside, inside + 1)
 
-    def _window(self, rows: slice, slices: range) -> tuple[Measurements, ScanGeometry, ImageGrid]:
-        found, whole = self.calibration, self.calibration.geometry
-        lowered = whole.shift_v_px + ((whole.rows or 1) - rows.start - rows.stop) / 2
+    def measured(self, slab: slice) -> Problem:
+        found, (views, firsts, rows, slices) = self.calibration, self.window(slab)
+        moved = firsts + (rows - (found.geometry.rows or 1)) / 2
         grid = VolumeGrid(
             self.chosen.size,
             found.grid.pixel_size,
@@ -76,10 +103,24 @@ class VolumeWindows(Windows):
             middle=float(self._heights(np.array(slices)).mean()),
             is_filled=self.chosen.filled,
         )
-        data = ScanSource(self.scan).read(rows, slice(None))
-        return data, replace(whole, rows=rows.stop - rows.start, shift_v_px=lowered), grid
+        source, cuts = ScanSource(self.scan), np.flatnonzero(np.diff(firsts)) + 1
+        data = joined(
+            source.read_views(slice(first[0], first[0] + rows), some)
+            for first, some in zip(np.split(firsts, cuts), np.split(views, cuts), strict=True)
+        )
+        geometry = in_place(found.geometry.select_views(views), rows, moved)
+        problem = self._problem_of(data, geometry, grid)
+        overlap = views_of_a_slice(found.geometry.select_views(found.used))
+        return replace(problem, in_view=min(1.0, overlap / len(views)))
 
-    def _heights(self, slices: NDArray[np.int64]) -> NDArray[np.float64]:
+    def _headroom(self, slab: slice) -> Values | None:
+        _, firsts, rows, _ = self.window(slab)
+        headroom = self.scan.headroom(slice(firsts.min(), firsts.max() + rows))
+        if headroom is None or not np.ptp(firsts):
+            return headroom
+        return headroom[firsts[:, None] - firsts.min() + np.arange(rows)]
+
+    def _heights(self, slices: NDArray[np.number]) -> NDArray[np.float64]:
         found = self.calibration
         return slice_heights(found.geometry)[0] + slices * found.grid.pixel_size
 
@@ -90,15 +131,23 @@ class VolumeWindows(Windows):
         first, last = np.round(ends / self.calibration.grid.pixel_size).astype(int)
         return np.arange(first, last + 1)
 
+    def _shadows(self, slices: NDArray[np.int64]) -> list[NDArray[np.float64]]:
+        """The first and the last row on which each used view shows the `slices`; (view, slice)."""
+        knots, ends = self._knots
+        shares = np.stack([np.interp(slices, knots, one) for one in np.eye(len(knots))])
+        return [end @ shares for end in ends]
+
     @cached_property
-    def _shadows(self) -> list[NDArray[np.float64]]:
-        """The first and the last row on which any view shows each of `_slices`."""
+    def _knots(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         found, turn = self.calibration, np.linspace(0, 2 * np.pi, 32, endpoint=False)
         rim = self.chosen.size / 2 * found.grid.pixel_size * np.stack([np.cos(turn), np.sin(turn)])
-        heights, geometry = self._heights(self._slices), found.geometry.select_views(found.used)
-        knots = np.linspace(heights[0], heights[-1], 17)
-        rows = [pixels_of(geometry, np.vstack([rim, z + 0 * turn]))[:, 1] for z in knots]
-        return [np.interp(heights, knots, end(rows, (1, 2))) for end in (np.min, np.max)]
+        geometry = found.geometry.select_views(found.used)
+        knots = np.linspace(self._slices[0] - 0.5, self._slices[-1] + 0.5, 17)
+        ends = np.empty((2, geometry.views, len(knots)))
+        for index, z in enumerate(self._heights(knots)):
+            rows = pixels_of(geometry, np.vstack([rim, z + 0 * turn]))[:, 1]
+            ends[..., index] = rows.min(1), rows.max(1)
+        return knots, ends
 
 
 def windows_of(scan: PreparedScan, found: Calibration, chosen: Regularisation) -> Windows:

@@ -23,6 +23,7 @@ from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry
 from tomocal.geometry.coverage import output_grid
+from tomocal.geometry.vectors import slice_count, slice_facing, slice_heights
 from tomocal.model.registry import check_unknowns, usual_unknowns
 from tomocal.operators.cores import using_threads
 from tomocal.operators.resampling import levelled
@@ -60,7 +61,12 @@ class ScanFit:
             return nominal_unet_image(self.scan)
         # In the other direction it would be the mirror image, and could not be compared.
         nominal = self.scan.geometry.turning_like(self.calibration.geometry)
-        return _slice(self.scan, replace(uncorrected(self.calibration), geometry=nominal), self.row)
+        row, found = self.row, self.calibration.geometry
+        if nominal.height @ (found.height - found.height.mean()) < 0:
+            nominal = replace(nominal, height=-nominal.height)
+        if slice_count(nominal) != slice_count(found):
+            row = int(np.abs(slice_heights(nominal) - slice_heights(found)[row]).argmin())
+        return _slice(self.scan, replace(uncorrected(self.calibration), geometry=nominal), row)
 
     @cached_property
     def plain(self) -> NDArray[np.float32] | None:
@@ -157,7 +163,7 @@ def calibrate_scan(
     method = method or DirectMethod()
     if not isinstance(method, DirectMethod):
         if scan.geometry.crosses_slices:
-            raise InputError("A cone beam and laminography need method=direct.")
+            raise InputError("A cone beam, laminography and any other path need method=direct.")
         found = fit_scan_with(method, scan, asked, observer)
         return _with_image(scan, found, wanted)
     found = fit_specimen(scan, None if estimate is None else asked, method, observer)
@@ -216,7 +222,7 @@ def _with_image(
     artefacts = imaging.artefacts if imaging else find_artefacts(scan, found)
     cleaned = corrected(scan, replace(found, imaging=Imaging(artefacts=artefacts)))
     coarse = CoarseVolume(cleaned, found.geometry, found.used)
-    row = coarse.fullest_slice() if found.geometry.lean_deg else row
+    row = coarse.fullest_slice() if found.geometry.lean_deg else slice_facing(found.geometry, row)
     found = replace(found, depth=choose_depth(cleaned, found, wanted.thickness))
     named = NamedUnet.of(wanted, scan.geometry)
     imaging = imaging or choose_imaging(cleaned, found, coarse, row, wanted, signed, named)

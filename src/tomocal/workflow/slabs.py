@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from tomocal.calibration.direct import Measurements
 from tomocal.calibration.result import Calibration
+from tomocal.geometry import ScanGeometry
+from tomocal.geometry.rows import corrected_rows, in_place
 from tomocal.operators import align_projections
 from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
@@ -38,7 +40,9 @@ def reconstruct_slabs(
 def corrected_slabs(scan: PreparedScan, calibration: Calibration) -> Iterator[NDArray[np.float32]]:
     """(view, rows, column) slabs of line integrals whose axis is the upright middle column."""
     geometry = calibration.geometry
-    return map(Corrected(scan, calibration), in_steps(geometry.rows or 1, rows_at_once(geometry)))
+    return map(
+        Corrected(scan, calibration), in_steps(corrected_rows(geometry), rows_at_once(geometry))
+    )
 
 
 class _WithMetal(ScanSource):
@@ -49,12 +53,33 @@ class _WithMetal(ScanSource):
         return data
 
 
+@dataclass(frozen=True)
+class _Taller(_WithMetal):
+    """With so many `more` rows past each end, in which the last one goes on."""
+
+    more: int = 0
+
+    @property
+    def geometry(self) -> ScanGeometry:
+        return in_place(self.scan.geometry, (self.scan.geometry.rows or 1) + 2 * self.more, 0.0)
+
+    def read(self, rows: slice, views: slice) -> Measurements:
+        own = np.arange(rows.start, rows.stop) - self.more
+        own = own.clip(0, (self.scan.geometry.rows or 1) - 1)
+        data = super().read(slice(own[0], own[-1] + 1), views)
+        places = (own - own[0]).tolist()
+        return Measurements(data.values[:, :, places], data.weights[:, :, places])
+
+
 class Corrected:
     """Gives any rows of the corrected projections, which are wider by `margin` at each end."""
 
     def __init__(self, scan: PreparedScan, found: Calibration, margin: int = 0) -> None:
-        source = _WithMetal(corrected(scan, found))
-        self._rows, self._margin = LevelledRows(source, found.geometry), margin
+        source, geometry = _WithMetal(corrected(scan, found)), found.geometry
+        if more := (corrected_rows(geometry) - (geometry.rows or 1)) // 2:
+            source = _Taller(source.scan, more=more)
+            geometry = in_place(geometry, source.geometry.rows, 0.0)
+        self._rows, self._margin = LevelledRows(source, geometry), margin
 
     def __call__(self, rows: slice) -> NDArray[np.float32]:
         with READING:

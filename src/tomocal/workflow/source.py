@@ -1,6 +1,7 @@
 """A prepared scan as the direct method reads it."""
 
 import threading
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from tomocal.scans import PreparedScan
 
 # Each device has a thread. Files, the corrections' caches and Numba's kernels take one at a time.
 READING = threading.RLock()
+_LONG_GAP = 8
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,22 @@ class ScanSource:
                 arrays[0][:] -= self.scan.view_means[views, None, None]
         values, valid = (torch.from_numpy(one)[None].to(self.scan.device) for one in arrays)
         return Measurements(values, valid.float())
+
+    def read_views(self, rows: slice, views: NDArray[np.intp]) -> Measurements:
+        """Of ascending `views`. A long gap between them is not read."""
+        runs = np.split(views, np.flatnonzero(np.diff(views) > _LONG_GAP) + 1)
+        parts = [self.read(rows, slice(run[0], run[-1] + 1)) for run in runs]
+        return joined(
+            part if np.ptp(run) < len(run) else part.select_views(run - run[0])
+            for part, run in zip(parts, runs, strict=True)
+        )
+
+
+def joined(parts: Iterable[Measurements]) -> Measurements:
+    """The views of one after those of the other."""
+    values, weights = zip(*((part.values, part.weights) for part in parts), strict=True)
+    both = [torch.cat(one, 1) if one[1:] else one[0] for one in (values, weights)]
+    return Measurements(both[0], both[1])
 
 
 def imaged_source(scan: PreparedScan, calibration: Calibration) -> ScanSource:

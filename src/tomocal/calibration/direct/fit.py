@@ -65,6 +65,12 @@ class Task:
     """See `Model.known`."""
     soft: bool = False
     """Whether the finest level is blurred too, as sharp edges would bias rays that cross rows."""
+    guessed: tuple[str, ...] = ()
+    """See `Model.guessed`."""
+    may_add: bool = False
+    """Whether the fit may take on unknowns that it was not asked for."""
+    start: Mapping[str, float] = field(default_factory=dict)
+    """Where shared blocks start, if not at nominal."""
 
     def binned(self, factor: int) -> "Task":
         if self.grid is None:
@@ -218,6 +224,7 @@ def _begun(
     peak = float(torch.quantile(data.values.amax((0, 2, 3)), 0.9)) or 1.0
     model = replace(
         Model.asked_for(nominal, estimate, task.known),
+        guessed=frozenset(task.guessed),
         peak=peak,
         angle_prior_deg=settings.angle_prior_deg,
     )
@@ -232,7 +239,12 @@ def _begun(
         grid = task.grid or task.covering(holdout.seen, model.geometry(table))
         return pyramid(Level(holdout.seen, grid, holdout.noise, law), task.soft)
 
-    tables = [table_of(model, head.geometry)] if head else starting_tables(holdout.seen, model)
+    first = model.zeros() + [task.start.get(block.name, 0.0) for block in model.blocks]
+    tables = (
+        [first + table_of(model, head.geometry)]
+        if head
+        else starting_tables(holdout.seen, model, first)
+    )
     table, rival_px = best_start(tables, levels_for, model, settings)
     levels = levels_for(table)
     watch.most_steps = watch.steps + sum(

@@ -14,7 +14,8 @@ from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.binning import bin_geometry, binned_rows
 from tomocal.geometry.grid import VolumeGrid
 from tomocal.model.block import Array, RayBlock
-from tomocal.model.changes import field_changes, ray_changes
+from tomocal.model.blocks.views import SHIFTS_ACROSS, SHIFTS_ALONG
+from tomocal.model.changes import field_changes, lens_changes, ray_changes
 from tomocal.model.model import Model, Table
 from tomocal.operators import NativeOperator, VolumeOperator, fastest_operator
 from tomocal.operators.resampling import sample_axis, sample_planes
@@ -26,7 +27,8 @@ LEVELLED = {"shift_v_px", "axis_tilt_deg"}
 
 
 def needs_volume(model: Model) -> bool:
-    return model.nominal.crosses_slices or not model.fields() <= _SLICED | LEVELLED
+    is_sliced = not (model.nominal.crosses_slices or model.nominal.is_warped)
+    return not (is_sliced and model.fields() <= _SLICED | LEVELLED)
 
 
 def image_shape(data: Measurements, grid: ImageGrid) -> tuple[int, int, int]:
@@ -72,7 +74,8 @@ class _BlurredOperator(VolumeOperator):
 
 
 def _row_height(geometry: ScanGeometry) -> float:
-    return geometry.pixel_size_at_axis / np.cos(np.deg2rad(geometry.lean_deg))
+    along = geometry.flips[1] * geometry.pixel_aspect * geometry.pixel_size_at_axis
+    return along / np.cos(np.deg2rad(geometry.lean_deg))
 
 
 class VolumeProjection:
@@ -96,12 +99,20 @@ class VolumeProjection:
 
     def derivatives(self, image: Tensor, blocks: Sequence[RayBlock]) -> Sequence[Tensor]:
         """The line integrals, and their derivative in each of the `blocks`."""
-        changes = np.array([ray_changes(block, self.geometry) for block in blocks])
-        for block, change in zip(blocks, changes, strict=True):
-            if not block.per_view:
-                moved = np.mean(field_changes(block, self.geometry).get("shift_v_px", 0))
-                change[:, 0, 2, 2] += moved * _row_height(self.geometry)
-        return self.operator.along(image, changes @ self._unbinning)
+        fields = {b: field_changes(b, self.geometry) for b in blocks if not b.per_view}
+        bending = [block for block in fields if "lens" in fields[block]]
+        moving = [*blocks, *[SHIFTS_ACROSS, SHIFTS_ALONG] * bool(bending)]
+        changes = np.array([ray_changes(block, self.geometry) for block in moving])
+        for block in fields:
+            moved = np.mean(fields[block].get("shift_v_px", 0))
+            changes[moving.index(block), :, 0, 2, 2] += moved * _row_height(self.geometry)
+        values, *planes = self.operator.along(image, changes @ self._unbinning)
+        for block in bending:  # A pixel that looks further sees what a shift back would bring.
+            rows, columns = np.indices(values.shape[1:])
+            pixels = np.tensordot(self._unbinning[:2], [columns, rows, np.ones_like(rows)], 1)
+            across, along = beside(values, lens_changes(block, self.geometry, *pixels))
+            planes[moving.index(block)] -= planes[-2] * across + planes[-1] * along
+        return values, *planes[: len(blocks)]
 
     def on_detector(self, predicted: Tensor) -> Tensor:
         return predicted[None]

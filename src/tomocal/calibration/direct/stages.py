@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +21,10 @@ from tomocal.geometry import FanBeam, ScanGeometry
 from tomocal.geometry.binning import bin_geometry
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.sampling import spread_views
+from tomocal.geometry.travel import leaves_circle, turns_done, unwound
 from tomocal.model.blocks.scanner import FEWEST_ROWS
 from tomocal.model.model import Model
+from tomocal.model.registry import ray_blocks
 from tomocal.operators.resampling import levelled, pixel_angle
 
 _OVERVIEW_PIXELS, _OVERVIEW_COLUMNS, _OVERVIEW_ROWS, _OVERVIEW_TALL = 1_500_000, 64, 8, 256
@@ -38,6 +41,7 @@ _COLUMNS_PER_VIEW = 12
 _MORE_VIEWS = 3
 # Up to this binning, all of a cone's rows place the views better than its central ones do unbinned.
 _FINE_ENOUGH = 2
+_CURES = {"wobble": "pose", "distortion": "distortion", "helix": "helix"}
 _NODS = (
     "The views tilt out of their plane, which only the reconstruction, geometry.csv and ASTRA's "
     "vectors take in. The corrected projections and the files for IMOD and AreTomo cannot."
@@ -46,6 +50,11 @@ _SLANT = (
     "The detector's slant moves the rim of a view by over half a pixel. The reconstruction, the "
     "corrected projections and ASTRA's vectors take that in, but alignment.xf cannot."
 )
+_LENS = (
+    "The reconstruction, the corrected projections and project_points take in the lens's "
+    "distortion. The files for ASTRA, RTK and IMOD cannot, so give those programs the corrected "
+    "projections."
+)
 
 
 def fit_and_screen(
@@ -53,11 +62,11 @@ def fit_and_screen(
 ) -> Calibration:
     """The image is the solver's, and empty unless that was fitted to all of the data.
 
-    With `tries_pose`, a stack is fitted in 3D if what its slices leave unexplained calls for it.
+    With `tries_pose`, it is fitted again with the unknowns that its residual calls for.
     """
-    nominal, asked = source.geometry, set(estimate)
+    nominal, asked, task = source.geometry, set(estimate), replace(task, may_add=tries_pose)
     if needs_volume(model := Model.asked_for(nominal, asked)):
-        return fit_in_3d(source, asked, task)
+        return _mended(fit_in_3d(source, asked, task), source, asked, task)
     rows, cost = nominal.rows or 1, nominal.views * nominal.columns**2
     count = next(count for most, count in _BANDS_BY_COST if cost <= most)
     thickness, factor = min(math.ceil(rows / 16), _THICKEST_BAND), _overview_factor(nominal)
@@ -69,18 +78,9 @@ def fit_and_screen(
         soft = replace(task.binned(factor), soft=True)
         whole = fit_geometry(overview, bin_geometry(nominal, factor), asked, soft)
         whole = unbinned(replace(whole, image=whole.image[:0]), nominal, factor)
-        if (
-            tries_pose
-            and "wobble" in (whole.cause, whole.leftover)
-            and is_affordable(nominal, task)
-        ):
-            posed = fit_in_3d(source, asked | {"pose"}, task, whole.geometry)
-            if posed.verdict != "unreliable" and (
-                posed.geometry.is_posed or posed.geometry.crosses_slices
-            ):
-                return replace(posed, steps=whole.steps + posed.steps)
-            if whole.leftover:  # The judge has not borne it out.
-                whole = replace(whole, leftover=None, warnings=whole.warnings[1:])
+        whole = _mended(whole, source, asked, task)
+        if whole.geometry.is_warped or whole.geometry.crosses_slices:
+            return whole
         if whole.verdict == "unreliable":
             return whole
         geometry = whole.geometry
@@ -97,6 +97,30 @@ def fit_and_screen(
     if len(bands) < rows:
         found = replace(found, image=found.image[:0])
     return _combined(whole, found) if whole else found
+
+
+def _mended(found: Calibration, source: Source, asked: set[str], task: Task) -> Calibration:
+    """A fit in 3D with the unknown whose lack `found` shows, if the judge bears that out."""
+    nominal, sign = source.geometry, found.cause or found.leftover
+    cure = _CURES.get(sign or "")
+    # Under parallel rays a rise is exactly a shift of each view.
+    is_cure = cure not in (None, *asked) and (cure != "helix" or nominal.is_cone)
+    if not (cure and is_cure and task.may_add and is_affordable(nominal, task)):
+        return found
+    head, start = None if nominal.crosses_slices else found.geometry, dict(task.start)
+    if cure == "helix":
+        climb = found.geometry.shift_v_px - nominal.shift_v_px
+        rows = np.polyfit(turns_done(unwound(nominal)), climb, 1)[0]
+        start["helix"] = rows * nominal.flips[1] * nominal.pixel_aspect
+    asked, task = asked | {cure}, replace(task, start=start)
+    other = _mended(fit_in_3d(source, asked, task, head), source, asked, task)
+    added = {block.group for block in ray_blocks() if {*block.asked_by} & {*_CURES.values()}}
+    kept, before = ({d.unknown for d in one.decisions if d.kept} for one in (other, found))
+    if other.verdict != "unreliable" and (kept - before) & added:
+        return replace(other, steps=found.steps + other.steps)
+    if found.leftover == "wobble":
+        return replace(found, leftover=None, warnings=found.warnings[1:])
+    return found
 
 
 def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibration:
@@ -116,15 +140,22 @@ def fit_in_3d(
     is_warped = np.abs(found.axes()[:, 2]).max() * pixel_angle(found) * found.columns**2 / 4 > 0.5
     notes = [_NODS] * bool(found.nod_deg.any() and not source.geometry.crosses_slices)
     whole = replace(whole, warnings=(*whole.warnings, *notes, *[_SLANT] * bool(is_warped)))
+    whole = replace(whole, warnings=(*whole.warnings, *[_LENS] * bool(found.lens)))
     asked, rows = asked & {"centre", "angles", "shifts"}, found.rows or 1
     is_seen = not found.lean_deg and np.abs(found.shift_v_px).max() < rows / 2 - _THICKEST_BAND
+    is_seen &= not (found.travels or leaves_circle(whole.nominal)) and found.flips.min() > 0
     if not (asked and factor > _FINE_ENOUGH and is_seen) or whole.verdict == "unreliable":
         return whole
     fan = found.fan and FanBeam(**vars(found.fan))
-    flat = replace(
-        whole, geometry=replace(found, fan=fan, nod_deg=0 * found.nod_deg, detector_axes=None)
-    )
-    nominal = replace(whole.nominal.turning_like(found), fan=fan)
+    in_plane: dict[str, Any] = {
+        "fan": fan,
+        "nod_deg": 0.0,
+        "detector_axes": None,
+        "height": 0.0,
+        "pixel_aspect": 1,
+    }
+    flat = replace(whole, geometry=replace(found, **in_plane))
+    nominal = replace(whole.nominal.turning_like(found), **in_plane)
     first = (rows - _THICKEST_BAND) // 2
     data = read_bands(source, found, [slice(first, rows - first)])
     plane = _fit_bands(data, nominal, asked, task, flat)
@@ -139,9 +170,7 @@ def fit_in_3d(
     return replace(
         both,
         image=whole.image,
-        geometry=replace(
-            both.geometry, fan=found.fan, nod_deg=found.nod_deg, detector_axes=found.detector_axes
-        ),
+        geometry=replace(both.geometry, **{name: getattr(found, name) for name in in_plane}),
         nominal=whole.nominal,
         uncertainty=replace(whole.uncertainty, **refined),
     )

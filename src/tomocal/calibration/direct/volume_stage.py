@@ -5,8 +5,10 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from tomocal.calibration.direct.data.extent import covering_volume
+from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.data.source import Source, read_binned
 from tomocal.calibration.direct.fit import Head, Task, fit_geometry
+from tomocal.calibration.direct.start.rise import steady_rise
 from tomocal.calibration.direct.start.survey import Survey
 from tomocal.calibration.judge.verdict import judged
 from tomocal.calibration.result import Calibration, Decision
@@ -14,11 +16,17 @@ from tomocal.calibration.unbinning import unbinned
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry
+from tomocal.geometry.travel import leaves_circle, rise_of, rising, unwound
 from tomocal.model.blocks.scanner import FEWEST_ROWS
+from tomocal.model.blocks.slant import slanted
 
 # The most ray samples in a projection. Binned to so few, a fit takes about a minute.
 _MOST_SAMPLES, _FEWEST_COLUMNS = 1e9, 64
 _CLEAR_LEAD, _OVERDRAFT = 0.02, 3
+_FLAT = (
+    "It fits far better than one square to the rays. No data tell its slant from the laminography "
+    "angle, so that angle holds only if the detector is exactly parallel to the plate."
+)
 
 
 def fit_volume(
@@ -32,15 +40,38 @@ def fit_volume(
     binned = bin_geometry(nominal, factor, in_3d=True)
     decisions: list[Decision] = []
     task = replace(task, covering=covering_volume, soft=True)
+    looks = "helix" in estimate or (task.may_add and nominal.is_cone and not nominal.lean_deg)
+    if looks and "helix" not in task.start and (rise := _other_rise(data, binned, task)):
+        task, estimate = replace(task, start={"helix": rise * factor}), {*estimate, "helix"}
+    task = replace(task, start={name: pixels / factor for name, pixels in task.start.items()})
+    labels = binned
+    binned = unwound(binned) if "helix" in estimate else binned
     if nominal.crosses_slices:
-        survey, decisions = _best_signs(Survey.of_nominal(data, binned, task.settings))
+        begun = rising(binned, task.start.get("helix", 0.0) * binned.pixel_size_at_axis)
+        survey, decisions = _best_signs(Survey.of_nominal(data, begun, task.settings))
+        if "slant" in estimate and nominal.lean_deg and nominal.is_cone and not nominal.is_slanted:
+            survey, decisions = _flat_if_better(survey, decisions)
         binned = binned.turning_like(survey.geometry)
+        binned = replace(binned, detector_axes=survey.geometry.detector_axes)
         if nominal.lean_deg:
             task = replace(task, covering=lambda data, geometry: survey.volume)
     start = Head(bin_geometry(head, factor, in_3d=True)) if head else None
     fitted = fit_geometry(data, binned, estimate, task, start)
-    found = unbinned(fitted, nominal, factor, in_3d=True)
+    whole_turns = binned.angles_deg - labels.turning_like(binned).angles_deg
+    geometry = replace(fitted.geometry, angles_deg=fitted.geometry.angles_deg - whole_turns)
+    found = unbinned(replace(fitted, geometry=geometry), nominal, factor, in_3d=True)
     return judged(replace(found, image=found.image[:0]), decisions)
+
+
+def _other_rise(data: Measurements, nominal: ScanGeometry, task: Task) -> float:
+    """How many pixels more than stated the object rises in a turn, if that fits better."""
+    stated, voxel = rise_of(nominal), nominal.pixel_size_at_axis
+    if (leaves_circle(nominal) and not stated) or not (rows := steady_rise(data, nominal)):
+        return 0.0
+    more = rows * nominal.flips[1] * nominal.pixel_aspect * voxel - stated
+    given, other = (rising(unwound(nominal), rise) for rise in (0.0, more))
+    misfits = [Survey.of_nominal(data, one, task.settings).misfit for one in (given, other)]
+    return more / voxel * (misfits[1] < misfits[0])
 
 
 def volume_factor(geometry: ScanGeometry, task: Task) -> int:
@@ -64,11 +95,15 @@ def overview_factor(geometry: ScanGeometry, most_samples: float) -> int:
 def _check(nominal: ScanGeometry, estimate: Collection[str]) -> None:
     if (nominal.rows or 1) < FEWEST_ROWS:
         raise InputError(
-            f"A cone beam, laminography and `pose` need at least {FEWEST_ROWS} detector rows. "
+            f"A cone beam, laminography, `pose`, `helix` and `distortion` need "
+            f" at least {FEWEST_ROWS} detector rows. "
             "For a cone's central rows, set operator=fan."
         )
     if nominal.fan and not nominal.is_cone:
-        raise InputError("`pose`, `lean` and `distance` are not for a fan. Set operator=cone.")
+        raise InputError(
+            "`pose`, `lean`, `distance`, `helix` and `distortion` are not for a fan. Set "
+            "operator=cone."
+        )
     if "detector" in estimate:
         raise InputError("A fit in 3D has no `detector`. Leave it out of estimate.")
 
@@ -85,6 +120,19 @@ def _best_signs(given: Survey) -> tuple[Survey, list[Decision]]:
         return best, [_direction(best is negated, shows)]
     leaning = Decision("lean_sign", True, "The rays lean the other way.")
     return mirrored, [_direction(best is given, shows=True), leaning]
+
+
+def _flat_if_better(square: Survey, decisions: list[Decision]) -> tuple[Survey, list[Decision]]:
+    """Circuit-board scanners hold their detector parallel to the plate."""
+    lean = square.geometry.lean_deg
+    flat = replace(square, geometry=slanted(square.geometry, 0.0, lean - math.copysign(90, lean)))
+    if _clearly_better(square, flat) is square:
+        return square, decisions
+    was_negated = decisions[0].kept
+    was_mirrored = len(decisions) > 1
+    flat = flat.negated(lean_too=True) if was_mirrored else flat
+    flat, decisions = _best_signs(flat.negated() if was_negated != was_mirrored else flat)
+    return flat, [*decisions, Decision("flat_detector", True, _FLAT)]
 
 
 def _clearly_better(incumbent: Survey, rival: Survey) -> Survey:

@@ -21,6 +21,10 @@ def _turned(geometry: ScanGeometry, degrees: Array | float, about: str) -> ScanG
     return replace(geometry, detector_axes=turn @ geometry.axes())
 
 
+def slanted(geometry: ScanGeometry, yaw_deg: float, pitch_deg: float) -> ScanGeometry:
+    return _turned(_turned(geometry, yaw_deg, "y"), pitch_deg, "x")
+
+
 def _pitch_is_hidden(model: "Model", geometry: ScanGeometry) -> bool:
     """Another central row and a warped object stand in for it, but for the shear of a yaw."""
     is_yawed = abs(geometry.axes()[0, 2, 0]) > np.deg2rad(3)

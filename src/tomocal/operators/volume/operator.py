@@ -13,14 +13,15 @@ from torch import Tensor
 from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry, checks
 from tomocal.geometry.grid import VolumeGrid
-from tomocal.geometry.vectors import space_rays
+from tomocal.geometry.vectors import slice_count, space_rays
 from tomocal.operators.base import Operator, check_shape
 from tomocal.operators.fields import IN_SLICES, IN_SPACE, TINY_MOVE, Packed
 from tomocal.operators.kernels import kernels_for
 from tomocal.operators.linear import apply_linear
 from tomocal.operators.volume.derivatives import along_changes, nudged
 from tomocal.operators.volume.facets import Facets, cut_into_facets
-from tomocal.operators.volume.fdk import Feldkamp
+from tomocal.operators.volume.fdk import Feldkamp, some_views
+from tomocal.operators.volume.lens import LensWarp
 
 _VALUE, _SLOPES = [(0, 0)], [(1, 0), (0, 1)]
 
@@ -28,8 +29,8 @@ _VALUE, _SLOPES = [(0, 0)], [(1, 0), (0, 1)]
 class VolumeOperator(Operator):
     """y = A x in 3D: a cone beam, laminography, or views that each have their own pose.
 
-    Images are (..., slice, size, size) in cubic voxels. By default the `slices` span the detector's
-    height at the axis; a slab's `middle` lies that far along the axis, in the geometry's unit.
+    Images are (..., slice, size, size) in cubic voxels. By default there are as many `slices` as
+    span the views along the axis; a slab's `middle` lies that far along it, in the geometry's unit.
 
     >>> from tomocal.geometry import ConeBeam
     >>> scan = ScanGeometry(range(0, 360, 30), 20, 12, pixel_size=2, fan=ConeBeam(100, 200))
@@ -48,10 +49,12 @@ class VolumeOperator(Operator):
         middle: float = 0.0,
     ) -> None:
         super().__init__(geometry, grid)
-        spanning = round((geometry.rows or 1) * geometry.pixel_size_at_axis / grid.pixel_size)
+        spanning = round(slice_count(geometry) * geometry.pixel_size_at_axis / grid.pixel_size)
         self.slices = max(1, spanning) if slices is None else checks.count("slices", slices)
         self.middle = checks.finite("middle", middle)
         origin = (np.array(self.image_shape) - 1) / 2 - [self.middle / grid.pixel_size, 0, 0]
+        self._lens = LensWarp(geometry) if geometry.lens else None
+        geometry = self._traced = self._lens.ideal if self._lens else geometry
         self._origin, self._rays = origin, self._in_voxels(space_rays(geometry))
         self._rays[:, 0, :, 2] += origin
         columns = np.arange(geometry.columns) + geometry.column_offsets_px
@@ -93,16 +96,17 @@ class VolumeOperator(Operator):
 
     def along(self, image: Tensor, changes: NDArray[np.float64]) -> tuple[Tensor, ...]:
         """A x, and its derivative along each of the `changes` of the geometry's `space_rays`."""
-        found, changes = [], self._in_voxels(changes)
+        found, changes = [], self._in_voxels(self._lens.of_rays(changes) if self._lens else changes)
         for volume in self._flat_images(image.detach()):
             values, moment = self._sums(volume, _VALUE + _SLOPES), self._sums(volume, _SLOPES, True)
             slopes = along_changes(torch.cat([values, moment]), self._facets, self._rays, changes)
             found.append([values[0], *slopes])
-        stacks = (torch.stack(same) for same in zip(*found, strict=True))
+        stacks = (self._bent(torch.stack(same)) for same in zip(*found, strict=True))
         return tuple(self._as_projections(stack, image) for stack in stacks)
 
     def _slopes(self, image: Tensor, fields: Packed) -> list[Tensor]:
-        if type(self)._project is not VolumeOperator._project:  # A subclass has its own model.
+        # A subclass has its own model, and under a lens the columns' offsets move no ray evenly.
+        if type(self)._project is not VolumeOperator._project or self._lens:
             return super()._slopes(image, fields)
         own, own_rays, changes = self.geometry, space_rays(self.geometry), []
         for other, step in fields.nudged(TINY_MOVE):
@@ -138,17 +142,21 @@ class VolumeOperator(Operator):
         return _stacked([self._feldkamp(partial(_part, scan)) for scan in sinograms])
 
     def _walk(self, volumes: Tensor) -> Tensor:
-        return _stacked([self._sums(volume, _VALUE)[0] for volume in volumes.detach()])
+        return self._bent(_stacked([self._sums(volume, _VALUE)[0] for volume in volumes.detach()]))
+
+    def _bent(self, views: Tensor) -> Tensor:
+        return self._lens(views) if self._lens else views
 
     def _spread(self, scans: Tensor) -> Tensor:
         volumes = scans.new_zeros(len(scans), *self.image_shape)
-        for views, volume in zip(scans.detach(), volumes, strict=True):
+        scans = self._lens.transposed(scans.detach()) if self._lens else scans.detach()
+        for views, volume in zip(scans, volumes, strict=True):
             for facets in self._facets:
                 kernels_for(views, "volume").backproject(facets, views, volume)
         return volumes.mul_(self.grid.pixel_size)
 
     def _sums(self, volume: Tensor, orders: list[tuple[int, int]], moment: bool = False) -> Tensor:
-        views = volume.new_zeros(len(orders), *self.geometry.shape)
+        views = volume.new_zeros(len(orders), *self._traced.shape)
         for facets in self._facets:
             kernels_for(volume, "volume").project(facets, volume, orders, moment, views)
         return views.mul_(self.grid.pixel_size)
@@ -159,8 +167,8 @@ class VolumeOperator(Operator):
         return Feldkamp(self.geometry, self.grid, heights)
 
 
-def _part(scan: Tensor, views: slice, rows: slice) -> Tensor:
-    return scan[views, rows]
+def _part(scan: Tensor, views: NDArray[np.intp], rows: slice) -> Tensor:
+    return some_views(scan[:, rows], views)
 
 
 def _at_least_single(values: Tensor) -> Tensor:

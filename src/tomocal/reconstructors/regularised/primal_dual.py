@@ -13,6 +13,7 @@ from torch import Tensor
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.coverage import covered_arc_deg, view_widths_deg
 from tomocal.geometry.grid import VolumeGrid
+from tomocal.geometry.travel import views_of_a_slice
 from tomocal.operators import NativeOperator, VolumeOperator, fastest_operator
 from tomocal.reconstructors.faded_fbp import Fade, FadedFbp
 from tomocal.reconstructors.regularised.total_variation import TotalVariation
@@ -35,6 +36,7 @@ class Problem:
     the object, which is `truncated` if the views do not. A `signed` one may be negative anywhere.
     On a `VolumeGrid` the rows are the detector's own, and the rays may cross slices.
     `precision` is each value's, beside that of `noise`. No true value exceeds `highest`.
+    Where the source travels, only the share `in_view` of the views show a slice.
     """
 
     values: Tensor
@@ -46,6 +48,7 @@ class Problem:
     truncated: bool = False
     precision: Tensor | None = None
     highest: Tensor | None = None
+    in_view: float = 1.0
 
     @property
     def effort(self) -> tuple[float, int]:
@@ -56,7 +59,8 @@ class Problem:
         """With lengths in the grid's pixels, so that no constant depends on the unit."""
         geometry, pitch = self.geometry, self.grid.pixel_size
         fan = geometry.fan and geometry.fan.scaled(1 / pitch)
-        scaled = replace(geometry, pixel_size=geometry.pixel_size / pitch, fan=fan)
+        lengths = "pixel_size", "height", "source_offset"
+        scaled = replace(geometry, fan=fan, **{n: getattr(geometry, n) / pitch for n in lengths})
         grid = ImageGrid(self.grid.size)
         if isinstance(self.grid, VolumeGrid):
             return VolumeOperator(scaled, grid, self.grid.slices, self.grid.middle / pitch)
@@ -81,7 +85,7 @@ def effort(geometry: ScanGeometry, size: int, truncated: bool) -> tuple[float, i
     """The primal step's factor, and the fewest iterations."""
     wedge = covered_arc_deg(geometry.angles_deg, 180.0)[1] < 180
     factor, fewest = _INCOMPLETE if wedge or truncated or geometry.lean_deg else _COMPLETE
-    between_views = round(4 * size / geometry.views)
+    between_views = round(4 * size / views_of_a_slice(geometry))
     return factor, min(max(fewest, between_views), _MOST_ITERATIONS)
 
 
@@ -114,10 +118,12 @@ class PrimalDual:
     def __init__(self, problem: Problem, seen: NDArray[np.bool_]) -> None:
         self._problem, self._operator = problem, problem.operator
         geometry, size = self._operator.geometry, problem.grid.size
-        self._values, self._views = problem.values / problem.noise, int(seen.sum())
+        self._values, self._views = problem.values / problem.noise, seen.sum() * problem.in_view
         widths = np.zeros(geometry.views)
         half_turns = 2 if geometry.lean_deg else 1
         widths[seen] = np.deg2rad(view_widths_deg(geometry.angles_deg[seen], 180.0 * half_turns))
+        if geometry.travels:  # Views in one direction need not show the same slices.
+            widths = np.pi * half_turns / self._views * seen
         widths *= math.cos(math.radians(geometry.lean_deg)) / half_turns
         self._width = float(widths[seen].mean())
         self._frequencies = torch.fft.rfftfreq(2 * geometry.columns, device=self._values.device)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from tomocal.geometry.vectors import fully_seen
 from tomocal.model.registry import ray_blocks
 from tomocal.record import Record
 
@@ -44,7 +45,11 @@ _ARTEFACTS = {
     "rings": "Rings",
     "hardening": "Beam hardening",
 }
-_CHOICES = {"direction": "Reversed direction", "lean_sign": "Reversed laminography angle"}
+_CHOICES = {
+    "direction": "Reversed direction",
+    "lean_sign": "Reversed laminography angle",
+    "flat_detector": "Detector parallel to the plate",
+}
 _LEFTOVER = (
     "The fit leaves a slight structure unexplained, which the warnings name. The corrections that "
     "were kept stand clear of their errors, but the image stays a little blurred."
@@ -60,7 +65,7 @@ def verdict_words(record: Record) -> tuple[str, str]:
 def decisions(record: Record) -> list[tuple[str, bool, str]]:
     """For each group of unknowns: its name, whether it was kept, and why."""
     blocks = sorted(ray_blocks(), key=lambda block: block.per_view)
-    labels = _CHOICES | {block.name: block.label for block in blocks}
+    labels = _CHOICES | {block.name: block.label for block in blocks} | {"parts": "Parts' offsets"}
     rank = {name: index for index, name in enumerate(labels)}
     ordered = sorted(record.decisions, key=lambda one: rank.get(one.unknown, len(rank)))
     return [(labels.get(d.unknown, d.unknown.capitalize()), d.kept, d.reason) for d in ordered]
@@ -91,6 +96,13 @@ def findings(record: Record) -> dict[str, str]:
             found[block.label] = _with_error(
                 float(block.values), float(block.sd), _spaced(block.unit)
             )
+    if record.rise and record.length_unit:
+        found["Rise in a turn"] = _with_error(
+            record.rise, record.rise_sd or 0, f" {record.length_unit}"
+        )
+    if geometry.travels:
+        first, last = fully_seen(record.binned_geometry.select_views(record.used))
+        found["Slices seen from all sides"] = f"{first} to {last}" if first <= last else "None"
     if plate := record.plate:
         found["Pretilt"] = _with_error(plate.pretilt_deg, plate.pretilt_sd_deg, "°")
         found["Pitch along the axis"] = _with_error(plate.pitch_deg, plate.pitch_sd_deg, "°")
@@ -120,18 +132,22 @@ Correction = tuple[NDArray[np.float64], NDArray[np.float64], str, NDArray[np.boo
 
 def corrections(record: Record) -> dict[str, Correction]:
     """For each estimated list: changes from nominal, deviations, unit, and which entries count."""
-    geometry, sd, used = record.geometry, record.uncertainty, record.used
+    geometry, nominal, sd, used = record.geometry, record.nominal, record.uncertainty, record.used
     columns = np.ones(geometry.columns, bool)
     levelled = record.plate.pretilt_deg if record.plate and "pretilt" in record.kept else 0.0
     turned = np.round(geometry.angles_deg - record.labelled_deg - levelled, 9)
-    along = np.round(geometry.shift_v_px - geometry.shift_v_px.mean() * geometry.is_cone, 9)
+    across, along, roll, nod, scale = (
+        getattr(geometry, name) - getattr(nominal, name)
+        for name in ("shift_u_px", "shift_v_px", "roll_deg", "nod_deg", "scale")
+    )
+    along = np.round(along - along.mean() * geometry.is_cone, 9)
     lists = {
         "Angle corrections": (turned, sd.angle_sd_deg, "°", used),
-        "Shifts across the axis": (geometry.shift_u_px, sd.shift_u_sd_px, " px", used),
+        "Shifts across the axis": (across, sd.shift_u_sd_px, " px", used),
         "Shifts along the axis": (along, sd.shift_v_sd_px, " px", used),
-        "In-plane rotations": (geometry.roll_deg, sd.roll_sd_deg, "°", used),
-        "Out-of-plane tilts": (geometry.nod_deg, sd.nod_sd_deg, "°", used),
-        "Magnifications": (100 * (geometry.scale - 1), 100 * sd.scale_sd, "%", used),
+        "In-plane rotations": (roll, sd.roll_sd_deg, "°", used),
+        "Out-of-plane tilts": (nod, sd.nod_sd_deg, "°", used),
+        "Magnifications": (100 * scale, 100 * sd.scale_sd, "%", used),
         "Detector offsets": (geometry.column_offsets_px, sd.column_sd_px, " px", columns),
     }
     for block in record.blocks.values():

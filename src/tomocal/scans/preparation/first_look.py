@@ -45,7 +45,8 @@ def first_look(
 ) -> FirstLook:
     images = overview(raw.frames)
     guess, finder = None, None
-    plate = is_plate(raw, settings, degrees, images, parallel=not (fan or raw.lean_deg))
+    in_3d = fan or raw.lean_deg or raw.path or raw.rise is not None
+    plate = is_plate(raw, settings, degrees, images, parallel=not in_3d)
     if plate and degrees is not None:
         survey = Survey(raw.frames, used)
         degrees = survey.in_stack_order(degrees, raw, settings.angle_order)

@@ -17,6 +17,7 @@ from tomocal.scans.decoded import decoded_once
 from tomocal.scans.frames import AXES, Frames, as_slice
 from tomocal.scans.preparation.background import Background
 from tomocal.scans.preparation.blank_views import blank_views, obstructed_views
+from tomocal.scans.preparation.departures import with_stated_departures
 from tomocal.scans.preparation.empty_beam import background_around, choose_background
 from tomocal.scans.preparation.first_look import first_look
 from tomocal.scans.preparation.fitness import (
@@ -129,6 +130,8 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
     faced = (input_rows - 1) / 2 if settings.centre_row is None else settings.centre_row
     central = faced - (rows.start + rows.stop - 1) / 2
     geometry = nominal_geometry(whole, settings, degrees, detector, pixel_size, fan, tilt, central)
+    if not raw.path:
+        geometry = with_stated_departures(raw, settings, geometry, orientation, plate)
     if picked:
         geometry = on_picked_columns(raw, settings, geometry, picked)
     if settings.rows is not None:
@@ -160,6 +163,9 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         input_columns=input_columns,
         settings=settings,
         fresnel_px=settings.fresnel_px(geometry, length_unit),
+        is_helix=raw.rise is not None,
+        guessed=raw.guessed,
+        position=raw.position,
     )
 
 

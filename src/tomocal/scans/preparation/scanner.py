@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from tomocal.errors import InputError
 from tomocal.geometry import ConeBeam, FanBeam, ScanGeometry
 from tomocal.geometry.columns import on_columns
+from tomocal.geometry.rows import on_other_rows
 from tomocal.scans import units
 from tomocal.scans.raw import RawScan
 from tomocal.scans.readers.stated_axis import stated_centre
@@ -15,7 +16,8 @@ from tomocal.scans.settings import ScanSettings
 
 # Images are in single precision and per unit length, and their squares must still fit.
 _PIXEL_SIZES = 1e-13, 1e12
-_SQUARE = 1e-3
+# From source to detector, in widths of the detector.
+_USUAL_DISTANCE = 3.0
 # The volume that the rays cross grows as 1/cos of the lean, and the views hardly differ.
 _STEEPEST_DEG = 85.0
 
@@ -35,8 +37,19 @@ def describe_scanner(
     if unit and raw.length_unit:
         stored = [length and units.convert(length, raw.length_unit, unit) for length in stored]
     pixel_size, origin, detector = (new or old for new, old in zip(given, stored, strict=True))
-    fan = None
+    fan, raw.lean_deg = None, _lean(raw, settings)
+    if raw.length_unit and unit:
+        raw.rise, raw.position = (
+            length and units.convert(length, raw.length_unit, unit)
+            for length in (raw.rise, raw.position)
+        )
+    if settings.rise is not None or settings.beam == "helical":
+        raw.rise = settings.rise or raw.rise or 0.0
+    if raw.lean_deg:  # The guesses rest on each row keeping its mass.
+        raw.axis = raw.axis or "vertical"
     if kind := _spreading(raw, settings, has_source=bool(origin or detector)):
+        if kind == "cone" and not origin:
+            return _guessed_cone(raw, detector / pixel_size if detector and pixel_size else None)
         if not (pixel_size and origin and detector):
             lengths = {
                 "source_origin": origin,
@@ -58,9 +71,6 @@ def describe_scanner(
         )
     else:
         raw.notes.append("Beam: parallel.")
-    raw.lean_deg = _lean(raw, settings)
-    if raw.lean_deg:  # The guesses rest on each row keeping its mass.
-        raw.axis = raw.axis or "vertical"
     if pixel_size is None:
         raw.notes.append("Pixel size: unknown, so lengths are in pixels (override: pixel_size).")
         return 1.0, None, None
@@ -71,20 +81,30 @@ def describe_scanner(
             + f". Check {raw.frames.name}, or set pixel_size and length_unit."
         )
     raw.notes.append(f"Pixel size: {pixel_size:g} {unit}.")
-    if raw.frames.has_rows and abs(raw.pixel_aspect - 1) > _SQUARE:
-        raw.warnings.append(
-            f"The pixels are stated to be {raw.pixel_aspect:.5g} times as high as they are wide, "
-            "but were taken as square, so the volume is distorted. Resample the images first."
-        )
     return pixel_size, unit, fan
 
 
+def _guessed_cone(raw: RawScan, distance_px: float | None) -> tuple[float, None, ConeBeam]:
+    """The views show how far the source is from the detector, in pixels, but no magnification."""
+    guess = distance_px or _USUAL_DISTANCE * max(raw.frames.shape[1:])
+    start = "as stated" if distance_px else "as a first guess"
+    raw.notes.append(f"Beam: cone, {guess:g} pixels from source to detector, {start}.")
+    raw.warnings.append(
+        "No scan shows the distance from source to axis, so the voxels' size stays unknown and "
+        "lengths are in voxels. A voxel is as long as that distance, divided by the pixels from "
+        "source to detector (override: source_origin, source_detector and pixel_size)."
+    )
+    raw.rise, raw.position = None if raw.rise is None else 0.0, None
+    raw.guessed = ("distance",) * (distance_px is None)
+    return 1.0, None, ConeBeam(guess, guess)
+
+
 def _spreading(raw: RawScan, settings: ScanSettings, has_source: bool) -> str | None:
-    if settings.beam in ("fan", "cone"):
-        return settings.beam
+    if settings.beam in ("fan", "cone", "helical"):
+        return "fan" if settings.beam == "fan" else "cone"
     if settings.beam == "parallel" or not has_source:
         return None
-    leans = settings.beam == "laminography" or settings.lean_deg
+    leans = settings.beam == "laminography" or settings.lean_deg or settings.rise
     is_stack = raw.frames.has_rows and not isinstance(settings.rows, int)
     return "cone" if leans or (isinstance(raw.fan, ConeBeam) and is_stack) else "fan"
 
@@ -121,6 +141,8 @@ def nominal_geometry(
     The `central_row`, which a cone's source faces, counts from the middle one of these.
     """
     rows, columns = detector
+    if raw.path:
+        return on_other_rows(_of_views(raw, raw.path), rows, -central_row)
     if settings.centre_row is not None and not (isinstance(fan, ConeBeam) and rows):
         raise InputError("centre_row is the row that a cone's source faces. Set operator=cone.")
     if (centre := settings.centre) is not None and not 0 <= centre <= columns - 1:
@@ -141,6 +163,23 @@ def nominal_geometry(
         fan=fan,
         lean_deg=raw.lean_deg,
     )
+
+
+def _of_views(raw: RawScan, path: ScanGeometry) -> ScanGeometry:
+    picked = raw.frames.picked
+    if (
+        picked is not None
+        and path.views
+        == raw.frames.stored.shape[raw.frames.layout.index("view")]
+        != raw.frames.shape[0]
+    ):
+        return path.select_views(picked)
+    if path.views != raw.frames.shape[0]:
+        raise InputError(
+            f"There are vectors for {path.views} views, but {raw.frames.name} has "
+            f"{raw.frames.shape[0]}."
+        )
+    return path
 
 
 def on_picked_columns(

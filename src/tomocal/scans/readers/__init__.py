@@ -30,10 +30,10 @@ def read_scan(name: PathLike, settings: ScanSettings, *, is_scan: bool = True) -
     with reading(path):
         described = vendors.settings_in(path) if is_scan and path.is_dir() else None
         if described or (is_scan and vendors.is_settings(path)):
-            from tomocal.scans.readers.vendors.projections import read_projections
+            from tomocal.scans.readers.vendors.projections import read_parts
 
             described = existing_file(described or path)
-            raw = read_projections(vendors.read_acquisition(described), settings)
+            raw = read_parts(vendors.read_acquisition(described), settings, described == path)
             raw.inputs.insert(0, described)
         elif is_zarr(path):
             from tomocal.scans.readers.zarr import read_zarr

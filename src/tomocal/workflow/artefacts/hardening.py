@@ -12,6 +12,7 @@ from tomocal.calibration.direct import is_contained, read_bands, telling_rows
 from tomocal.calibration.result import Calibration
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.sampling import spread
+from tomocal.geometry.travel import in_one_plane
 from tomocal.operators import NativeOperator
 from tomocal.operators.resampling import levelled
 from tomocal.scans import PreparedScan
@@ -80,7 +81,7 @@ def _sample(scan: PreparedScan, found: Calibration) -> tuple[Array, Array] | Non
     geometry = found.geometry
     middle = [(geometry.rows or 1) // 2]  # Levelled, it is the plane of a cone's source.
     rows = middle if geometry.is_cone else telling_rows(scan.row_signal, geometry, _ROWS)
-    order, angles = around_the_axis(geometry, found.used)
+    order, angles = around_the_axis(geometry, in_one_plane(scan.geometry, geometry, found.used))
     if len(order) < _FEWEST_VIEWS:
         return None
     data = read_bands(ScanSource(scan), geometry, [slice(row, row + 1) for row in rows])

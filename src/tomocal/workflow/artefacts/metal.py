@@ -15,7 +15,8 @@ from tomocal.geometry.gaps import fill_invalid
 from tomocal.geometry.grid import Voxels
 from tomocal.geometry.landmarks import pixels_of
 from tomocal.geometry.sampling import spread_views
-from tomocal.geometry.vectors import slice_heights
+from tomocal.geometry.travel import faced_heights, view_height, views_of_a_slice
+from tomocal.geometry.vectors import slice_count, slice_heights
 from tomocal.scans import PreparedScan
 from tomocal.scans.preparation.rows import Mask, Values
 from tomocal.workflow.artefacts.corrected import CorrectedScan, absorbs, rounded
@@ -111,7 +112,7 @@ class WithoutMetal(CorrectedScan):
     def _voxels(self) -> tuple[NDArray[np.intp], Values]:
         """([slice, y, x], voxel), and their values. There are none if they would be too many."""
         indices, values = [], []
-        most = _MOST_METAL * self.found.grid.size**2 * (self.geometry.rows or 1)
+        most = _MOST_METAL * self.found.grid.size**2 * slice_count(self.found.geometry)
         for first, slab in _all_slabs(self.inner, self.found):
             metal = slab > self.value
             indices.append(np.add(metal.nonzero(), [[first], [0], [0]]))
@@ -140,20 +141,30 @@ class WithoutMetal(CorrectedScan):
 
 
 def _shaded_row(scan: PreparedScan, found: Calibration) -> int | None:
-    """The row with the darkest narrow shadow in most views, if that is dark enough."""
-    fine, depths = scan.unbinned, []
-    for view in spread_views(found.geometry.angles_deg, found.used, _VIEWS).tolist():
-        image = fine.whole_view(view)[fine.first_row :][: fine.geometry.rows or 1]
-        image = ndimage.minimum_filter1d(image, 3)  # Without spikes.
+    """The slice with the darkest narrow shadow in most of its views, if that is dark enough."""
+    fine, geometry, depths = scan.unbinned, found.geometry, []
+    count, faced = slice_count(geometry), faced_heights(geometry) * geometry.travels
+    # In heights of a view, from its middle.
+    span, rows = (
+        count * geometry.pixel_size_at_axis / view_height(geometry),
+        fine.geometry.rows or 1,
+    )
+    places = span * np.linspace(-0.5, 0.5, round(span * rows))
+    faced = (faced - (faced.min() + faced.max()) / 2) / view_height(geometry)
+    most = round(_VIEWS * geometry.views / views_of_a_slice(geometry))
+    for view in spread_views(geometry.angles_deg + 1e6 * faced, found.used, most).tolist():
+        # Without spikes.
+        image = ndimage.minimum_filter1d(fine.whole_view(view)[fine.first_row :][:rows], 3)
         background = ndimage.grey_opening(image, (1, image.shape[1] // _NARROW + 1))
-        depths.append((image - background).max(axis=1))
-    usual = np.median(depths, axis=0)
+        own = geometry.flips[1] * (places - faced[view])
+        depth = np.interp(own, np.linspace(-0.5, 0.5, rows), (image - background).max(axis=1))
+        depths.append(np.ma.masked_where(np.abs(own) > 0.501, depth))
+    usual = np.ma.filled(np.ma.median(np.ma.stack(depths), axis=0), 0)
     if usual.max() < _SHADOW:
         return None
     # Of several as dark, the one nearest to the middle, where a cone's rows are slices.
-    rows = np.flatnonzero(usual >= 0.8 * usual.max())
-    row = rows[np.abs(rows - len(usual) / 2).argmin()]
-    return int(row * (scan.geometry.rows or 1) / len(usual))
+    dark = np.flatnonzero(usual >= 0.8 * usual.max())
+    return int(dark[np.abs(dark - len(usual) / 2).argmin()] * count / len(usual))
 
 
 def _plain(found: Calibration) -> Calibration:
@@ -166,7 +177,7 @@ def _fbp(scan: PreparedScan, found: Calibration, slices: slice) -> Values:
 
 def _all_slabs(scan: PreparedScan, found: Calibration) -> Iterator[tuple[int, Values]]:
     slabs = fbp_slabs(scan, _plain(found))
-    for part in in_steps(found.geometry.rows or 1, slabs.step):
+    for part in in_steps(slice_count(found.geometry), slabs.step):
         yield part.start, slabs(part).cpu().numpy()
 
 

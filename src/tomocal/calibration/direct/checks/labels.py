@@ -16,6 +16,7 @@ from tomocal.calibration.direct.start.trials import cost, trial
 from tomocal.calibration.judge.verdict import Doubt
 from tomocal.calibration.result import Cause
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.travel import leaves_circle
 from tomocal.model.model import Model
 
 Array = NDArray[np.float64]
@@ -37,6 +38,8 @@ _REMEDY = "Give each view's true angle with angles=FILE, and run again."
 def mislabelling(level: Level, fit: Solver) -> Doubt | None:
     """A doubt if other labels explain the scan clearly better than the given ones."""
     nominal, found = fit.model.nominal, fit.geometry
+    if found.travels or leaves_circle(nominal):  # The rivals are mistakes about a circle.
+        return None
     centre, contained = "centre" in fit.model.free, is_contained(level.data)
     # Shifts along the axis do not depend on the labels.
     start = replace(nominal, shift_v_px=found.shift_v_px, centre_px=found.centre_px)

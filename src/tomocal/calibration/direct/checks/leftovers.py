@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 from tomocal.calibration.direct.evidence.patches import patches_of
 from tomocal.calibration.direct.projection import pixel_places
 from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.calibration.direct.start.rise import HELICAL
 from tomocal.calibration.judge.selection import SIGNIFICANT, Patches
 from tomocal.calibration.judge.verdict import Doubt
 from tomocal.geometry.coverage import covered_arc_deg
@@ -29,24 +30,25 @@ from tomocal.model.model import Model
 _SLIGHT_PX, _GRAVE_PX = 0.06, 0.35
 # Hardening and the like let a lens or a cone remove up to 0.3% of the squared misfit.
 _TELLING_GAIN = 0.015
-# A rise as a share of the view's height, and an error of the laminography angle.
-_HELICAL, _FAR_DEG = 0.15, 10.0
+# An error of the laminography angle.
+_FAR_DEG = 10.0
 _ITERATIONS = 20
 
 _HELIX = (
-    "The object rises by {:.0%} of the view's height, as in a helical scan. The fit takes the "
-    "source to circle in one plane, and the volume covers only the middle of the object. Use "
-    "exclude_views to keep a part of the scan in which it rises little."
+    "The object rises by {:.0%} of the view's height, as in a helical scan. The fit took the "
+    "source to circle in one plane, and the volume covers only the middle of the object. Add "
+    "`helix` to estimate, or give operator.rise."
 )
 _SLANT = (
     "The laminography angle comes out at {:.0f}°, far from the stated one. Unless that was wrong, "
     "the detector is not square to the beam: it may lie parallel to the plate, as in circuit-board "
-    "scanners. Otherwise state that angle, and run again."
+    "scanners. Give operator.slant_deg or that angle, and run again."
 )
 _CONE = (
     "This looks like a cone-beam scan: detail is magnified on one side of the axis and shrunk on "
-    "the other. As a parallel beam it is blurred and distorted. Set operator=cone, or operator=fan "
-    "for one row, with operator.source_origin, operator.source_detector and operator.pixel_size."
+    "the other. As a parallel beam it is blurred and distorted. Set operator=cone, with "
+    "operator.source_origin, operator.source_detector and operator.pixel_size if you know them. "
+    "One row needs them, and operator=fan."
 )
 _WOBBLE = (
     "The views seem to move in ways that were not fitted: {}. Add {} to estimate. A stack that is "
@@ -54,7 +56,8 @@ _WOBBLE = (
 )
 _LENS = (
     "The views look distorted, as by a lens with barrel or pincushion distortion. That blurs the "
-    "image toward its rim. Correct the projections with a picture of a grid first."
+    "image toward its rim. Add `distortion` to estimate, or correct the projections with a "
+    "picture of a grid first."
 )
 _DEFORMS = (
     "The object seems to deform during the scan: parts of a view lie displaced against each other "
@@ -68,8 +71,10 @@ def leftovers(solver: Solver, cheap: Solver, wanted: Model) -> Iterator[Doubt]:
     has_rows = data.heights is None and data.values.shape[2] >= FEWEST_ROWS
     if has_rows and covered_arc_deg(nominal.angles_deg, 360.0)[1] == 360:
         course = np.linspace(0, 1, nominal.views)
-        rise = abs(np.polyfit(course, found.shift_v_px, 1)[0]) / (nominal.rows or 1)
-        if rise > _HELICAL:
+        rise = abs(np.polyfit(course, found.shift_v_px - nominal.shift_v_px, 1)[0]) / (
+            nominal.rows or 1
+        )
+        if rise > HELICAL:
             yield Doubt("helix", _HELIX.format(rise), slight=not found.fan)
     if abs(found.lean_deg - nominal.lean_deg) > _FAR_DEG:
         yield Doubt("slant", _SLANT.format(abs(found.lean_deg)), slight=not found.fan)

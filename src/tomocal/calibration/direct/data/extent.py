@@ -15,6 +15,7 @@ from tomocal.calibration.direct.data.noise import white_noise_level
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.grid import VolumeGrid
+from tomocal.geometry.travel import leaves_circle, views_of_a_slice
 
 COARSEST_SIZE = 20
 _FAINT = 0.03
@@ -107,20 +108,27 @@ def covering_volume(data: Measurements, geometry: ScanGeometry) -> VolumeGrid:
     grid = covering_grid(data, geometry, 3.0 if geometry.lean_deg else 2.0)
     turned = replace(data, values=data.values.mT, weights=data.weights.mT)
     occupied, rows = _occupied(*_profiles(turned)).cpu().numpy(), data.values.shape[2]
-    heights = np.arange(rows) - (rows - 1) / 2 - geometry.shift_v_px[data.used_views(), None]
-    lean, radius = math.radians(abs(geometry.lean_deg)), grid.size / 2
+    used, radius = geometry.select_views(data.used_views()), grid.size / 2
+    heights = np.arange(rows) - (rows - 1) / 2 - used.shift_v_px[:, None]
+    order = slice(None, None, int(geometry.flips[1]))
+    heights, occupied = (used.flips[1] * used.pixel_aspect * heights)[:, order], occupied[:, order]
+    lean = math.radians(abs(geometry.lean_deg))
+    leans = np.deg2rad(np.abs(used.lean_deg + used.nod_deg))
     nearest = radius * grid.pixel_size / geometry.fan.source_origin if geometry.fan else 0.0
     ends, goes_on = [], occupied[:, [0, -1]].mean(0) > 0.5
-    for side, is_open in zip((-1, 1), goes_on, strict=True):
-        reaches = np.where(occupied | ~occupied.any(), side * heights, -rows).max(1)
-        reach = float(np.quantile(reaches, 0.98)) / math.cos(lean)
-        if is_open:
-            # Rays leave the view's edge obliquely, and meet more of an object that goes on.
-            reach += abs(reach) * nearest + radius * (math.tan(lean) + _LEEWAY)
+    # Along a path, only a few views may show an end of the object.
+    open_ends = occupied[:, [0, -1]].T if leaves_circle(geometry) else goes_on
+    for side, is_open in zip((-1, 1), open_ends, strict=True):
+        reaches = np.where(occupied | ~occupied.any(), side * heights, -rows).max(1) / np.cos(leans)
+        # Rays leave the view's edge obliquely, and meet more of an object that goes on.
+        reaches += is_open * (np.abs(reaches) * nearest + radius * (np.tan(leans) + _LEEWAY))
+        reaches += side * used.height / grid.pixel_size
+        reach = float(np.quantile(reaches, 1 if geometry.travels else 0.98))
         ends.append(side * (reach + _LEEWAY * radius + 2))
     size, slices = halving_evenly(grid.size, ends[1] - ends[0])
     middle, is_filled = sum(ends) / 2 * grid.pixel_size, bool(lean and goes_on.all())
-    return VolumeGrid(size, grid.pixel_size, slices=slices, middle=middle, is_filled=is_filled)
+    volume = VolumeGrid(size, grid.pixel_size, slices=slices, middle=middle, is_filled=is_filled)
+    return replace(volume, in_view=views_of_a_slice(geometry) / geometry.views)
 
 
 def halving_evenly(size: float, slices: float) -> tuple[int, int]:

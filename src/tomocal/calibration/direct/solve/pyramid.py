@@ -34,6 +34,10 @@ class Level:
     def is_volume(self) -> bool:
         return isinstance(self.grid, VolumeGrid)
 
+    @property
+    def in_view(self) -> float:
+        return self.grid.in_view if isinstance(self.grid, VolumeGrid) else 1.0
+
     def softened(self, factor: int) -> "Level":
         data = self.data.softened(factor)
         averaged = factor * max(1, self.data.values.shape[2] // data.values.shape[2])
@@ -46,8 +50,8 @@ class Level:
         """The cost of a projection; slices beyond the first few share the vector lanes."""
         scans, views, _, _ = self.data.values.shape
         rows = image_shape(self.data, self.grid)[0]
-        views = min(views, _MOST_VIEWS_COUNTED)
-        return views * self.grid.size**2 * min(scans * rows, 4 + scans * rows / 3)
+        counted = min(views, _MOST_VIEWS_COUNTED) * self.in_view
+        return counted * self.grid.size**2 * min(scans * rows, 4 + scans * rows / 3)
 
     def schedule(self, effort: float) -> tuple[int, int]:
         steps, iterations = next(row[1:] for row in _SCHEDULE if self.samples <= row[0])

@@ -1,6 +1,5 @@
 """First guesses for the centre and the shifts, which may be too far off for a local fit."""
 
-import math
 from dataclasses import replace
 from itertools import pairwise
 
@@ -13,9 +12,10 @@ from scipy.signal.windows import tukey
 from tomocal.calibration.direct.data.extent import is_contained
 from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.start.mirror import mirror_mismatch, opposite_pairs, preview
+from tomocal.calibration.direct.start.rise import steady_rise
 from tomocal.geometry import ScanGeometry
-from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.sampling import views_by_angle
+from tomocal.geometry.travel import leaves_circle, turns_done, unwound
 from tomocal.model.model import Model, Table
 
 Array = NDArray[np.float64]
@@ -23,8 +23,6 @@ Array = NDArray[np.float64]
 # Jitter below this share of the detector's width is left to the fit.
 _LARGE_JITTER = 0.01
 _LEAST_OVERLAP, _PAIRS = 0.1, 32
-# Profiles along the axis are compared at this size, and a helix's correlate this much.
-_PROFILE_ROWS, _FOLLOWING = 48, 0.4
 _FIELDS = {
     "angles": "angles_deg",
     "shifts_along": "shift_v_px",
@@ -35,9 +33,13 @@ _FIELDS = {
 _SHIFTS = "shifts_along", "shifts_across"
 
 
-def starting_tables(data: Measurements, model: Model) -> list[Table]:
-    """One table for each plausible centre, with the shifts that go with it. The likeliest first."""
-    nominal, free = model.nominal, model.free
+def starting_tables(data: Measurements, model: Model, start: Table | None = None) -> list[Table]:
+    """One table for each plausible centre, with the shifts that go with it. The likeliest first.
+
+    `start` holds the guesses for other blocks.
+    """
+    start = model.zeros() if start is None else start
+    nominal, free = model.geometry(start), model.free
     level = preview(data)
     own = level.on_detector(nominal)
     used = views_by_angle(nominal.angles_deg, level.used_views())
@@ -68,10 +70,11 @@ def starting_tables(data: Measurements, model: Model) -> list[Table]:
     else:
         options = [still]
 
-    is_turn = covered_arc_deg(angles, 360.0)[1] == 360 and not nominal.lean_deg
-    if is_turn and "shifts_along" in free and (rise := _steady_rise(views[used.argsort()])):
-        climb = np.stack([rise * (used - used.mean()) / np.ptp(used), still[:, 0]], axis=1)
-        options = [climb + option * [0, 1] for option in options]
+    if leaves_circle(nominal):  # Its views show other slices by design.
+        options = [option * [0, 1] for option in options]
+    elif "shifts_along" in free and not nominal.lean_deg and (rise := steady_rise(level, nominal)):
+        climb = rise / level.factor * turns_done(unwound(nominal))[used]
+        options = [option * [0, 1] + np.outer(climb, [1, 0]) for option in options]
 
     tables = []
     for option in options:
@@ -89,7 +92,7 @@ def starting_tables(data: Measurements, model: Model) -> list[Table]:
             centres = [*(_mirror_centres(views, angles, moves) or spread), own.centre_px]
         shifts = [model.index[name] for name in _SHIFTS]
         for centre in np.clip(centres, 0, own.columns - 1):
-            tables.append(table := model.zeros())
+            tables.append(table := start.copy())
             table[np.ix_(used, np.array(shifts))] = moves * level.factor
             table[:, model.index["centre"]] = (
                 (centre - own.centre_px) * level.factor * ("centre" in free)
@@ -146,23 +149,6 @@ def _profile_shifts(views: Array) -> Array:
         moved = [shift(slope, -lag, order=1) for slope, lag in zip(slopes, shifts, strict=True)]
         reference = np.mean(moved, axis=0)
     return shifts
-
-
-def _steady_rise(views: Array) -> float:
-    """How far a helix carries the object along the axis, if each view's rows follow the last's."""
-    factor = max(1, views.shape[1] // _PROFILE_ROWS)
-    profiles = gaussian_filter1d(views.mean(2), 1.5 * factor) - gaussian_filter1d(
-        views.mean(2), 6 * factor
-    )
-    profiles, found = (profiles - profiles.mean(0))[:, ::factor], [(_FOLLOWING, 0.0)]
-    for step in {1, math.ceil(len(views) / _PROFILE_ROWS)}:
-        slopes = np.gradient(profiles[step:] + profiles[:-step], axis=1)[:, 3:-3].ravel() / 2
-        changes = (profiles[:-step] - profiles[step:])[:, 3:-3].ravel()
-        product, sizes = slopes @ changes, np.linalg.norm([slopes, changes], axis=1) + 1e-30
-        found.append(
-            (abs(product) / sizes.prod(), product / sizes[0] ** 2 * factor * len(views) / step)
-        )
-    return float(max(found)[1])
 
 
 def _chained_shifts(views: Array) -> tuple[Array, Array]:

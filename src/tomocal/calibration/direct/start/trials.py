@@ -25,7 +25,9 @@ def trial(
 ) -> Solver:
     """A short fit of the `free` unknowns, on no more views than the level can use."""
     size = level.grid.size_seen_by(level.data.values.shape[-1])
-    views = spread_views(geometry.angles_deg, level.data.used_views(), 3 * size)
+    views = spread_views(
+        geometry.angles_deg, level.data.used_views(), round(3 * size / level.in_view)
+    )
     model = Model(
         geometry.select_views(views), frozenset(free), angle_prior_deg=settings.angle_prior_deg
     )

@@ -40,9 +40,24 @@ def scans_among(paths: Iterable[Path]) -> dict[Path, Acquisition | InputError]:
     return scans
 
 
+def wholes_among(paths: Iterable[Path]) -> list[Path]:
+    """The files of `scans_among`, without the parts of a scan whose own file is among them."""
+    paths = list(paths)
+    scans, wholes = scans_among(paths), {}
+    for path, scan in scans.items():
+        names = scan.parts if isinstance(scan, Acquisition) else ()
+        main = path.with_stem(path.stem.rpartition("~")[0] or path.stem)
+        if names and main in paths and main.name not in names:
+            wholes[main] = {path.parent / name for name in names}
+    parts = {part for some in wholes.values() for part in some}
+    return [path for path in {**scans, **wholes} if path not in parts]
+
+
 def settings_in(folder: Path) -> Path | None:
     """The settings file of the scan in `folder`, or of its first part."""
     scans = scans_among(folder.iterdir())
+    parts = {name for one in scans.values() if isinstance(one, Acquisition) for name in one.parts}
+    scans = {path: one for path, one in scans.items() if path.name not in parts} or scans
     wholes = set()
     for path, scan in scans.items():
         if isinstance(scan, InputError):

@@ -10,6 +10,7 @@ from tomocal.errors import InputError
 from tomocal.scans.limits import MAX_VIEWS
 
 MOST_PARTS = 100
+BY_HAND = "Name the images themselves, with their angles and operator=helical, or with vectors."
 # In mm. Both lie far beyond any laboratory scanner.
 _SMALLEST_VOXEL, _LONGEST_BEAM = 1e-7, 1e6
 
@@ -40,7 +41,8 @@ class Acquisition:
     `other_pixel_size` follows from other entries, and agrees but for some binning. The `images`
     lie in the file's folder or its `subfolder`, and `white` is their open beam. Angles are as the
     maker counts them, which is against our way if it `turns_back`. A tall object may have been
-    scanned in several `parts`, of which this is one.
+    scanned in several `parts`, of which this is the one at the stage's `position`. A helix has a
+    `rise` in each turn, which is 0 if the file does not tell it.
     """
 
     vendor: str
@@ -64,6 +66,8 @@ class Acquisition:
     dark_prefix: str | None = None
     white: float | None = None
     parts: tuple[str, ...] = ()
+    position: float | None = None
+    rise: float | None = None
 
     def __post_init__(self) -> None:
         is_ordered = 0 < self.source_origin <= self.source_detector < _LONGEST_BEAM

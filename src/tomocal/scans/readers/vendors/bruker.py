@@ -5,7 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from tomocal.errors import InputError
-from tomocal.scans.readers.vendors.acquisition import MOST_PARTS, Acquisition, ImageNames
+from tomocal.scans.angles.text_table import number
+from tomocal.scans.readers.vendors.acquisition import BY_HAND, MOST_PARTS, Acquisition, ImageNames
 from tomocal.scans.readers.vendors.entries import Entries
 
 _START_BYTES = 8192
@@ -23,7 +24,9 @@ def is_settings(path: Path) -> bool:
 def read(path: Path) -> Acquisition:
     entries = Entries.read(path)
     if (trajectory := entries.text("Scanning Trajectory")).upper() not in ("", "ROUND"):
-        raise InputError(f"{path} has the trajectory {trajectory!r}. Only a circle is supported.")
+        raise InputError(
+            f"{path} has the trajectory {trajectory!r}, which cannot be read. {BY_HAND}"
+        )
     if (entries.optional("Number Of Horizontal Offset Positions") or 1) > 1:
         raise InputError(f"{path} has views in several pieces, side by side. Stitch them first.")
     if entries.is_on("Camera Offset"):
@@ -55,6 +58,7 @@ def read(path: Path) -> Acquisition:
         ),
         white=entries.optional("Reference Intensity"),
         parts=_parts(entries, prefix or path.stem),
+        position=number(entries.text("Scanning position").lower().removesuffix("mm").strip()),
     )
 
 

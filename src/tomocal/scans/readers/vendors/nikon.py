@@ -1,4 +1,8 @@
-"""Nikon's .xtekct. Its signs are those of the Core Imaging Library's reader."""
+"""Nikon's .xtekct. Its signs are those of the Core Imaging Library's reader.
+
+An .xtekhelixct has the same keys and a Pitch, as the parser of Southampton's μ-VIS centre shows. No
+reader shows its sign, so the fit checks it against the data.
+"""
 
 from pathlib import Path
 
@@ -16,8 +20,6 @@ def is_settings(path: Path) -> bool:
 
 
 def read(path: Path) -> Acquisition:
-    if path.suffix.lower() == _HELICAL:
-        raise InputError(f"{path} describes a helical scan. Only a circle is supported.")
     entries = Entries.read(path)
     if (unit := units.length_unit(entries.text("Units") or "mm")) is None:
         raise InputError(f"{path} has lengths in {entries.text('Units')!r}, an unknown unit.")
@@ -46,4 +48,5 @@ def read(path: Path) -> Acquisition:
         images=ImageNames(names, entries.text("InputSeparator"), (digits,), 1, bool(name)),
         subfolder=entries.text("InputFolderName"),
         white=entries.optional("WhiteLevel"),
+        rise=(entries.optional("Pitch") or 0.0) * mm if path.suffix.lower() == _HELICAL else None,
     )

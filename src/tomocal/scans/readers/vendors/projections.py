@@ -10,6 +10,7 @@ from tomocal.scans.frames import Frames
 from tomocal.scans.raw import Angles, RawScan
 from tomocal.scans.readers.image_files import read_images
 from tomocal.scans.readers.series import field_of
+from tomocal.scans.readers.vendors import read_acquisition
 from tomocal.scans.readers.vendors.acquisition import Acquisition
 from tomocal.scans.readers.vendors.owned_images import after, image_files, owned_images
 from tomocal.scans.settings import ScanSettings
@@ -17,6 +18,32 @@ from tomocal.scans.settings import ScanSettings
 # A scanner's calibrated pitch differs from its detector's nominal one by a percent or two.
 _AGREEMENT = 0.03
 _SAME_STEP = 0.1
+
+
+def read_parts(scan: Acquisition, settings: ScanSettings, is_named: bool) -> RawScan:
+    """All parts of the `scan`, unless it `is_named` by the user and is itself only one of them."""
+    if not scan.parts or (is_named and scan.path.name in scan.parts):
+        raw = read_projections(scan, settings)
+        if scan.parts:
+            raw.notes.append(
+                f"This is one of {len(scan.parts)} parts. Name the folder to join them."
+            )
+        return raw
+    raws, absent = [], []
+    for name in scan.parts:
+        if (path := scan.path.parent / name).is_file():
+            raws.append(read_projections(read_acquisition(path), settings))
+            raws[-1].inputs.append(path)
+        else:
+            absent.append(name)
+    first, *others = raws or [read_projections(scan, settings)]
+    if absent:
+        first.warnings.append(
+            f"{scan.path.name} describes a scan in {len(scan.parts)} parts, and these were not "
+            f"found: {', '.join(absent)}. If they lie elsewhere, list all but the first in parts."
+        )
+    first.other_parts = others
+    return first
 
 
 def read_projections(scan: Acquisition, settings: ScanSettings) -> RawScan:
@@ -28,12 +55,6 @@ def read_projections(scan: Acquisition, settings: ScanSettings) -> RawScan:
     if raw.frames.shape[0] != len(paths):
         raise InputError(f"{paths[0]} should be one of a series of single images, but is not.")
     raw.notes.append(f"Files: {paths[0].name} to {paths[-1].name}, by the {scan.vendor} settings.")
-    if scan.parts:
-        raw.warnings.append(
-            f"{scan.path.name} describes a scan in {len(scan.parts)} parts, which cannot be joined "
-            f"yet: {', '.join(scan.parts)}. Only {paths[0].name} to {paths[-1].name} were read; "
-            "calibrate each part by itself."
-        )
     if missing := sorted(set(range(scan.views)) - set(counted)):
         raw.warnings.append(
             f"{scan.path.name} describes {scan.views} projections, but {len(missing)} are missing: "
@@ -47,7 +68,7 @@ def read_projections(scan: Acquisition, settings: ScanSettings) -> RawScan:
     raw.angles = _angles(scan, raw, counted)
     raw.fan, raw.lean_deg = ConeBeam(scan.source_origin, scan.source_detector), scan.lean_deg
     raw.pixel_size, raw.length_unit, raw.axis = _pixel_size(scan, raw), "mm", "vertical"
-    raw.pixel_aspect = scan.pixel_aspect
+    raw.pixel_aspect, raw.rise, raw.position = scan.pixel_aspect, scan.rise, scan.position
     if is_doubtful:
         raw.warnings.append(
             f"No image has the name or the place that {scan.path.name} gives it, so "

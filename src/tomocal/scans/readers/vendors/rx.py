@@ -5,7 +5,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from tomocal.errors import InputError, reading
-from tomocal.scans.readers.vendors.acquisition import Acquisition, ImageNames
+from tomocal.scans.readers.vendors.acquisition import BY_HAND, Acquisition, ImageNames
 from tomocal.scans.readers.vendors.entries import Entries, settings_lines
 
 _ELEMENTS = "acquisitioninfo/geometry", "volume_acquisition/voxelSize", "profile"
@@ -18,7 +18,7 @@ def is_settings(path: Path) -> bool:
 def read(path: Path) -> Acquisition:
     entries = _attributes(path)
     if (entries.optional("turns") or 1) != 1:
-        raise InputError(f"{path} has several turns. Only a single circle is supported.")
+        raise InputError(f"{path} has several turns, which cannot be read. {BY_HAND}")
     origin, detector, views = (
         entries.positive("sod"),
         entries.positive("sdd"),

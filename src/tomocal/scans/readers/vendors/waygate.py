@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from tomocal.errors import InputError
-from tomocal.scans.readers.vendors.acquisition import MOST_PARTS, Acquisition, ImageNames
+from tomocal.scans.readers.vendors.acquisition import BY_HAND, MOST_PARTS, Acquisition, ImageNames
 from tomocal.scans.readers.vendors.angle_log import logged_angles
 from tomocal.scans.readers.vendors.entries import Entries, beside
 
@@ -15,7 +15,7 @@ def is_settings(path: Path) -> bool:
 def read(path: Path) -> Acquisition:
     entries, log = Entries.read(path), beside(path, f"{path.stem}.pcp")
     if entries.optional("Active", "Trajectory"):
-        raise InputError(f"{path} has a trajectory of its own. Only a circle is supported.")
+        raise InputError(f"{path} has a trajectory of its own, which cannot be read. {BY_HAND}")
     origin, detector = entries.positive("FOD"), entries.positive("FDD")
     views = entries.count("NumberImages", "CT")
     return Acquisition(
@@ -35,6 +35,7 @@ def read(path: Path) -> Acquisition:
         images=ImageNames((path.stem,), digits=(5,), first=1),
         white=entries.optional("FreeRay"),
         parts=_parts(entries),
+        position=entries.optional("YSample"),
     )
 
 

@@ -1,0 +1,19 @@
+"""An object that rises evenly as it turns."""
+
+from tomocal.geometry.travel import rise_of, rising
+from tomocal.model.block import RayBlock
+
+BLOCKS = (
+    RayBlock(
+        name="helix",
+        label="Rise in a turn",
+        unit="px",
+        width=lambda model: 3.0 * (model.nominal.rows or 1),
+        apply=lambda geometry, rise: rising(geometry, rise * geometry.pixel_size_at_axis),
+        shown=lambda geometry: rise_of(geometry) / geometry.pixel_size_at_axis,
+        early=True,
+        asked_by=("helix",),
+        lacks=lambda model: "It needs several rows." * (model.nominal.rows is None),
+        usual=lambda nominal: rise_of(nominal) != 0,
+    ),
+)
