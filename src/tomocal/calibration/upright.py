@@ -64,4 +64,4 @@ class Upright:
         slanted, middle = self.slanted.geometry, ((self.geometry.rows or 1) - 1) / 2
         away = lens.column - self.geometry.centre_px, lens.row - middle
         across, along = np.linalg.solve(slanted.upright_matrices()[0], away)
-        return Lens(slanted.centre_px + across, middle + along, lens.cubic)
+        return replace(lens, column=slanted.centre_px + across, row=middle + along)

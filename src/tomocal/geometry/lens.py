@@ -12,10 +12,11 @@ _NEWTON_STEPS = 6
 
 @dataclass(frozen=True)
 class Lens:
-    """A pixel at r from (`column`, `row`) shows what lies at r·(1 + cubic·r²) without the lens.
+    """A pixel at r from (`column`, `row`) shows what lies at r·(1 + cubic·(r² − radius²)).
 
-    So a positive `cubic` is barrel distortion. r counts in the width of a pixel, whose height is
-    `aspect` times that. Places may be arrays or tensors.
+    So a positive `cubic` is barrel distortion, and the circle of that `radius` stays in place.
+    r counts in the width of a pixel, whose height is `aspect` times that. Places may be arrays or
+    tensors.
 
     >>> Lens(10, 10, 0.001).undistorted(20.0, 10.0)
     (21.0, 10.0)
@@ -24,29 +25,35 @@ class Lens:
     column: float
     row: float
     cubic: float
+    radius: float = 0.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             object.__setattr__(self, name, checks.finite(f"The lens's {name}", value))
+        checks.positive("The lens's magnification at its centre", self._zoom)
 
     def undistorted(self, column: Any, row: Any, aspect: float = 1.0) -> tuple[Any, Any]:
-        factor = 1 + _clipped(self._bend(column, row, aspect), _LEAST, _MOST)
-        return self._scaled(column, row, factor)
+        bend = _clipped(self._bend(column, row, aspect) / self._zoom, _LEAST, _MOST)
+        return self._scaled(column, row, self._zoom * (1 + bend))
 
     def distorted(self, column: Any, row: Any, aspect: float = 1.0) -> tuple[Any, Any]:
         ends = (end * (1 + end) ** 2 for end in (_LEAST, _MOST))
-        bend = _clipped(self._bend(column, row, aspect), *ends)
+        bend = _clipped(self._bend(column, row, aspect) / self._zoom**3, *ends)
         factor = (1 + 3 * bend) ** (-1 / 3)
         for _ in range(_NEWTON_STEPS):
             factor = factor - (factor + bend * factor**3 - 1) / (1 + 3 * bend * factor**2)
-        return self._scaled(column, row, factor)
+        return self._scaled(column, row, factor / self._zoom)
 
     def moved(self, columns: float = 0.0, rows: float = 0.0) -> "Lens":
         return replace(self, column=self.column + columns, row=self.row + rows)
 
     def binned(self, factor: float) -> "Lens":
         column, row = ((place + 0.5) / factor - 0.5 for place in (self.column, self.row))
-        return Lens(column, row, self.cubic * factor**2)
+        return Lens(column, row, self.cubic * factor**2, self.radius / factor)
+
+    @property
+    def _zoom(self) -> float:
+        return 1 - self.cubic * self.radius**2
 
     def _bend(self, column: Any, row: Any, aspect: float) -> Any:
         return self.cubic * ((column - self.column) ** 2 + (aspect * (row - self.row)) ** 2)

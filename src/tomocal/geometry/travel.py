@@ -46,6 +46,11 @@ def rise_of(geometry: ScanGeometry) -> float:
     return -float(slope) if np.std(heights - slope * turns) < _STRAIGHT * np.ptp(heights) else 0.0
 
 
+def is_free_path(nominal: ScanGeometry) -> bool:
+    """Neither a circle nor a helix."""
+    return leaves_circle(nominal) and not rise_of(nominal)
+
+
 def view_height(geometry: ScanGeometry) -> float:
     """How much of the axis one view spans."""
     return (geometry.rows or 1) * geometry.pixel_aspect * geometry.pixel_size_at_axis

@@ -67,6 +67,8 @@ class RayBlock(Block):
     """In error bars, if they are wide. Labels that are nearly right are not given up lightly."""
     imitable: bool = True
     """Whether a distorted image can stand in for it or its drifts, so that faults make them up."""
+    lag: float = 0.0
+    """The share of a shared value that may be off, because the image follows it so slowly."""
     needs_outline: bool = False
     """Whether its drifts are trusted only if all of the object is in view."""
     hidden: "Callable[[Model, ScanGeometry], bool]" = lambda model, geometry: False

@@ -29,6 +29,7 @@ from tomocal.calibration.direct.solve.pyramid import (
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.centre import best_start
 from tomocal.calibration.direct.start.guesses import starting_tables, table_of
+from tomocal.calibration.direct.start.lens import with_lens_guessed
 from tomocal.calibration.judge.gain import rms
 from tomocal.calibration.judge.verdict import left_out
 from tomocal.calibration.method import Observer, Progress
@@ -237,7 +238,9 @@ def _begun(
 
     def levels_for(table: Table) -> list[Level]:
         grid = task.grid or task.covering(holdout.seen, model.geometry(table))
-        return pyramid(Level(holdout.seen, grid, holdout.noise, law), task.soft)
+        levels = pyramid(Level(holdout.seen, grid, holdout.noise, law), task.soft)
+        # Coarser voxels make up a distortion of over a pixel.
+        return levels[coarsest_with(levels, JUDGED_COLUMNS) * ("distortion" in model.free) :]
 
     first = model.zeros() + [task.start.get(block.name, 0.0) for block in model.blocks]
     tables = (
@@ -246,6 +249,8 @@ def _begun(
         else starting_tables(holdout.seen, model, first)
     )
     table, rival_px = best_start(tables, levels_for, model, settings)
+    if "distortion" in model.free:
+        table = with_lens_guessed(levels_for(table)[0], model, table, settings)
     levels = levels_for(table)
     watch.most_steps = watch.steps + sum(
         one.schedule(settings.effort)[0] for one in [levels[0], *levels]

@@ -58,19 +58,17 @@ def projection_of(
 class _BlurredOperator(VolumeOperator):
     """Blurs as the data were. A blurred object would not do: a cone magnifies its blur unevenly."""
 
-    def along(self, image: Tensor, changes: Array) -> tuple[Tensor, ...]:
-        return tuple(map(self._blurred, super().along(image, changes)))
-
     def _project(self, images: Tensor) -> Tensor:
-        return self._blurred(super()._project(images))
+        return _blurred(super()._project(images))
 
     def _backproject(self, sinograms: Tensor) -> Tensor:
         down, across = (blur_matrix(side, sinograms.device) for side in sinograms.shape[-2:])
         return super()._backproject(down @ sinograms @ across.T)
 
-    def _blurred(self, views: Tensor) -> Tensor:
-        down, across = (blur_matrix(side, views.device) for side in views.shape[-2:])
-        return down.T @ views @ across
+
+def _blurred(views: Tensor) -> Tensor:
+    down, across = (blur_matrix(side, views.device) for side in views.shape[-2:])
+    return down.T @ views @ across
 
 
 def _row_height(geometry: ScanGeometry) -> float:
@@ -97,22 +95,33 @@ class VolumeProjection:
     def shows(self, block: RayBlock, finely: bool) -> bool:
         return True
 
-    def derivatives(self, image: Tensor, blocks: Sequence[RayBlock]) -> Sequence[Tensor]:
-        """The line integrals, and their derivative in each of the `blocks`."""
+    def derivatives(
+        self, image: Tensor, blocks: Sequence[RayBlock], warps: Sequence[Array] = ()
+    ) -> Sequence[Tensor]:
+        """The line integrals, and their derivative in each of the `blocks` and the `warps`.
+
+        A warp says how much further each pixel looks, as ([across, along], row, column).
+        """
         fields = {b: field_changes(b, self.geometry) for b in blocks if not b.per_view}
         bending = [block for block in fields if "lens" in fields[block]]
-        moving = [*blocks, *[SHIFTS_ACROSS, SHIFTS_ALONG] * bool(bending)]
+        if bending:
+            rows, columns = np.indices(self.values.shape[1:])
+            pixels = np.tensordot(self._unbinning[:2], [columns, rows, np.ones_like(rows)], 1)
+            warps = [*(lens_changes(block, self.geometry, *pixels) for block in bending), *warps]
+        moving = [*blocks, *[SHIFTS_ACROSS, SHIFTS_ALONG] * bool(warps)]
         changes = np.array([ray_changes(block, self.geometry) for block in moving])
         for block in fields:
             moved = np.mean(fields[block].get("shift_v_px", 0))
             changes[moving.index(block), :, 0, 2, 2] += moved * _row_height(self.geometry)
         values, *planes = self.operator.along(image, changes @ self._unbinning)
-        for block in bending:  # A pixel that looks further sees what a shift back would bring.
-            rows, columns = np.indices(values.shape[1:])
-            pixels = np.tensordot(self._unbinning[:2], [columns, rows, np.ones_like(rows)], 1)
-            across, along = beside(values, lens_changes(block, self.geometry, *pixels))
-            planes[moving.index(block)] -= planes[-2] * across + planes[-1] * along
-        return values, *planes[: len(blocks)]
+        # A pixel that looks further sees what a shift back would bring.
+        warped = [
+            -planes[-2] * beside(values, u) - planes[-1] * beside(values, v) for u, v in warps
+        ]
+        for block in bending:
+            planes[moving.index(block)] += warped.pop(0)
+        planes = [values, *planes[: len(blocks)], *warped]
+        return [*map(_blurred, planes)] if isinstance(self.operator, _BlurredOperator) else planes
 
     def on_detector(self, predicted: Tensor) -> Tensor:
         return predicted[None]

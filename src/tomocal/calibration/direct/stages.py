@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,13 @@ _COLUMNS_PER_VIEW = 12
 _MORE_VIEWS = 3
 # Up to this binning, all of a cone's rows place the views better than its central ones do unbinned.
 _FINE_ENOUGH = 2
-_CURES = {"wobble": "pose", "distortion": "distortion", "helix": "helix"}
+# What to fit for each structure that a fit leaves. A lens can pass for a wobble or a cone.
+_CURES = {
+    "wobble": ("pose", "distortion"),
+    "distortion": ("distortion",),
+    "divergent_beam": ("distortion",),
+    "helix": ("helix",),
+}
 _NODS = (
     "The views tilt out of their plane, which only the reconstruction, geometry.csv and ASTRA's "
     "vectors take in. The corrected projections and the files for IMOD and AreTomo cannot."
@@ -100,24 +107,26 @@ def fit_and_screen(
 
 
 def _mended(found: Calibration, source: Source, asked: set[str], task: Task) -> Calibration:
-    """A fit in 3D with the unknown whose lack `found` shows, if the judge bears that out."""
+    """A fit in 3D with an unknown whose lack `found` shows, if the judge bears that out."""
     nominal, sign = source.geometry, found.cause or found.leftover
-    cure = _CURES.get(sign or "")
     # Under parallel rays a rise is exactly a shift of each view.
-    is_cure = cure not in (None, *asked) and (cure != "helix" or nominal.is_cone)
-    if not (cure and is_cure and task.may_add and is_affordable(nominal, task)):
+    needless = asked | (set() if nominal.is_cone else {"helix"})
+    cures = [cure for cure in _CURES.get(sign or "", ()) if cure not in needless]
+    if not (cures and task.may_add and is_affordable(nominal, task)):
         return found
-    head, start = None if nominal.crosses_slices else found.geometry, dict(task.start)
-    if cure == "helix":
-        climb = found.geometry.shift_v_px - nominal.shift_v_px
-        rows = np.polyfit(turns_done(unwound(nominal)), climb, 1)[0]
-        start["helix"] = rows * nominal.flips[1] * nominal.pixel_aspect
-    asked, task = asked | {cure}, replace(task, start=start)
-    other = _mended(fit_in_3d(source, asked, task, head), source, asked, task)
-    added = {block.group for block in ray_blocks() if {*block.asked_by} & {*_CURES.values()}}
-    kept, before = ({d.unknown for d in one.decisions if d.kept} for one in (other, found))
-    if other.verdict != "unreliable" and (kept - before) & added:
-        return replace(other, steps=found.steps + other.steps)
+    for cure in cures:
+        head, more = None if cure == "helix" else found.geometry, asked | {cure}
+        if cure == "helix":
+            climb = found.geometry.shift_v_px - nominal.shift_v_px
+            rows = np.polyfit(turns_done(unwound(nominal)), climb, 1)[0]
+            task = replace(task, start={"helix": rows * nominal.flips[1] * nominal.pixel_aspect})
+        other = _mended(fit_in_3d(source, more, task, head), source, more, task)
+        added = {
+            b.group for b in ray_blocks() if {*b.asked_by} & ({*chain(*_CURES.values())} - asked)
+        }
+        is_kept = any(one.kept and one.unknown in added for one in other.decisions)
+        if is_kept and other.verdict != "unreliable" and (other.leftover != sign or cure == "pose"):
+            return replace(other, steps=found.steps + other.steps)
     if found.leftover == "wobble":
         return replace(found, leftover=None, warnings=found.warnings[1:])
     return found

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection
 from dataclasses import replace
 
-from tomocal.calibration.direct.data.extent import covering_volume
+from tomocal.calibration.direct.data.extent import covering_volume, without_sparse_ends
 from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.data.source import Source, read_binned
 from tomocal.calibration.direct.fit import Head, Task, fit_geometry
@@ -16,7 +16,7 @@ from tomocal.calibration.unbinning import unbinned
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.geometry.binning import bin_geometry
-from tomocal.geometry.travel import leaves_circle, rise_of, rising, unwound
+from tomocal.geometry.travel import is_free_path, rise_of, rising, unwound
 from tomocal.model.blocks.scanner import FEWEST_ROWS
 from tomocal.model.blocks.slant import slanted
 
@@ -24,8 +24,8 @@ from tomocal.model.blocks.slant import slanted
 _MOST_SAMPLES, _FEWEST_COLUMNS = 1e9, 64
 _CLEAR_LEAD, _OVERDRAFT = 0.02, 3
 _FLAT = (
-    "It fits far better than one square to the rays. No data tell its slant from the laminography "
-    "angle, so that angle holds only if the detector is exactly parallel to the plate."
+    "It fits far better than one square to the rays. Such a detector shows neither the source's "
+    "distance nor the sign of the laminography angle, so both stay as stated."
 )
 
 
@@ -46,18 +46,21 @@ def fit_volume(
     task = replace(task, start={name: pixels / factor for name, pixels in task.start.items()})
     labels = binned
     binned = unwound(binned) if "helix" in estimate else binned
+    begun = rising(binned, task.start.get("helix", 0.0) * binned.pixel_size_at_axis)
+    data = without_sparse_ends(data, begun)
     if nominal.crosses_slices:
-        begun = rising(binned, task.start.get("helix", 0.0) * binned.pixel_size_at_axis)
-        survey, decisions = _best_signs(Survey.of_nominal(data, begun, task.settings))
+        survey, decisions = _best_signs(given := Survey.of_nominal(data, begun, task.settings))
         if "slant" in estimate and nominal.lean_deg and nominal.is_cone and not nominal.is_slanted:
-            survey, decisions = _flat_if_better(survey, decisions)
+            survey, decisions = _flat_if_better(given, survey, decisions)
         binned = binned.turning_like(survey.geometry)
         binned = replace(binned, detector_axes=survey.geometry.detector_axes)
         if nominal.lean_deg:
             task = replace(task, covering=lambda data, geometry: survey.volume)
-    start = Head(bin_geometry(head, factor, in_3d=True)) if head else None
+    whole_turns, start = binned.angles_deg - labels.turning_like(binned).angles_deg, None
+    if head:
+        head = bin_geometry(head.turning_like(binned), factor, in_3d=True)
+        start = Head(replace(head, angles_deg=head.angles_deg + whole_turns))
     fitted = fit_geometry(data, binned, estimate, task, start)
-    whole_turns = binned.angles_deg - labels.turning_like(binned).angles_deg
     geometry = replace(fitted.geometry, angles_deg=fitted.geometry.angles_deg - whole_turns)
     found = unbinned(replace(fitted, geometry=geometry), nominal, factor, in_3d=True)
     return judged(replace(found, image=found.image[:0]), decisions)
@@ -66,7 +69,7 @@ def fit_volume(
 def _other_rise(data: Measurements, nominal: ScanGeometry, task: Task) -> float:
     """How many pixels more than stated the object rises in a turn, if that fits better."""
     stated, voxel = rise_of(nominal), nominal.pixel_size_at_axis
-    if (leaves_circle(nominal) and not stated) or not (rows := steady_rise(data, nominal)):
+    if is_free_path(nominal) or not (rows := steady_rise(data, nominal)):
         return 0.0
     more = rows * nominal.flips[1] * nominal.pixel_aspect * voxel - stated
     given, other = (rising(unwound(nominal), rise) for rise in (0.0, more))
@@ -113,7 +116,7 @@ def _best_signs(given: Survey) -> tuple[Survey, list[Decision]]:
     negated = given.negated()
     best = _clearly_better(given, negated)
     shows = best is negated or _clearly_better(negated, given) is given
-    if not (given.geometry.lean_deg and given.geometry.is_cone):
+    if not (given.geometry.lean_deg and given.geometry.is_cone) or given.geometry.is_slanted:
         return best, [_direction(best is negated, shows)]
     mirrored = best.negated(lean_too=True)
     if _clearly_better(best, mirrored) is best:
@@ -122,17 +125,19 @@ def _best_signs(given: Survey) -> tuple[Survey, list[Decision]]:
     return mirrored, [_direction(best is given, shows=True), leaning]
 
 
-def _flat_if_better(square: Survey, decisions: list[Decision]) -> tuple[Survey, list[Decision]]:
+def _flat_if_better(
+    given: Survey, best: Survey, decisions: list[Decision]
+) -> tuple[Survey, list[Decision]]:
     """Circuit-board scanners hold their detector parallel to the plate."""
-    lean = square.geometry.lean_deg
-    flat = replace(square, geometry=slanted(square.geometry, 0.0, lean - math.copysign(90, lean)))
-    if _clearly_better(square, flat) is square:
-        return square, decisions
-    was_negated = decisions[0].kept
-    was_mirrored = len(decisions) > 1
-    flat = flat.negated(lean_too=True) if was_mirrored else flat
-    flat, decisions = _best_signs(flat.negated() if was_negated != was_mirrored else flat)
-    return flat, [*decisions, Decision("flat_detector", True, _FLAT)]
+
+    def flat(square: Survey) -> Survey:
+        lean = square.geometry.lean_deg
+        return replace(square, geometry=slanted(square.geometry, 0, lean - math.copysign(90, lean)))
+
+    if _clearly_better(best, flat(best)) is best:
+        return best, decisions
+    best, decisions = _best_signs(flat(given))
+    return best, [*decisions, Decision("flat_detector", True, _FLAT)]
 
 
 def _clearly_better(incumbent: Survey, rival: Survey) -> Survey:

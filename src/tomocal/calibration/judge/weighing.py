@@ -31,7 +31,7 @@ class Trial:
     noise. `unexplained` is the share of the squared misfit that is not noise. `prior` is the
     variance before any fit, and `finest` the smallest value worth a correction. `gain_over` sets
     the fit against one that holds the block at the values given. In an `interior` scan, the image
-    is a guess outside the field of view.
+    is a guess outside the field of view. On a `free_path`, no stage's labels vouch for nominal.
     """
 
     fitted: Array
@@ -44,6 +44,7 @@ class Trial:
     fails_to_close: bool = False
     far_off: NDArray[np.bool_] | None = None
     interior: bool = False
+    free_path: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +93,8 @@ def is_rough(variance: float, prior: float) -> bool:
 def _is_worth_it(block: RayBlock, trial: Trial, size: float, variance: float) -> bool:
     if size < trial.finest or not is_rough(variance, trial.prior):
         return size > trial.finest
+    if trial.free_path:
+        return size**2 > variance
     gain = trial.gain_over(0 * trial.fitted)
     beyond_faults = (gain.share - _FAULTS_GAIN * trial.unexplained) / (gain.error + 1e-30)
     is_distinct = size**2 > block.least_size**2 * variance

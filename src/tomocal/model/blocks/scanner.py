@@ -4,18 +4,28 @@ import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.vectors import central_frames
 from tomocal.model.block import Array, FieldBlock, adding, of_detector
 
 if TYPE_CHECKING:
     from tomocal.model.model import Model
 
 FEWEST_ROWS = 8
+_FLAT = math.radians(8)
 
 
 def _further(geometry: ScanGeometry, logarithm: Array | float) -> ScanGeometry:
     """The magnification stays as it is."""
     return replace(geometry, fan=geometry.fan and geometry.fan.scaled(math.exp(logarithm)))
+
+
+def _lies_flat(geometry: ScanGeometry) -> bool:
+    """Whether the detector is parallel to the slices. Perspective then only magnifies each."""
+    frames = central_frames(0 * geometry.nod_deg, np.deg2rad(geometry.lean_deg + geometry.nod_deg))
+    return bool(np.abs((frames @ geometry.axes())[:, 2]).max() < _FLAT)
 
 
 def needs_cone(model: "Model") -> str:
@@ -75,6 +85,7 @@ BLOCKS = (
         longest_step=0.3,
         # It turns the outer rays and moves them, and a round image imitates the move.
         shown_by="angles",
+        hidden=lambda model, geometry: _lies_flat(geometry),
         asked_by=("distance",),
         lacks=needs_cone,
         usual=lambda nominal: nominal.is_cone,

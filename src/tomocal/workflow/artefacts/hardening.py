@@ -81,9 +81,9 @@ def _sample(scan: PreparedScan, found: Calibration) -> tuple[Array, Array] | Non
     geometry = found.geometry
     middle = [(geometry.rows or 1) // 2]  # Levelled, it is the plane of a cone's source.
     rows = middle if geometry.is_cone else telling_rows(scan.row_signal, geometry, _ROWS)
-    order, angles = around_the_axis(geometry, in_one_plane(scan.geometry, geometry, found.used))
-    if len(order) < _FEWEST_VIEWS:
+    if (views := in_one_plane(scan.geometry, geometry, found.used)).sum() < _FEWEST_VIEWS:
         return None
+    order, angles = around_the_axis(geometry, views)
     data = read_bands(ScanSource(scan), geometry, [slice(row, row + 1) for row in rows])
     some, level = spread(len(order), 4 * _VIEWS), levelled(geometry, len(rows))
     data, half = data.select_views(order[some]), int(reach_px(level))

@@ -15,7 +15,7 @@ from tomocal.calibration.direct.data.noise import white_noise_level
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.grid import VolumeGrid
-from tomocal.geometry.travel import leaves_circle, views_of_a_slice
+from tomocal.geometry.travel import faced_heights, leaves_circle, view_height, views_of_a_slice
 
 COARSEST_SIZE = 20
 _FAINT = 0.03
@@ -24,6 +24,8 @@ _EDGE = 0.08
 _LEEWAY = 0.06
 # The share of a side that a straight cut fills. Blur widens the chord of a disc that grazes it.
 _STRAIGHT = {False: 0.25, True: 0.42}
+# As a share of those that show a slice in the middle of a helix.
+_FEW_VIEWS = 0.2
 _LEAST_REACH, _WIDEST_GRID = 1.5, 768
 
 
@@ -90,9 +92,24 @@ def covering_grid(data: Measurements, geometry: ScanGeometry, most: float = 3.0)
         outlines = across[used][:, [0, -1]] + _overhangs(profiles, noise)
         outline = np.quantile(outlines.max(1, where=occupied[:, [0, -1]], initial=0), 0.98)
         radius = max(radius, min(guessed, 1.06 * float(outline) + 4))
+    radius += _lens_margin(geometry, radius)[0]
     if geometry.fan:
         radius = min(radius, 0.65 * geometry.fan.source_origin / geometry.pixel_size_at_axis)
     return ImageGrid(8 * max(2, math.ceil(radius / 4)), geometry.pixel_size_at_axis)
+
+
+def _lens_margin(geometry: ScanGeometry, radius: float) -> NDArray[np.float64]:
+    """How much further than it seems a lens lets the object reach, across and along the axis."""
+    if not geometry.lens:
+        return np.zeros(2)
+    sides = (geometry.centre_px + radius * np.array([-1, 1])).clip(0, geometry.columns - 1)
+    corners = np.meshgrid(sides, [0, (geometry.rows or 1) - 1])
+    moves = np.subtract(geometry.lens.undistorted(corners[0], corners[1]), corners)
+    return (
+        (moves * np.sign(np.subtract(corners, np.mean(corners, (1, 2), keepdims=True))))
+        .max((1, 2))
+        .clip(0)
+    )
 
 
 def _overhangs(profiles: Tensor, noise: float) -> NDArray[np.float64]:
@@ -124,11 +141,22 @@ def covering_volume(data: Measurements, geometry: ScanGeometry) -> VolumeGrid:
         reaches += is_open * (np.abs(reaches) * nearest + radius * (np.tan(leans) + _LEEWAY))
         reaches += side * used.height / grid.pixel_size
         reach = float(np.quantile(reaches, 1 if geometry.travels else 0.98))
-        ends.append(side * (reach + _LEEWAY * radius + 2))
+        ends.append(side * (reach + _LEEWAY * radius + 2 + _lens_margin(geometry, radius)[1]))
     size, slices = halving_evenly(grid.size, ends[1] - ends[0])
     middle, is_filled = sum(ends) / 2 * grid.pixel_size, bool(lean and goes_on.all())
     volume = VolumeGrid(size, grid.pixel_size, slices=slices, middle=middle, is_filled=is_filled)
     return replace(volume, in_view=views_of_a_slice(geometry) / geometry.views)
+
+
+def without_sparse_ends(data: Measurements, geometry: ScanGeometry) -> Measurements:
+    """Slices that few views show say nothing of the geometry, and fill so slowly as to spoil it."""
+    if not geometry.travels:
+        return data
+    faced, half = faced_heights(geometry), view_height(geometry) / 2
+    heights = faced[:, None] + geometry.flips[1] * half * np.linspace(-1, 1, data.values.shape[2])
+    ordered, few = np.sort(faced), int(_FEW_VIEWS * views_of_a_slice(geometry))
+    inside = (heights >= ordered[few] - half) & (heights <= ordered[-1 - few] + half)
+    return replace(data, weights=data.weights * data.weights.new_tensor(inside[..., None]))
 
 
 def halving_evenly(size: float, slices: float) -> tuple[int, int]:

@@ -28,6 +28,7 @@ from tomocal.calibration.judge.weighing import (
 )
 from tomocal.calibration.result import Decision
 from tomocal.geometry.sampling import views_by_angle
+from tomocal.geometry.travel import is_free_path
 from tomocal.model.block import Array, Block, RayBlock
 from tomocal.model.model import Model, Table
 
@@ -116,6 +117,7 @@ class Review:
             # The voxels' bias shrinks fourfold from level to level. But blur hides the grid's edge.
             comparable = (coarser != 0) & [not block.rescales for block in shared]
             variances += ((values[columns] - coarser) / 3) ** 2 * comparable
+            variances += (values[columns] * [block.lag for block in shared]) ** 2
             unseen = [b.name for b in self._asked if found.decisions[b.group].reason == b.unseen]
             is_unseen = [block.shown_by in unseen for block in shared]
             variances = np.where(is_unseen, found.variances[0, columns], variances)
@@ -180,6 +182,7 @@ class Review:
             fails_to_close(fitted, model.nominal.angles_deg[order]),
             self.far_off[block.name][order] if block.name in self.far_off else None,
             block.needs_outline and is_interior(solver.data, solver.geometry),
+            is_free_path(model.nominal),
         )
 
     @cached_property

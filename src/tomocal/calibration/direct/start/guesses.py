@@ -101,10 +101,14 @@ def starting_tables(data: Measurements, model: Model, start: Table | None = None
 
 
 def table_of(model: Model, geometry: ScanGeometry) -> Table:
-    """That of a geometry which a fit slice by slice has found."""
+    """As much of an earlier fit's geometry as a fit slice by slice has."""
     table = model.zeros()
     for name, field in _FIELDS.items():
         table[:, model.index[name]] = getattr(geometry, field) - getattr(model.nominal, field)
+    if "centre_row" in model.free:
+        along = table[:, model.index["shifts_along"]]
+        table[:, model.index["centre_row"]] = along.mean()
+        along[:] = np.round(along - along.mean(), 9)
     return table
 
 

@@ -49,11 +49,8 @@ class Survey:
         return cls(data, guessing.geometry(starting_tables(data, guessing)[0]), settings, _TRIED)
 
     def negated(self, lean_too: bool = False) -> "Survey":
-        geometry = replace(self.geometry, angles_deg=-self.geometry.angles_deg)
-        if lean_too:
-            pitched = geometry.axes() * [[1, 1], [1, 1], [1, -1]]
-            geometry = replace(geometry, lean_deg=-geometry.lean_deg, detector_axes=pitched)
-        return replace(self, geometry=geometry)
+        angles, lean = -self.geometry.angles_deg, self.geometry.lean_deg * (-1 if lean_too else 1)
+        return replace(self, geometry=replace(self.geometry, angles_deg=angles, lean_deg=lean))
 
     @property
     def cost(self) -> float:
