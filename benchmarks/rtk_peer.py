@@ -55,3 +55,30 @@ class Rtk:
             [-scan.centre_px * scan.pixel_size, (1 - scan.rows) / 2 * scan.pixel_size, 0]
         )
         return image
+
+
+def write_geometry(vectors, path):
+    """RTK finds its own nine numbers for ASTRA's `cone_vec`, as (view, 4, [x, y, z])."""
+    geometry = rtk.ThreeDCircularProjectionGeometry.New()
+    for source, middle, *steps in vectors[..., [0, 2, 1]]:
+        ways = [(step / np.linalg.norm(step)).tolist() for step in steps]
+        points = [itk.Point[itk.D, 3](one.tolist()) for one in (source, middle)]
+        assert geometry.AddProjection(*points, *map(itk.Vector[itk.D, 3], ways))
+    rtk.write_geometry(geometry, str(path))
+
+
+def sart(views, pixel_size, path, shape, lowest):
+    """As (slice, y, x) in voxels of unit size, for a geometry file and centred projections."""
+    projections = itk.image_from_array(views)
+    projections.SetSpacing([pixel_size, pixel_size, 1.0])
+    projections.SetOrigin([*((1 - side) / 2 * pixel_size for side in views.shape[:0:-1]), 0])
+    blank = itk.image_from_array(np.zeros((shape[1], shape[0], shape[2]), "f4"))
+    blank.SetOrigin([(1 - shape[2]) / 2, lowest, (1 - shape[1]) / 2])
+    step = rtk.SARTConeBeamReconstructionFilter[IMAGE, IMAGE].New()
+    step.SetInput(0, blank)
+    step.SetInput(1, projections)
+    step.SetGeometry(rtk.read_geometry(str(path)))
+    step.SetNumberOfIterations(5)
+    step.SetLambda(0.3)
+    step.Update()
+    return itk.array_from_image(step.GetOutput()).transpose(1, 0, 2)

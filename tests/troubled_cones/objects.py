@@ -38,12 +38,12 @@ def shell(rng, root, radius):
     return volume, radius / 48
 
 
-def core(rng, root, radius):
+def core(rng, root, radius, length=130):
     """It is longer than any view."""
     voxel, line = radius / 36, np.arange(90) - 44.5
     x, y = line[:, None] - rng.uniform(-3, 3), line - rng.uniform(-3, 3)
     outline = (36 * (1 - np.hypot(x / 36, y / rng.uniform(28, 36)))).clip(0, 1)
-    return (texture(rng, root, (int(130 / voxel), 90, 90)) + 0.5) * outline.astype("f4"), voxel
+    return (texture(rng, root, (int(length / voxel), 90, 90)) + 0.5) * outline.astype("f4"), voxel
 
 
 def cell(rng, root, radius):

@@ -25,6 +25,15 @@ class Case:
     points: np.ndarray
     landmarks: np.ndarray
 
+    @property
+    def nominal(self):
+        stated = self.keywords
+        if "vectors" in stated:
+            return Gantry(stated["vectors"].reshape(-1, 4, 3), *self.values.shape[1:])
+        angles = stated["angles"]
+        heights = -stated["rise"] * (np.abs(angles) - np.abs(angles).mean()) / 360
+        return Gantry.of(self.values.shape[1:], stated["source_origin"], angles, heights)
+
 
 def kinds_of(seed):
     return (KINDS[seed % 3],)

@@ -24,13 +24,13 @@ def placed(case, result):
     return placed_landmarks(result.project_points, case.landmarks, middle)
 
 
-def truth_on(case, shape, voxels):
-    """The object's mean in each voxel of an image that has the landmarks at `voxels`."""
-    to_object = np.linalg.lstsq(np.c_[voxels, np.ones(len(voxels))], case.points[:, ::-1])[0]
-    to_object[3] += (np.array(case.volume.shape) - 1) / 2 * case.voxel
-    matrix, first = to_object[:3].T / case.voxel / 3, to_object[3] / case.voxel
+def truth_on(volume, voxel, points, shape, voxels):
+    """The object's mean in each voxel of an image that has the object's `points` at `voxels`."""
+    to_object = np.linalg.lstsq(np.c_[voxels, np.ones(len(voxels))], points[:, ::-1])[0]
+    to_object[3] += (np.array(volume.shape) - 1) / 2 * voxel
+    matrix, first = to_object[:3].T / voxel / 3, to_object[3] / voxel
     fine = ndimage.affine_transform(
-        case.volume, matrix, first - matrix.sum(1), np.multiply(shape, 3), order=1
+        volume, matrix, first - matrix.sum(1), np.multiply(shape, 3), order=1
     )
     return fine.reshape(shape[0], 3, shape[1], 3, shape[2], 3).mean((1, 3, 5))
 

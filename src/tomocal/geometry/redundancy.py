@@ -1,7 +1,8 @@
 """Each ray's share in filtered backprojection, where the source travels along the axis.
 
-A line through a slice is measured in several turns and from both sides, each time on another row.
-Those rays share it by how far inside their views they lie.
+A line through a slice is measured in several turns and from both sides. Those rays share it by how
+near the middle of their views the slice lies. A weight for each row instead would serve all slices
+at once, but leaves bands of several percent away from the axis.
 """
 
 import math
@@ -16,57 +17,47 @@ from tomocal.geometry.travel import faced_heights, view_height
 Array = NDArray[np.float64]
 
 # A view fades over this share of its height at each end, and an arc over this angle.
-_ROW_TAPER, _ARC_TAPER_DEG = 0.3, 10.0
-_LONG_STEP_DEG, _LEVELS_IN_A_VIEW = 15.0, 48
+_ROW_TAPER, _ARC_TAPER_DEG = 0.4, 10.0
+_LONG_STEP_DEG = 15.0
 
 
-class Redundancy:
-    """For rays that cross the axis's plane between the two `ends`, counted along the axis.
+def slice_weights(
+    geometry: ScanGeometry, across: Array, height: float
+) -> tuple[NDArray[np.intp], Array]:
+    """The views that count for the slice at `height`, and the radians of their (view, column).
 
-    `across` is where the columns lie in that plane, (view, column).
+    `across` is where the columns lie in the axis's plane.
     """
+    faced, span = faced_heights(geometry), view_height(geometry)
+    steps = np.abs(_turn(np.diff(geometry.angles_deg, prepend=np.nan)))
+    step = float(np.median(steps[steps > 0])) if (steps > 0).any() else _LONG_STEP_DEG
+    windows = taper(height - faced + span / 2, span, _ROW_TAPER * span)
+    windows *= _inside_arcs(steps, step, np.diff(faced, prepend=0) / span)
+    views = np.flatnonzero(windows)
+    angles, across, blur = (
+        geometry.angles_deg[views, None],
+        across[views],
+        min(step, _LONG_STEP_DEG),
+    )
 
-    def __init__(self, geometry: ScanGeometry, across: Array, ends: Array) -> None:
-        self._geometry, self._across, self._faced = geometry, across, faced_heights(geometry)
-        self._span = view_height(geometry)
-        steps = np.abs((np.diff(geometry.angles_deg, prepend=np.nan) + 180) % 360 - 180)
-        step = float(np.median(steps[steps > 0])) if (steps > 0).any() else _LONG_STEP_DEG
-        self._inside = _inside_arcs(steps, step, np.diff(self._faced, prepend=0) / self._span)
+    blur = 0.7 * max(blur, 1.5)
+    directions = np.linspace(0, 360, math.ceil(720 / blur), endpoint=False)
+    kernel = np.exp(-((_turn(directions - angles) / blur) ** 2) / 2)
+    # How many views in a radian show the slice from each direction.
+    density = windows[views] @ kernel / (math.sqrt(2 * math.pi) * math.radians(blur))
+    fan = np.arctan(across / geometry.source_distances()[views, None])
+    if not views.size:
+        return views, fan
+    own, opposite = (
+        detector_window(side * across, across) * np.interp(way, directions, density, period=360)
+        for side, way in ((1, angles), (-1, angles + 180 - 2 * np.rad2deg(fan)))
+    )
+    shares = windows[views, None] * detector_window(across, across) / (own + opposite)
+    return views, shares * np.cos(fan)
 
-        self._spacing = self._span / _LEVELS_IN_A_VIEW
-        self._levels = np.arange(ends[0], ends[1] + 2 * self._spacing, self._spacing)
-        blur = 0.7 * np.clip(step, 1.5, _LONG_STEP_DEG)
-        self._directions = np.linspace(0, 360, math.ceil(720 / blur), endpoint=False)
-        near = np.flatnonzero(np.abs(self._faced - np.mean(ends)) < np.ptp(ends) / 2 + self._span)
-        apart = (self._directions[:, None] - geometry.angles_deg[near] + 180) % 360 - 180
-        kernel = np.exp(-((apart / blur) ** 2) / 2) / (math.sqrt(2 * math.pi) * math.radians(blur))
-        # How many views in a radian show each level from each direction.
-        self._density = kernel @ self._window(near, self._levels)
 
-    def __call__(self, views: NDArray[np.intp], heights: Array) -> tuple[Array, Array, Array]:
-        """For (view, row) `heights`: own, mix and rest, where a ray's radians are own/(mix @ rest).
-
-        They are (view, row, 1), (view, row, level) and (view, level, column).
-        """
-        across, angles = self._across[views], self._geometry.angles_deg[views, None]
-        fan = np.arctan(across / self._geometry.source_distances()[views, None])
-        places = (heights - self._levels[0]) / self._spacing
-        levels = np.arange(max(0, int(places.min())), min(len(self._levels), int(places.max()) + 2))
-        own, opposite = (detector_window(side * across, across)[:, None] for side in (1, -1))
-        beyond = self._seen_from(angles + 180 - 2 * np.rad2deg(fan), levels)
-        rest = (self._seen_from(angles, levels) + beyond * opposite / own) / np.cos(fan)[:, None]
-        mix = (1 - np.abs(places[..., None] - levels)).clip(0)
-        return self._window(views, heights)[..., None], mix, rest
-
-    def _window(self, views: NDArray[np.intp], heights: Array) -> Array:
-        above = heights - self._faced[views, None] + self._span / 2
-        return self._inside[views, None] * taper(above, self._span, _ROW_TAPER * self._span)
-
-    def _seen_from(self, angles_deg: Array, levels: NDArray[np.intp]) -> Array:
-        count, density = len(self._directions), self._density[:, levels]
-        share, first = np.modf(angles_deg % 360 * count / 360)
-        before, after = (density[(first.astype(int) + step) % count] for step in (0, 1))
-        return (before + share[..., None] * (after - before)).swapaxes(1, 2)
+def _turn(degrees: Array) -> Array:
+    return (degrees + 180) % 360 - 180
 
 
 def _inside_arcs(steps: Array, step: float, climbs: Array) -> Array:

@@ -22,14 +22,16 @@ class RampFilter:
 
     The filtered views have regular columns and reach past the detector as far as the grid does,
     because the filter's negative tails belong to the image's corners. `geometry` describes them.
-    Sinograms that are `weighted` already have each ray's share of the turn in them.
+    The rays' `weights` are by default those of one circle.
     """
 
-    def __init__(self, geometry: ScanGeometry, grid: ImageGrid, weighted: bool = False) -> None:
+    def __init__(
+        self, geometry: ScanGeometry, grid: ImageGrid, weights: NDArray[np.float64] | None = None
+    ) -> None:
         self._regular_columns = regular_columns(geometry)
         if self._regular_columns is not None:
             geometry = replace(geometry, column_offsets_px=np.zeros(geometry.columns))
-        self._weights = np.ones((geometry.views, 1)) if weighted else ray_weights(geometry)
+        self._weights = ray_weights(geometry) if weights is None else weights
 
         axes = geometry.centre_px + geometry.shift_u_px
         nearest_edge = min(axes.min(), geometry.columns - 1 - axes.max())

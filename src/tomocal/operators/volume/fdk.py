@@ -1,8 +1,7 @@
 """Feldkamp's method, whose parallel limit is laminography's FBP.
 
 Each view is first carried onto an upright detector through the axis. There the ramp runs along
-the orbit, and a column of voxels falls on one column of pixels. On a helix its rows climb as the
-source does.
+the orbit, and a column of voxels falls on one column of pixels.
 """
 
 import itertools
@@ -19,14 +18,15 @@ from torch.nn.functional import pad
 from tomocal.errors import InputError
 from tomocal.geometry import FanBeam, ImageGrid, ScanGeometry
 from tomocal.geometry.landmarks import cameras
-from tomocal.geometry.redundancy import Redundancy
-from tomocal.geometry.travel import faced_heights, rise_of, view_height
+from tomocal.geometry.redundancy import slice_weights
+from tomocal.geometry.travel import view_height
+from tomocal.geometry.vectors import slice_heights
 from tomocal.operators.cores import leave_cores_to_others
 from tomocal.operators.filtering import RampFilter, regular_columns
 from tomocal.operators.kernels import kernels_for
 from tomocal.operators.linear import apply_linear
 from tomocal.operators.resampling import levelled, sample_axis, sample_planes, through_lens
-from tomocal.operators.transfers import at_once, beside, upload
+from tomocal.operators.transfers import at_once, beside
 
 Array = NDArray[np.float64]
 Views = NDArray[np.intp]
@@ -35,16 +35,56 @@ Reader = Callable[[Views, slice], Tensor]
 
 _PIXELS_AT_ONCE = 1 << 20
 _NEAREST = 0.9
+# Where the source travels, slices share their weights over this part of a view's height, or so many.
+_THIN, _MOST_SLICES = 1 / 16, 16
 
 
 class Feldkamp:
-    """For the voxels of `grid` in the slices at `heights`, which are evenly spaced.
+    """For the voxels of `grid` in the slices at `heights`, which are evenly spaced."""
+
+    def __init__(self, geometry: ScanGeometry, grid: ImageGrid, heights: Array) -> None:
+        self._geometry, self._grid, self._heights = geometry, grid, heights
+        self._whole = None if geometry.travels else _Slab(geometry, grid, heights)
+
+    def __call__(self, read: Reader) -> Tensor:
+        """(slice, y, x). Only a few views are held at a time."""
+        if self._whole:
+            return self._whole(read)
+        scan, voxel = self._geometry, self._geometry.pixel_size_at_axis
+        count = int(np.clip(_THIN * view_height(scan) / voxel, 2, _MOST_SLICES))
+        # Counted from the image's own first slice, so that no cut into slabs shows.
+        start = slice_heights(scan)[0] - 0.499 * voxel
+        groups = (self._heights - start) // (count * voxel)
+        return torch.cat(
+            [
+                self._around(
+                    start + (group + 0.5) * count * voxel, self._heights[groups == group], read
+                )
+                for group in np.unique(groups)
+            ]
+        )
+
+    def _around(self, middle: float, heights: Array, read: Reader) -> Tensor:
+        scan, size = self._geometry, self._grid.size
+        square = levelled(scan, scan.rows)
+        across = square.detector_coordinates() * scan.pixel_size_at_axis / scan.pixel_size
+        views, weights = slice_weights(scan, across, middle)
+        if not views.size:
+            return read(np.zeros(1, np.intp), slice(0, 1)).new_zeros(len(heights), size, size)
+        slab = _Slab(scan.select_views(views), self._grid, heights, weights)
+        return slab(lambda some, rows: read(views[some], rows))
+
+
+class _Slab:
+    """Slices that share the rays' `weights`, which are a circle's unless given.
 
     A map takes (1, y, x, slice) to (column·U, row·U, U) on a filtered view that has one column of
     zeros before it, and the voxel gets 1/U² of what it finds there.
     """
 
-    def __init__(self, geometry: ScanGeometry, grid: ImageGrid, heights: Array) -> None:
+    def __init__(
+        self, geometry: ScanGeometry, grid: ImageGrid, heights: Array, weights: Array | None = None
+    ) -> None:
         self._geometry, pitch = geometry, geometry.pixel_size_at_axis
         self._margin = _margin_near_source(geometry, grid)
         grid = ImageGrid(grid.size - 2 * self._margin, grid.pixel_size)
@@ -66,26 +106,22 @@ class Feldkamp:
         is_turned = geometry.axis_tilt_deg or geometry.is_warped
         self._is_upright = not (lean.any() or is_turned or geometry.travels)
         self._across = flat.detector_coordinates()
-        self._ramp = RampFilter(flat, grid, weighted=geometry.travels)
-        self._slope = _slope_of_helix(geometry, radius)
+        self._ramp = RampFilter(flat, grid, weights)
 
         turn, half = np.deg2rad(geometry.angles_deg)[:, None], (grid.size - 1) / 2
         x, y = grid.pixel_size * np.array([[-half, 0, 1, 0], [half, -1, 0, 0]])
         across, depth = x * np.cos(turn) + y * np.sin(turn), y * np.cos(turn) - x * np.sin(turn)
         divisor = [1, 0, 0, 0] + depth * self._spread[:, None]
-        z = [0, 0, 0, grid.pixel_size] - depth * self._rise[:, None] - across * self._slope
+        z = [0, 0, 0, grid.pixel_size] - depth * self._rise[:, None]
         z[:, 0] += heights[0] - geometry.height
         level = ((geometry.rows or 1) - 1) / 2 + geometry.shift_v_px[:, None]
         axes = 1 + self._ramp.geometry.centre_px + square.shift_u_px[:, None]
         maps = np.stack([across / pitch + axes * divisor, z / pitch + level * divisor, divisor], 1)
-        self._views, self._rows = self._rows_seen(maps, level[:, 0], grid.size, len(heights))
+        self._rows = self._rows_seen(maps, grid.size, len(heights))
         maps[:, 1] -= self._rows[:, :1] * divisor
-        self._maps, self._heights = maps, (self._rows - level) * pitch + geometry.height[:, None]
-        ends = np.quantile(self._heights[self._views], [0, 1])
-        self._shares = Redundancy(geometry, self._across, ends) if geometry.travels else None
+        self._maps, self._heights = maps, (self._rows - level) * pitch
 
     def __call__(self, read: Reader) -> Tensor:
-        """(slice, y, x). Only a few views are held at a time."""
         parts = self._filtered(read)
         first = next(parts)
         parts = itertools.chain([first], parts)
@@ -110,35 +146,26 @@ class Feldkamp:
     def _filtered(self, read: Reader) -> Iterator[tuple[Tensor, Array]]:
         """As (row, view, column), with their maps."""
         done, most, pixels = 0, _PIXELS_AT_ONCE, self._rows.shape[1] * self._geometry.columns
-        while done < len(self._views):
+        while done < len(self._maps):
             leave_cores_to_others()
-            views = self._views[done : (done := done + max(1, most // pixels))]
+            views = np.arange(len(self._maps))[done : (done := done + max(1, most // pixels))]
             upright, spread = self._upright(read, views), self._spread[views, None]
-            most, above = at_once(_PIXELS_AT_ONCE, upright), self._heights[views]
-            above = above - self._geometry.height[views, None]
-            climbs = beside(upright, self._rise[views, None] + above * spread)
+            most = at_once(_PIXELS_AT_ONCE, upright)
+            climbs = beside(upright, self._rise[views, None] + self._heights[views] * spread)
             flat = beside(upright, 1 + (self._across[views] * spread) ** 2)
             # The ramp filter weighs by the cosine within the orbit's plane; this is the rest.
-            weights = (climbs[..., None].square() / flat[:, None]).add_(1).rsqrt_()
-            if self._shares:
-                own, mix, rest = upload(upright, *self._shares(views, self._heights[views]))
-                weights *= own / (mix @ rest).clamp_(min=1e-20)
-            yield self._ramp((upright * weights).transpose(0, 1), views), self._maps[views]
+            cosines = (climbs[..., None].square() / flat[:, None]).add_(1).rsqrt_()
+            yield self._ramp((upright * cosines).transpose(0, 1), views), self._maps[views]
 
-    def _rows_seen(self, maps: Array, level: Array, size: int, slices: int) -> tuple[Views, Views]:
-        """The views that count, and for every view the upright rows that the voxels fall on."""
+    def _rows_seen(self, maps: Array, size: int, slices: int) -> Views:
+        """For every view, the upright rows that the voxels fall on. The real ones' ends go on."""
         corners = np.stack(np.meshgrid(1, *[[0, size - 1]] * 2, [0, slices - 1])).reshape(4, -1)
-        rows, scan = maps[:, 1] @ corners / (maps[:, 2] @ corners), self._geometry
-        ends, views = np.array([rows.min(1), rows.max(1)]), np.arange(len(maps))
-        if scan.travels:  # Rays past the detector's ends have no weight.
-            reach = faced_heights(scan) - scan.height + view_height(scan) * np.c_[[-0.5, 0.5]]
-            ends = ends.clip(*(level + reach / scan.pixel_size_at_axis + [[-1], [1]]))
-            views = views[ends[1] > ends[0]] if (ends[1] > ends[0]).any() else views[:1]
-        else:  # Here the ends go on.
-            ends[:] = [[rows.min()], [rows.max()]]
-            ends = ends.clip(0, (scan.rows or 1) - 1) if self._is_upright else ends
+        rows = maps[:, 1] @ corners / (maps[:, 2] @ corners)
+        ends = np.array([rows.min(1), rows.max(1)])
+        if self._is_upright:
+            ends[:] = np.clip([[rows.min()], [rows.max()]], 0, (self._geometry.rows or 1) - 1)
         firsts = np.floor(ends[0]).astype(np.intp)
-        return views, firsts[:, None] + np.arange(math.ceil((ends[1] - firsts).max()) + 1)
+        return firsts[:, None] + np.arange(math.ceil((ends[1] - firsts).max()) + 1)
 
     def _upright(self, read: Reader, views: Views) -> Tensor:
         if self._is_upright:
@@ -146,8 +173,9 @@ class Feldkamp:
         scan, maps = self._geometry, self._cameras[views]
         turn = np.deg2rad(scan.angles_deg[views])
         by_u = maps[..., 0] * np.cos(turn)[:, None] + maps[..., 1] * np.sin(turn)[:, None]
-        across = (by_u + self._slope * maps[..., 2]).T[..., None] * self._across[views]
-        along = maps[..., 2].T[..., None] * self._heights[views] + maps[..., 3].T[..., None]
+        across = by_u.T[..., None] * self._across[views]
+        heights = self._heights[views] + scan.height[views, None]
+        along = maps[..., 2].T[..., None] * heights + maps[..., 3].T[..., None]
         rim = across[..., None, :] + along[..., [0, -1], None]
         reached = through_lens(scan, *rim[:2] / rim[2])[1].clip(0, (scan.rows or 1) - 1)
         first = max(int(reached.min()) - 1, 0)
@@ -164,14 +192,6 @@ def some_views(scan: Tensor, views: Views) -> Tensor:
     """Neighbours are not copied."""
     run = scan[views[0] : views[-1] + 1]
     return run if len(run) == len(views) else run[beside(run, views - views[0], torch.long)]
-
-
-def _slope_of_helix(geometry: ScanGeometry, radius: float | None) -> float:
-    """Of the source's path against the direction in which u grows."""
-    if not (radius and (rise := rise_of(geometry))):
-        return 0.0
-    turned = np.unwrap(geometry.angles_deg, period=360)
-    return -rise * math.copysign(1, turned[-1] - turned[0]) / (2 * math.pi * radius)
 
 
 def _margin_near_source(geometry: ScanGeometry, grid: ImageGrid) -> int:
