@@ -50,7 +50,7 @@ def cut_walnut(data):
     middle = np.array([slices / 2, size / 2, size / 2])
     voxels = middle + np.random.default_rng(0).uniform(-1, 1, (200, 3)) * (12, 50, 50)
     upper, lower = np.split(joined.project_points(voxels), 2)
-    apart = lower + (0, first) - MOVE[::-1] - upper
+    apart = np.add(lower, (0, first)) - MOVE[::-1] - upper
     print(
         f"walnut: {joined.verdict}; the parts show a point {np.sqrt(2 * np.mean(apart**2)):.3f} px "
         f"RMS apart, and on average {apart.mean((0, 1)).round(3)}. {joined.warnings}"

@@ -127,7 +127,7 @@ def test_derivatives_match_finite_differences(geometry):
         ImageGrid(96, 0.25),
         blob_volume(96, 0.25),
     )
-    fields = [field for field in FIELDS if geometry.fan or field != "source_detector"]
+    fields = [field for field in FIELDS if geometry.fan or not field.startswith("source")]
     values, *slopes = VolumeOperator(geometry, grid, 96).derivatives(volume, fields)
     assert relative(values, blob_projections(geometry)) < 0.005
     for field, slope in zip(fields, slopes, strict=True):

@@ -69,7 +69,7 @@ def test_a_zarr_that_would_run_code_is_refused(tmp_path):
             open_scan(tmp_path / "scan.zarr")
 
 
-def test_other_formats_warn_of_pixels_that_are_not_square(tmp_path):
+def test_other_formats_tell_of_pixels_that_are_not_square(tmp_path):
     views = project(half_turn(20, 32, 8))
     mrcfile.write(tmp_path / "a.mrc", views, voxel_size=(2, 3, 2))
     options = {
@@ -79,6 +79,6 @@ def test_other_formats_warn_of_pixels_that_are_not_square(tmp_path):
     }
     tifffile.imwrite(tmp_path / "a.tif", views, **options)
     for name in ("a.mrc", "a.tif"):
-        assert mentions(
-            open_scan(tmp_path / name, angle_range=[0, 171]).warnings, "1.5 times as high"
-        )
+        scan, thin = (open_scan(tmp_path / name, angle_range=[0, 171], rows=[0, n]) for n in (8, 4))
+        assert scan.geometry.pixel_aspect == pytest.approx(1.5)
+        assert mentions(thin.warnings, "1.5 times as high", "taken as square")

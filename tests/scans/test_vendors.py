@@ -153,18 +153,12 @@ def test_absurd_settings_are_refused_before_any_work(settings, message, tmp_path
         open_scan(nikon(tmp_path), **settings)
 
 
-@pytest.mark.parametrize(
-    ("name", "text", "message"),
-    [
-        ("cube.xtekhelixct", NIKON, "helical scan"),
-        ("bone_.log", BRUKER + "Camera Offset=ON\n", "Camera Offset=ON"),
-    ],
-)
-def test_scans_that_are_not_one_circle_are_refused_by_name(name, text, message, tmp_path):
-    (tmp_path / name).write_text(text)
+@pytest.mark.parametrize("line", ["Camera Offset=ON", "Scanning Trajectory=SPIRAL"])
+def test_scans_that_cannot_be_read_are_refused_by_name(line, tmp_path):
+    (tmp_path / "bone_.log").write_text(f"{BRUKER}{line}\n")
     write_images(tmp_path, "bone_{:04}.tif", 1)
-    for scan in (tmp_path, tmp_path / name):
-        with pytest.raises(InputError, match=message):
+    for scan in (tmp_path, tmp_path / "bone_.log"):
+        with pytest.raises(InputError, match=line.partition("=")[2]):
             open_scan(scan)
 
 
@@ -177,29 +171,32 @@ def test_scans_that_are_not_one_circle_are_refused_by_name(name, text, message, 
         ("unireconstruction.xml", 'X="0.05"', 'X="0.05" Y="0.0625"'),
     ],
 )
-def test_pixels_that_are_not_square_get_a_warning(name, old, new, tmp_path):
+def test_pixels_that_are_not_square_are_read(name, old, new, tmp_path):
     scan = open_scan(write_folder(tmp_path, name, FOLDERS[name][0].replace(old, new)))
-    assert mentions(scan.warnings, "1.25 times as high")
+    assert scan.geometry.pixel_aspect == pytest.approx(1.25)
 
 
-def test_brukers_connected_scans_list_their_parts(real_data, tmp_path):
+def test_brukers_connected_scans_are_read_as_one(real_data, tmp_path):
     for log in (real_data / "vendor_files/bruker_connected").iterdir():
         shutil.copyfile(log, tmp_path / log.name)
     for part in range(5):
         write_images(tmp_path, f"Tooth021~0{part}{{:08}}.tif", 0, range(0, 482, 100))
-    parts = ", ".join(f"Tooth021~0{part}.log" for part in range(5))
-    for name, part in (("", 0), ("Tooth021.log", 0), ("Tooth021~03.log", 3)):
-        warnings = open_scan(tmp_path / name).warnings
-        assert mentions(warnings, "in 5 parts", parts, f"Only Tooth021~0{part}00000000.tif to")
-    assert [read_acquisition(job).prefix[-1] for job in scans_in(tmp_path)] == list("01234")
+    for name in ("", "Tooth021.log"):
+        scan = open_scan(tmp_path / name)
+        assert [part.position for part in scan.parts] == [35, 42.727, 50.456, 58.183, 65.911]
+    assert scan.geometry.views == 25 and open_scan(tmp_path / "Tooth021~03.log").geometry.views == 5
+    assert scans_in(tmp_path) == [] and scans_in(tmp_path / "*.log") == [tmp_path / "Tooth021.log"]
+    (tmp_path / "Tooth021~04.log").unlink()
+    assert mentions(open_scan(tmp_path).warnings, "in 5 parts", "not found: Tooth021~04.log")
 
 
-def test_waygates_multiscan_lists_its_parts(tmp_path):
+def test_waygates_multiscan_is_read_as_one_if_its_parts_are_there(tmp_path):
     path = write_folder(tmp_path, "part7.pca", WAYGATE + "[Multiscan]\nActive=1\nNrScans=2\n")
     assert mentions(open_scan(path).warnings, "in 2 parts", "scan 1, scan 2")
     for name in ("part7_a.pca", "part7_b.pca"):
         (tmp_path / name).write_text(WAYGATE)
-    assert mentions(open_scan(path).warnings, "in 2 parts", "part7_a.pca, part7_b.pca")
+        write_images(tmp_path, name[:-4] + "{:05}.tif", 1)
+    assert [len(open_scan(one).parts) for one in (path, tmp_path)] == [2, 2]
 
 
 def test_several_references_serve_as_one_does(real_data):

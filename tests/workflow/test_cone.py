@@ -106,7 +106,7 @@ def test_astras_cone_vectors_are_the_rays():
     ("rows", "settings", "message"),
     [
         (4, CONE, "operator=fan"),
-        (16, {"beam": "cone"}, "operator=cone operator.source_origin"),
+        (16, {"beam": "cone", "source_origin": 50}, "operator=cone operator.source_origin"),
         (16, {"beam": "laminography"}, "lean_deg"),
         (16, {"estimate": ["distance"]}, "no `distance`"),
         (16, CONE | {"estimate": ["detector"]}, "no `detector`"),

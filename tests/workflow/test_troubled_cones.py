@@ -31,15 +31,28 @@ def test_a_round_objects_exact_angles_and_distance_stay(real_data):
 @pytest.mark.parametrize(
     ("kind", "estimate", "cause"),
     [
-        ("helix", ["centre", "shifts"], "helix"),
         ("breathing", None, "deformation"),
-        ("lens", ["centre", "tilt"], "distortion"),
         ("flat_detector", ["centre", "lean", "distance"], "slant"),
     ],
 )
 def test_a_trouble_is_named(kind, estimate, cause, real_data):
     result = calibrated(make_case(seed_of(kind), real_data), estimate)
     assert (result.cause or result.leftover) == cause
+
+
+def test_a_lens_is_found_and_undone(real_data):
+    case = make_case(seed_of("lens"), real_data)
+    result = calibrated(case, None)
+    assert "distortion" in result.kept and result.verdict == "improved"
+    assert result.geometry.lens.column == pytest.approx(case.true.lens[0], abs=1.5)
+    assert landmark_error(result.project_points, case.landmarks, np.full(3, 24.0)) < 0.05
+
+
+def test_a_detector_parallel_to_the_plate_is_found(real_data):
+    case = make_case(seed_of("flat_detector"), real_data)
+    result = calibrated(case, ["centre", "tilt", "slant", "distance"])
+    assert "flat_detector" in result.kept and "distance" not in result.kept
+    assert landmark_error(result.project_points, case.landmarks, np.full(3, 24.0)) < 0.05
 
 
 def test_the_row_that_the_source_faces_is_found_or_taken_as_given(real_data):

@@ -135,11 +135,12 @@ def _about_the_axis(vectors: Array, is_cone: bool, raw: RawScan) -> Array:
     rays = rays_of(vectors, is_cone)
     spreads = rays.var(0)
     if spreads.min() < _FLAT * spreads[2] and spreads[2] > _FLAT * spreads.max():
-        order = np.roll(range(3), 2 - int(spreads.argmin()))
-        vectors, rays = vectors[..., order], rays[:, order]
+        # A quarter turn that takes that axis to z.
+        turn = np.array([[[0, 0, -1], [0, 1, 0], [1, 0, 0]], [[1, 0, 0], [0, 0, 1], [0, -1, 0]]])
+        vectors, rays = (one @ turn[spreads.argmin()].T for one in (vectors, rays))
         raw.warnings.append(
             "The path goes round another axis than the one that slices are stacked along. The "
-            "result, with its vectors, is in a frame whose axes are swapped to suit."
+            "result, with its vectors, is in a frame that is turned to suit."
         )
     across = np.eye(3) - rays[:, :, None] * rays[:, None]
     target = np.linalg.lstsq(across.sum(0), (across @ vectors[:, 1, :, None]).sum(0), 1e-6)[0][:, 0]

@@ -84,10 +84,14 @@ class Windows:
                 volume = network(self.problem(slab), chosen)
             else:
                 volume = regularised(self.problem(slab), chosen.strength, chosen.contrast)
+            volume = self._as_voxels(volume)
             inner = ImageGrid(chosen.size).middle_rows(grid.size)
             wanted = volume[first - slices.start : stop - slices.start, inner, inner]
             result[first - slab.start : stop - slab.start] = wanted
         return result[:, *self.calibration.voxels[1:]].contiguous()
+
+    def _as_voxels(self, volume: Tensor) -> Tensor:
+        return volume
 
     def _problem_of(self, data: Measurements, geometry: ScanGeometry, grid: ImageGrid) -> Problem:
         kind = self.chosen.noise, self.chosen.signed, self.chosen.truncated

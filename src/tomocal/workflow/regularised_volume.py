@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from tomocal.calibration.result import Calibration, Regularisation
 from tomocal.geometry.grid import VolumeGrid
@@ -112,6 +113,17 @@ class VolumeWindows(Windows):
         problem = self._problem_of(data, geometry, grid)
         overlap = views_of_a_slice(found.geometry.select_views(found.used))
         return replace(problem, in_view=min(1.0, overlap / len(views)))
+
+    def _as_voxels(self, volume: Tensor) -> Tensor:
+        """The solver undoes the blur of the projector's linear interpolation, and so rings.
+
+        That blur's variance of 1/6 is put back. A trained network gives voxels already.
+        """
+        for axis in range(3 * (self.calibration.imaging.method != "unet")):
+            changes = volume.diff(dim=axis).div_(12)
+            volume.narrow(axis, 0, changes.shape[axis]).add_(changes)
+            volume.narrow(axis, 1, changes.shape[axis]).sub_(changes)
+        return volume
 
     def _headroom(self, slab: slice) -> Values | None:
         _, firsts, rows, _ = self.window(slab)

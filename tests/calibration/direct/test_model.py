@@ -14,7 +14,7 @@ from tomocal.calibration.direct.data.fringes import is_signed
 from tomocal.calibration.direct.data.noise import NoiseLaw, share_following
 from tomocal.calibration.direct.data.row_choice import detailed_bands
 from tomocal.calibration.direct.projection import SliceProjection, VolumeProjection, projection_of
-from tomocal.geometry import ConeBeam, ImageGrid, ScanGeometry
+from tomocal.geometry import ConeBeam, ImageGrid, Lens, ScanGeometry
 from tomocal.geometry.grid import VolumeGrid
 from tomocal.model.block import DetectorBlock
 from tomocal.model.integrals import Integrals
@@ -51,7 +51,11 @@ def central_difference(block, nominal, level):
 
 @pytest.mark.parametrize(
     "block",
-    [b for b in ray_blocks() if not b.lacks(Model(GEOMETRY)) and b.name != "lean"],
+    [
+        b
+        for b in ray_blocks()
+        if not b.lacks(Model(GEOMETRY)) and b.group not in ("lean", "helix", "distortion")
+    ],
     ids=lambda b: b.name,
 )
 def test_a_blocks_derivative_slice_by_slice_is_that_of_a_volume(block):
@@ -64,7 +68,7 @@ def test_a_blocks_derivative_slice_by_slice_is_that_of_a_volume(block):
     "block", [b for b in ray_blocks() if b.group != "detector"], ids=lambda b: b.name
 )
 def test_a_blocks_derivative_in_a_binned_cone_is_in_its_own_unit(block):
-    cone = replace(GEOMETRY, fan=ConeBeam(90, 90))
+    cone = replace(GEOMETRY, fan=ConeBeam(90, 90), lens=Lens(22, 17, 2e-4, 20))
     level = measurements(np.zeros(cone.shape)).binned(2)
     slope = VolumeProjection(level, cone, VolumeGrid(40, slices=40)).derivatives(blobs(), [block])[
         1

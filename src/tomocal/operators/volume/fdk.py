@@ -35,7 +35,7 @@ Reader = Callable[[Views, slice], Tensor]
 
 _PIXELS_AT_ONCE = 1 << 20
 _NEAREST = 0.9
-# Where the source travels, slices share their weights over this part of a view's height, or so many.
+# Where the source travels, slices share weights over this part of a view's height, or so many.
 _THIN, _MOST_SLICES = 1 / 16, 16
 
 
