@@ -68,9 +68,9 @@ def beside_mbirtorch(data, first):
         other_truth = truth_on(case.volume, case.voxel, case.points, other.shape, places)
         theirs = middle_db(other, other_truth, reach)
         print(
-            f"rise {rise:g} px: ours {middle_db(image, truth, reach):.1f} dB, "
-            f"{result.imaging.method}, in {seconds:.1f} s after a fit of {fit_seconds:.0f} s; "
-            f"mbirtorch {theirs:.1f} dB in {other_seconds:.1f} s. Ours takes {seconds / other_seconds:.2f} of its time.",
+            f"rise {rise:g} px: ours {middle_db(image, truth, reach):.1f} dB in {seconds:.1f} s, "
+            f"after a fit of {fit_seconds:.0f} s; mbirtorch {theirs:.1f} dB in "
+            f"{other_seconds:.1f} s. Ours takes {seconds / other_seconds:.2f} of its time.",
             flush=True,
         )
 

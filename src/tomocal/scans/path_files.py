@@ -26,7 +26,15 @@ def read_path_file(path: Path) -> Array | dict[str, Array]:
         return _rtk_numbers(path, text)
     if not any(map(str.isdigit, text)):
         raise InputError(f"{path} holds no numbers. {_REMEDY}")
-    data, rows = table_of(path, lines, has_columns=True).data, []
+    table, rows = table_of(path, lines, has_columns=True), []
+    data = table.data
+    for row in table.above:
+        initials = "".join(cell[:1] for cell in row.cells).lower()
+        if len(initials) == 12 and "u" in initials and not initials.endswith("uuuvvv"):
+            raise InputError(
+                f"{path}, line {row.line}: the columns must be the source or the ray, the "
+                "detector's middle, u and v, in this order."
+            )
     marks = decimal_marks(cell for row in data for cell in row.cells)
     for row in data:
         cells = list(row.cells)

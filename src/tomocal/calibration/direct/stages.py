@@ -109,8 +109,8 @@ def fit_and_screen(
 def _mended(found: Calibration, source: Source, asked: set[str], task: Task) -> Calibration:
     """A fit in 3D with an unknown whose lack `found` shows, if the judge bears that out."""
     nominal, sign = source.geometry, found.cause or found.leftover
-    # Under parallel rays a rise is exactly a shift of each view.
-    needless = asked | (set() if nominal.is_cone else {"helix"})
+    # A slight rise is one under parallel rays, where it is exactly a shift of each view.
+    needless = asked | (set() if found.cause else {"helix"})
     cures = [cure for cure in _CURES.get(sign or "", ()) if cure not in needless]
     if not (cures and task.may_add and is_affordable(nominal, task)):
         return found

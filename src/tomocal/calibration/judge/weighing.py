@@ -66,14 +66,17 @@ def weigh_views(block: RayBlock, trial: Trial) -> Corrections:
     real = max(least, min(0.5, trial.reality[1]), _LEAST_REALITY)
     variance = shrunk.variance / real
     # At worst, the image's own noise has misled the fit by as much as it has added.
-    is_seen = is_real(trial.reality) and variance / real < trial.prior * _ROUGH**2
+    is_known = trial.free_path or variance / real < trial.prior * _ROUGH**2
+    is_seen = is_real(trial.reality) and is_known
 
     if (
         is_seen
         and shrunk.chance_of_none < _DOUBTFUL
         and _is_worth_it(block, trial, shrunk.size, variance)
     ):
-        return Corrections(shrunk.values, variance * trial.errors.profile, drift)
+        # On a free path the blocks make up for each other, which shrinking each would undo.
+        values = trial.fitted if trial.free_path else shrunk.values
+        return Corrections(values, variance * trial.errors.profile, drift)
     withheld = np.mean(trial.errors.variances) / max(least, 1e-6) ** 2 + np.var(
         trial.fitted - shrunk.lone
     )
@@ -91,10 +94,8 @@ def is_rough(variance: float, prior: float) -> bool:
 
 
 def _is_worth_it(block: RayBlock, trial: Trial, size: float, variance: float) -> bool:
-    if size < trial.finest or not is_rough(variance, trial.prior):
+    if size < trial.finest or trial.free_path or not is_rough(variance, trial.prior):
         return size > trial.finest
-    if trial.free_path:
-        return size**2 > variance
     gain = trial.gain_over(0 * trial.fitted)
     beyond_faults = (gain.share - _FAULTS_GAIN * trial.unexplained) / (gain.error + 1e-30)
     is_distinct = size**2 > block.least_size**2 * variance

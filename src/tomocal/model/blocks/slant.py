@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.travel import rise_of
 from tomocal.model.block import Array, RayBlock
 from tomocal.model.blocks.scanner import needs_cone
 
@@ -26,9 +27,13 @@ def slanted(geometry: ScanGeometry, yaw_deg: float, pitch_deg: float) -> ScanGeo
 
 
 def _pitch_is_hidden(model: "Model", geometry: ScanGeometry) -> bool:
-    """Another central row and a warped object stand in for it, but for the shear of a yaw."""
+    """Except along a helix, a warped object stands in for it, but for the shear of a yaw.
+
+    Under leaning rays it needs another lean or central row as well.
+    """
     is_yawed = abs(geometry.axes()[0, 2, 0]) > np.deg2rad(3)
-    return bool({"centre_row", "lean"} & model.free) and not is_yawed
+    is_loose = bool({"centre_row", "lean"} & model.free) or not model.nominal.lean_deg
+    return is_loose and not (is_yawed or rise_of(geometry))
 
 
 _Slant = partial(RayBlock, unit="°", width=10.0, asked_by=("slant",), lacks=needs_cone)

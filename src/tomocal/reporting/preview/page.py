@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tomocal.geometry.travel import leaves_circle
 from tomocal.reporting.pages import write_page
 from tomocal.reporting.pictures import THINNEST, Values, grey_window, picture, scale_bar
 from tomocal.reporting.preview.sweep import Sweep, axis_sweep, pixels_on
@@ -32,6 +33,7 @@ def write_preview(scan: PreparedScan, out: Path, keeps_centre: bool) -> Path:
         sinogram=_as_read(sweep.sinogram),
         view=_view(scan, sweep) if scan.input_rows >= THINNEST else None,
         keeps_centre=keeps_centre,
+        is_circle=not (scan.is_helix or scan.geometry.is_warped or leaves_circle(scan.geometry)),
     )
 
 

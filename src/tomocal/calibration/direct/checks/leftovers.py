@@ -30,8 +30,8 @@ from tomocal.model.model import Model
 _SLIGHT_PX, _GRAVE_PX = 0.06, 0.35
 # Hardening and the like let a lens or a cone remove up to 0.3% of the squared misfit.
 _TELLING_GAIN = 0.015
-# An error of the laminography angle.
-_FAR_DEG = 10.0
+# An error of the laminography angle, and a rise in heights of the view that no drift has.
+_FAR_DEG, _FAR_RISE = 10.0, 0.5
 _ITERATIONS = 20
 
 _HELIX = (
@@ -75,7 +75,7 @@ def leftovers(solver: Solver, cheap: Solver, wanted: Model) -> Iterator[Doubt]:
             nominal.rows or 1
         )
         if rise > HELICAL:
-            yield Doubt("helix", _HELIX.format(rise), slight=not found.fan)
+            yield Doubt("helix", _HELIX.format(rise), slight=not found.fan and rise < _FAR_RISE)
     if abs(found.lean_deg - nominal.lean_deg) > _FAR_DEG:
         yield Doubt("slant", _SLANT.format(abs(found.lean_deg)), slight=not found.fan)
     if not found.fan:

@@ -152,11 +152,16 @@ def without_sparse_ends(data: Measurements, geometry: ScanGeometry) -> Measureme
     """Slices that few views show say nothing of the geometry, and fill so slowly as to spoil it."""
     if not geometry.travels:
         return data
+    return replace(data, weights=data.weights * well_seen(data.weights, geometry))
+
+
+def well_seen(views: Tensor, geometry: ScanGeometry) -> Tensor:
+    """(view, row, 1): 0 for the rows of `views` past what many others show, and otherwise 1."""
     faced, half = faced_heights(geometry), view_height(geometry) / 2
-    heights = faced[:, None] + geometry.flips[1] * half * np.linspace(-1, 1, data.values.shape[2])
+    heights = faced[:, None] + geometry.flips[1] * half * np.linspace(-1, 1, views.shape[-2])
     ordered, few = np.sort(faced), int(_FEW_VIEWS * views_of_a_slice(geometry))
     inside = (heights >= ordered[few] - half) & (heights <= ordered[-1 - few] + half)
-    return replace(data, weights=data.weights * data.weights.new_tensor(inside[..., None]))
+    return views.new_tensor(inside[..., None])
 
 
 def halving_evenly(size: float, slices: float) -> tuple[int, int]:

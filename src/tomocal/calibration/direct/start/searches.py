@@ -1,7 +1,10 @@
 """Moves that are too large for Gauss–Newton steps."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.likeness import squared_distances
@@ -16,6 +19,9 @@ _SIGNIFICANT_GAIN = 6.0
 # The errors of the model in one view are worth about this many independent ones.
 _INDEPENDENT_RAYS = 12
 _VIEWS_AT_ONCE = 512
+# Of the squared misfit: over the median view's, and over what is left after a move.
+_STUCK = 2.5
+_SHIFTS = "shifts_along", "shifts_across"
 
 
 def overfill_grid(solver: Solver) -> Solver:
@@ -29,9 +35,29 @@ def overfill_grid(solver: Solver) -> Solver:
     return solver
 
 
+def _match_shifts(solver: Solver) -> Solver:
+    """With views that fit badly moved by whole pixels, if that explains most of their misfit."""
+    if not {*_SHIFTS} <= solver.model.free:
+        return solver
+    residual, weights = (one.cpu().numpy() for one in solver.residual())
+    measured, (_, rows, columns) = solver.projection.values.cpu().numpy(), residual.shape
+    misfits = (weights * residual**2).sum((1, 2)) / weights.sum((1, 2)).clip(1e-30)
+    table, reach = solver.table.copy(), max(1, min(rows, columns) // 6)
+    for view in np.flatnonzero(misfits > _STUCK * np.median(misfits)):
+        padded = np.pad(measured[view] - residual[view], reach, "edge")
+        moved = sliding_window_view(padded, (rows, columns))[::-1, ::-1]
+        costs = np.average((measured[view] - moved) ** 2, (2, 3), weights[view])
+        if costs.min() < misfits[view] / _STUCK:
+            lags = np.array(np.unravel_index(costs.argmin(), costs.shape)) - reach
+            table[view, [solver.model.index[name] for name in _SHIFTS]] += lags * solver.data.factor
+    return solver if (table == solver.table).all() else replace(solver, table=table)
+
+
 def match_views(solver: Solver, wanted: Model) -> Solver:
     """With views moved to the angle at which the image explains them clearly better."""
-    if "angles" not in wanted.free or solver.level.is_volume:
+    if solver.level.is_volume:
+        return _match_shifts(solver)
+    if "angles" not in wanted.free:
         return solver
     residual, weights = solver.residual()
     values = residual + solver.integrals().values
