@@ -18,8 +18,11 @@ import tomocal
 from tomocal.calibration.direct.solve.newton import NewtonSystem
 from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.datasets.scanner import Scanner
-from tomocal.geometry import ConeBeam, FanBeam, ScanGeometry
+from tomocal.geometry import ConeBeam, FanBeam, Lens, ScanGeometry
 from tomocal.geometry.landmarks import pixels_of
+from tomocal.geometry.travel import rising
+from tomocal.scans import scan_from_arrays
+from tomocal.workflow import apply_geometry
 
 HALF_TURN, TURN = np.arange(20) * 9.0, np.arange(20) * 18.0
 JITTER = np.random.default_rng(0).normal(size=(3, 20))
@@ -193,3 +196,17 @@ def test_the_demo_ends_as_on_the_cpu(device, tmp_path):
 @with_pretend_devices
 def test_the_device_passes_its_check(device):
     assert run("check", f"device={device}", "size=16", "views=8") == 0
+
+
+@devices
+@with_pretend_devices
+def test_a_helix_through_a_lens_is_imaged_as_on_the_cpu(device):
+    geometry = replace(SCANS["cone"][0], lens=Lens(12, 7, 4e-4, 11), pixel_aspect=1.2)
+    geometry = rising(geometry, 6)
+    views = closed_forms.noisy(closed_forms.project(SCANS["cone"][0], 6.5), 0.005, 0)
+    scan, images = scan_from_arrays(views, TURN, beam="cone"), []
+    for one in ("cpu", device):
+        fit = apply_geometry(placed := replace(scan, device=one), geometry, "regularised")
+        result = tomocal.Result.from_fit(placed, fit)
+        images.append(np.r_[result.image.ravel(), result.corrected.ravel()])
+    assert relative(*images) < 0.02

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tomocal.calibration.direct.data.extent import well_seen
 from tomocal.calibration.direct.data.measurements import Measurements, blur_matrix
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.binning import bin_geometry, binned_rows
@@ -85,6 +86,8 @@ class VolumeProjection:
     def __init__(self, data: Measurements, geometry: ScanGeometry, grid: VolumeGrid) -> None:
         self.values, self.weights, self.geometry = data.values[0], data.weights[0], geometry
         own = bin_geometry(geometry, data.factor, in_3d=True)
+        if np.ptp(own.shift_v_px):  # A view that lies far along the axis shows slices of its own.
+            self.weights = self.weights * well_seen(self.weights, own)
         kind = _BlurredOperator if data.is_blurred else VolumeOperator
         self.operator = kind(own, grid, grid.slices, grid.middle)
         # From a binned pixel's (column, row, 1) to an unbinned one's.

@@ -8,7 +8,6 @@ import torch
 from numpy.typing import NDArray
 from torch.nn.functional import interpolate, max_pool2d
 
-from tomocal.calibration.direct.data.extent import well_seen
 from tomocal.calibration.direct.data.fringes import GRAIN_PX
 from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.solve.solver import Solver
@@ -34,8 +33,6 @@ def outlying_views(solver: Solver, finished: bool) -> NDArray[np.bool_]:
         solver.projection.weights,
         solver.predicted(),
     )
-    if solver.level.is_volume:  # A view that lies far along the axis shows slices of its own.
-        weights = weights * well_seen(weights, solver.geometry)
     # A few spikes do not make a view an outlier, even if a low-pass filter has smeared them.
     sizes = ((values - predicted) * (weights > 0)).abs()
     smeared = 2 * GRAIN_PX / solver.model.nominal.columns * bool(solver.data.grain)

@@ -16,6 +16,7 @@ from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.grid import VolumeGrid
 from tomocal.geometry.travel import faced_heights, leaves_circle, view_height, views_of_a_slice
+from tomocal.operators.transfers import beside
 
 COARSEST_SIZE = 20
 _FAINT = 0.03
@@ -161,7 +162,7 @@ def well_seen(views: Tensor, geometry: ScanGeometry) -> Tensor:
     heights = faced[:, None] + geometry.flips[1] * half * np.linspace(-1, 1, views.shape[-2])
     ordered, few = np.sort(faced), int(_FEW_VIEWS * views_of_a_slice(geometry))
     inside = (heights >= ordered[few] - half) & (heights <= ordered[-1 - few] + half)
-    return views.new_tensor(inside[..., None])
+    return beside(views, inside[..., None])
 
 
 def halving_evenly(size: float, slices: float) -> tuple[int, int]:
