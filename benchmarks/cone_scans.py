@@ -130,8 +130,8 @@ def rms(errors, angles):
 
 
 def molar(data):
-    beam = {"beam": "cone", "source_origin": 600, "source_detector": 600, "pixel_size": 1}
-    scan = open_scan(data / "molar/views", angle_range=[0, 239.2], **beam)
+    """Nobody recorded its distances."""
+    scan = open_scan(data / "molar/views", angle_range=[0, 239.2], beam="cone")
     result = Result.from_fit(scan, calibrate_scan(scan))
     return (
         f"{result.verdict}, distance {result.geometry.fan.source_detector:.0f} ± "

@@ -1,17 +1,13 @@
 """Helices and other paths beside mbirtorch and RTK.
 
-python benchmarks/path_peers.py DATA [mbirtorch] [rtk] [memory] [--first SEED]
+python benchmarks/path_peers.py DATA [mbirtorch] [rtk] [--first SEED]
 
 RTK needs the extra `rtk`.
 """
 
 import argparse
-import itertools
-import multiprocessing
-import resource
 import sys
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +16,7 @@ from timing import timed
 import tomocal
 from tomocal.geometry.vectors import fully_seen
 from tomocal.results import Result
-from tomocal.scans import open_scan, scan_from_arrays
+from tomocal.scans import scan_from_arrays
 from tomocal.workflow import apply_geometry
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
@@ -108,38 +104,11 @@ def through_rtk(data, first):
         print(f"{name_of(seed)}: {', '.join(scores)}", flush=True)
 
 
-def memory(data, first):
-    """The peak of a process that saves a helix of 256 columns from a file, at several lengths."""
-    for method, turns in itertools.product(("fbp", "regularised"), (8, 32)):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            slices, peak = pool.submit(_peak, method, turns).result()
-        print(f"{method}, {turns} turns, {slices} slices: {peak / 1e6:.2f} GB", flush=True)
-
-
-def _peak(method, turns):
-    angles = np.arange(turns * 120) * 3.0
-    with tempfile.TemporaryDirectory() as work:
-        across = np.linspace(-1.3, 1.3, 256)
-        view = np.tile(np.sqrt((1 - across**2).clip(0)), (128, 1))
-        with Path(work, "scan.npy").open("wb") as file:
-            header = {"descr": "<f4", "fortran_order": False, "shape": (len(angles), *view.shape)}
-            np.lib.format.write_array_header_1_0(file, header)
-            for seed in range(len(angles)):
-                np.random.default_rng(seed).normal(view, 0.01).astype("<f4").tofile(file)
-        beam = {name: 4 * value for name, value in BEAM.items()} | {"pixel_size": 2}
-        scan = open_scan(Path(work, "scan.npy"), angles, signal="line_integrals", rise=96, **beam)
-        result = Result.from_fit(scan, apply_geometry(scan, scan.geometry, method))
-        result.save(Path(work, "out"), corrected=False)
-    return result.voxels.shape[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("data", type=Path)
-    parser.add_argument("parts", nargs="*", default=["mbirtorch", "rtk", "memory"])
+    parser.add_argument("parts", nargs="*", default=["mbirtorch", "rtk"])
     parser.add_argument("--first", type=int, default=2001)
     args = parser.parse_args()
     for part in args.parts:
-        {"mbirtorch": beside_mbirtorch, "rtk": through_rtk, "memory": memory}[part](
-            args.data, args.first
-        )
+        {"mbirtorch": beside_mbirtorch, "rtk": through_rtk}[part](args.data, args.first)

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from tomocal.errors import InputError
 from tomocal.geometry import ScanGeometry
 from tomocal.model.block import Block, RayBlock
-from tomocal.model.blocks import beam, columns, helix, lens, response, scanner, slant, views
+from tomocal.model.blocks import beam, columns, gantry, helix, lens, response, scanner, slant, views
 
 BLOCKS: dict[str, Block] = {}
 
@@ -37,5 +37,5 @@ def check_unknowns(
     return frozenset(names)
 
 
-for _module in (views, scanner, slant, helix, lens, columns, beam, response):
+for _module in (views, gantry, scanner, slant, helix, lens, columns, beam, response):
     register(*_module.BLOCKS)

@@ -18,11 +18,13 @@ if TYPE_CHECKING:
 
 def _turned(geometry: ScanGeometry, degrees: Array | float, about: str) -> ScanGeometry:
     """About the detector's point that faces the source. x is across the axis, and y along it."""
-    turn = Rotation.from_euler(about, np.deg2rad(degrees)).as_matrix()
+    turn = Rotation.from_euler(about, np.deg2rad(np.reshape(degrees, (-1, 1)))).as_matrix()
     return replace(geometry, detector_axes=turn @ geometry.axes())
 
 
-def slanted(geometry: ScanGeometry, yaw_deg: float, pitch_deg: float) -> ScanGeometry:
+def slanted(
+    geometry: ScanGeometry, yaw_deg: Array | float, pitch_deg: Array | float
+) -> ScanGeometry:
     return _turned(_turned(geometry, yaw_deg, "y"), pitch_deg, "x")
 
 
@@ -31,7 +33,7 @@ def _pitch_is_hidden(model: "Model", geometry: ScanGeometry) -> bool:
 
     Under leaning rays it needs another lean or central row as well.
     """
-    is_yawed = abs(geometry.axes()[0, 2, 0]) > np.deg2rad(3)
+    is_yawed = abs(geometry.axes()[:, 2, 0].mean()) > np.deg2rad(3)
     is_loose = bool({"centre_row", "lean"} & model.free) or not model.nominal.lean_deg
     return is_loose and not (is_yawed or rise_of(geometry))
 

@@ -230,7 +230,8 @@ class Review:
 
     def _reality(self, block: RayBlock, free: Sequence[Block]) -> tuple[float, float]:
         score, pixel = self._patches.score(block, free), self.fit.pixel(block)
-        size, jiggle = np.clip(3 * score.variance**0.5, 0.7 * pixel, 4 * pixel), self.wanted.zeros()
+        size = np.clip(3 * score.variance**0.5, 0.7 * pixel, 4 * pixel).clip(max=block.longest_step)
+        jiggle = self.wanted.zeros()
         # By turns, or the volume would go along with a common shift.
         sizes = size * (-1) ** np.arange(len(jiggle))[:, None]
         jiggle[:, self.wanted.columns(self._patches.blocks)] = sizes * score.direction
