@@ -26,10 +26,11 @@ class Tile(NamedTuple):
 
 
 # Where a thread has several rows and columns, it finds each one's place and weights only once.
+# `gather` and `spread` were tuned on an H100.
 TILES = {
     "walk": Tile(1, 1, 128, 4),
     "smear_slices": Tile(1, 16, 32, 2),
-    "gather": Tile(1, 8, 64, 1),
+    "gather": Tile(1, 4, 64, 1),
     "spread": Tile(1, 8, 64, 1),
     "warp": Tile(1, 4, 32, 4),
     "smear_volume": Tile(1, 8, 128, 4),
