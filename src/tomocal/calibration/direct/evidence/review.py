@@ -230,11 +230,13 @@ class Review:
 
     def _reality(self, block: RayBlock, free: Sequence[Block]) -> tuple[float, float]:
         score, pixel = self._patches.score(block, free), self.fit.pixel(block)
-        size = np.clip(3 * score.variance**0.5, 0.7 * pixel, 4 * pixel).clip(max=block.longest_step)
-        jiggle = self.wanted.zeros()
+        size, jiggle = np.clip(3 * score.variance**0.5, 0.7 * pixel, 4 * pixel), self.wanted.zeros()
         # By turns, or the volume would go along with a common shift.
         sizes = size * (-1) ** np.arange(len(jiggle))[:, None]
         jiggle[:, self.wanted.columns(self._patches.blocks)] = sizes * score.direction
+        rays = self.wanted.rays
+        overshoots = abs(jiggle[:, self.wanted.columns(rays)]) / [one.longest_step for one in rays]
+        jiggle /= overshoots.max(axis=1, keepdims=True, initial=1.0)
         return self.holdout.reality(self.fit, jiggle, self._errors)
 
     def _cheap(self, solver: Solver, budget: float) -> Solver:
