@@ -128,3 +128,13 @@ def test_parts_are_read_one_after_the_other():
         np.testing.assert_allclose(
             scan.read(slice(2, 5), views)[0], expected[views, 2:5], atol=1e-6
         )
+
+
+def test_a_view_on_a_path_is_blocked_only_if_it_differs_from_its_neighbours_in_time():
+    """A line leaves the object behind, at an angle that the circle has too."""
+    angles, heights = np.r_[np.arange(24) * 15.0, 180, 180, 180], np.r_[np.zeros(24), 3, 6, 9]
+    totals = np.r_[np.ones(24), 0.8, 0.6, 0.4]
+    totals[5] = 1.6
+    vectors = Gantry.of((10, 24), 100, angles, heights).vectors.reshape(-1, 12)
+    scan = scan_from_arrays(VIEWS[0] * totals[:, None, None], None, vectors=vectors)
+    assert np.flatnonzero(~scan.used).tolist() == [5]

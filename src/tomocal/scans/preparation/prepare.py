@@ -115,8 +115,10 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
     if reader.defects.offset[~reader.defects.striped].any():
         raw.notes.append("Evened out a faint offset in every column (override: stripes=false).")
     if settings.blank_views and not plate:  # A plate's fit does that better.
+        # Off a circle, views at like angles show other parts, so neighbours are those in time.
+        along = np.arange(views, dtype=float) if raw.path or raw.rise is not None else degrees
         used = leave_out(
-            raw, used, obstructed_views(sample, behind.level, used, degrees), "partly blocked"
+            raw, used, obstructed_views(sample, behind.level, used, along), "partly blocked"
         )
 
     has_rows = frames.has_rows and not isinstance(settings.rows, int)
