@@ -99,6 +99,16 @@ def test_a_saddle_is_refined_and_written_back(real_data, tmp_path):
     )
 
 
+def test_a_view_far_along_a_long_object_is_found(real_data):
+    angles, along = np.arange(40) * 9.0, np.random.default_rng(0).normal(0, 1, 40)
+    along[9], climbs = 3.7, 15 * np.cos(np.deg2rad(2 * angles))
+    stated = Gantry.of(SHAPE, SOURCE, angles, 0, climbs).vectors.reshape(-1, 12)
+    true = Gantry.of(SHAPE, SOURCE, angles, 0, climbs, along=along)
+    case = core_seen_by(true, real_data, vectors=stated)
+    result = calibrated(case, reconstruction="fbp")
+    assert result.used.all() and placed(case, result)[1] < 0.05
+
+
 def in_parts(root, step):
     gantries = [Gantry.of(SHAPE, SOURCE, TURN, -step / 2, across=1)]
     moved = Gantry.of(SHAPE, SOURCE, TURN + 1, step / 2, across=0.6)

@@ -17,6 +17,11 @@ def leaves_circle(nominal: ScanGeometry) -> bool:
     return nominal.travels or bool(np.ptp(nominal.nod_deg) or np.ptp(nominal.source_offset))
 
 
+def stays_in_plane(nominal: ScanGeometry, found: ScanGeometry) -> bool:
+    """Whether the source circles, but for the errors of each view."""
+    return not (found.travels or leaves_circle(nominal))
+
+
 def turns_done(geometry: ScanGeometry) -> Array:
     """By each view, from the middle of the scan and whichever way it turns."""
     angles = geometry.angles_deg
@@ -75,7 +80,7 @@ def in_one_plane(
     nominal: ScanGeometry, found: ScanGeometry, used: NDArray[np.bool_]
 ) -> NDArray[np.bool_]:
     """The `used` views whose source lies within a voxel of the plane that most of them share."""
-    if not (found.travels or leaves_circle(nominal)):
+    if stays_in_plane(nominal, found):
         return used
     lifts = np.sin(np.deg2rad(nominal.nod_deg)) * nominal.columns
     places = found.height / found.pixel_size_at_axis + lifts

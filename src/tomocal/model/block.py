@@ -119,5 +119,9 @@ def of_detector(share: float) -> "Callable[[Model], float]":
     return lambda model: share * model.nominal.columns
 
 
+def needs_rows(model: "Model") -> str:
+    return "It needs several rows." * (model.nominal.rows is None)
+
+
 def constant(model: "Model", trust: Array) -> list[Array]:
     return [np.ones_like(trust)]

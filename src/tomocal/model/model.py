@@ -120,11 +120,16 @@ class Model:
 
     def geometry(self, table: Table) -> ScanGeometry:
         """Shared blocks come first, so that they see nothing of each view's errors."""
-        geometry, pairs = self.nominal, zip(self.blocks, table.T, strict=True)
-        for block, values in sorted(pairs, key=lambda pair: pair[0].per_view):
-            if isinstance(block, RayBlock) and values.any():
+        geometry = self.nominal
+        for block in self._shared_first:
+            if (values := table[:, self.index[block.name]]).any():
                 geometry = block.apply(geometry, values if block.per_view else float(values[0]))
         return geometry
+
+    @cached_property
+    def _shared_first(self) -> list[RayBlock]:
+        rays = [block for block in self.blocks if isinstance(block, RayBlock)]
+        return sorted(rays, key=lambda block: block.per_view)
 
     def of_detector(self, table: Table) -> Table:
         """`table` with the nominal geometry."""

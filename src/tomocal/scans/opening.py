@@ -219,6 +219,11 @@ def _field(role: str, source: Any, raw: RawScan, settings: ScanSettings) -> Fram
 
 
 def _as_array(name: str, values: Any) -> NDArray[Any]:
+    if isinstance(values, str | os.PathLike):
+        raise InputError(
+            f"{name} must be an array, not a file's name. To read files, use `tomocal calibrate "
+            "scan=FILE`, or `tomocal.scans.open_scan`."
+        )
     if hasattr(values, "detach"):
         values = values.detach().cpu()
         values = (values.float() if "bfloat" in str(values.dtype) else values).numpy()

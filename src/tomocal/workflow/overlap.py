@@ -66,7 +66,9 @@ class Part:
 
     def _binned(self, factor: int) -> PreparedScan:
         """The same each time, since it keeps what it has read."""
-        return self.scan.derived.setdefault(("binned", factor), binned_scan(self.scan, factor))
+        if (key := ("binned", factor)) not in self.scan.derived:
+            self.scan.derived[key] = binned_scan(self.scan, factor)
+        return self.scan.derived[key]
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Collection
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from tomocal.geometry import FanBeam, ScanGeometry
 from tomocal.geometry.binning import bin_geometry
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.geometry.sampling import spread_views
-from tomocal.geometry.travel import leaves_circle, turns_done, unwound
+from tomocal.geometry.travel import stays_in_plane, turns_done, unwound
 from tomocal.model.blocks.scanner import FEWEST_ROWS
 from tomocal.model.model import Model
 from tomocal.model.registry import ray_blocks
@@ -42,12 +41,12 @@ _COLUMNS_PER_VIEW = 12
 _MORE_VIEWS = 3
 # Up to this binning, all of a cone's rows place the views better than its central ones do unbinned.
 _FINE_ENOUGH = 2
-# What to fit for each structure that a fit leaves. A lens can pass for a wobble or a cone.
+# What to fit for each structure that a fit leaves. A lens can pass for a cone.
 _CURES = {
-    "wobble": ("pose", "distortion"),
-    "distortion": ("distortion",),
-    "divergent_beam": ("distortion",),
-    "helix": ("helix",),
+    "wobble": "pose",
+    "distortion": "distortion",
+    "divergent_beam": "distortion",
+    "helix": "helix",
 }
 _NODS = (
     "The views tilt out of their plane, which only the reconstruction, geometry.csv and ASTRA's "
@@ -108,28 +107,31 @@ def fit_and_screen(
 
 def _mended(found: Calibration, source: Source, asked: set[str], task: Task) -> Calibration:
     """A fit in 3D with an unknown whose lack `found` shows, if the judge bears that out."""
-    nominal, sign = source.geometry, found.cause or found.leftover
+    sign = found.cause or found.leftover
     # A slight rise is one under parallel rays, where it is exactly a shift of each view.
-    needless = asked | (set() if found.cause else {"helix"})
-    cures = [cure for cure in _CURES.get(sign or "", ()) if cure not in needless]
-    if not (cures and task.may_add and is_affordable(nominal, task)):
+    cure = None if found.leftover == "helix" else _CURES.get(sign or "")
+    if not (cure and cure not in asked and task.may_add and is_affordable(source.geometry, task)):
         return found
-    for cure in cures:
-        head, more = None if cure == "helix" else found.geometry, asked | {cure}
-        if cure == "helix":
-            climb = found.geometry.shift_v_px - nominal.shift_v_px
-            rows = np.polyfit(turns_done(unwound(nominal)), climb, 1)[0]
-            task = replace(task, start={"helix": rows * nominal.flips[1] * nominal.pixel_aspect})
-        other = _mended(fit_in_3d(source, more, task, head), source, more, task)
-        added = {
-            b.group for b in ray_blocks() if {*b.asked_by} & ({*chain(*_CURES.values())} - asked)
-        }
-        is_kept = any(one.kept and one.unknown in added for one in other.decisions)
-        if is_kept and other.verdict != "unreliable" and (other.leftover != sign or cure == "pose"):
-            return replace(other, steps=found.steps + other.steps)
+    head: ScanGeometry | None = found.geometry
+    if cure == "helix":
+        head, task = None, replace(task, start={cure: _rise_px(found)})
+    more, cures = asked | {cure}, {*_CURES.values()} - asked
+    other = _mended(fit_in_3d(source, more, task, head), source, more, task)
+    added = {block.group for block in ray_blocks() if cures.intersection(block.asked_by)}
+    is_kept = any(one.kept and one.unknown in added for one in other.decisions)
+    if is_kept and other.verdict != "unreliable" and (other.leftover != sign or cure == "pose"):
+        return replace(other, steps=found.steps + other.steps)
     if found.leftover == "wobble":
         return replace(found, leftover=None, warnings=found.warnings[1:])
     return found
+
+
+def _rise_px(found: Calibration) -> float:
+    """In one turn, by the shifts along the axis."""
+    nominal = found.nominal
+    climb = found.geometry.shift_v_px - nominal.shift_v_px
+    rows = float(np.polyfit(turns_done(unwound(nominal)), climb, 1)[0])
+    return rows * nominal.flips[1] * nominal.pixel_aspect
 
 
 def fit_source(source: Source, estimate: Collection[str], task: Task) -> Calibration:
@@ -152,7 +154,7 @@ def fit_in_3d(
     whole = replace(whole, warnings=(*whole.warnings, *[_LENS] * bool(found.lens)))
     asked, rows = asked & {"centre", "angles", "shifts"}, found.rows or 1
     is_seen = not found.lean_deg and np.abs(found.shift_v_px).max() < rows / 2 - _THICKEST_BAND
-    is_seen &= not (found.travels or leaves_circle(whole.nominal)) and found.flips.min() > 0
+    is_seen &= stays_in_plane(whole.nominal, found) and found.flips.min() > 0
     if not (asked and factor > _FINE_ENOUGH and is_seen) or whole.verdict == "unreliable":
         return whole
     fan = found.fan and FanBeam(**vars(found.fan))

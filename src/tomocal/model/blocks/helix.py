@@ -1,7 +1,7 @@
 """An object that rises evenly as it turns."""
 
 from tomocal.geometry.travel import rise_of, rising
-from tomocal.model.block import RayBlock
+from tomocal.model.block import RayBlock, needs_rows
 
 BLOCKS = (
     RayBlock(
@@ -13,7 +13,7 @@ BLOCKS = (
         shown=lambda geometry: rise_of(geometry) / geometry.pixel_size_at_axis,
         early=True,
         asked_by=("helix",),
-        lacks=lambda model: "It needs several rows." * (model.nominal.rows is None),
+        lacks=needs_rows,
         usual=lambda nominal: rise_of(nominal) != 0,
     ),
 )

@@ -5,7 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from tomocal.geometry import Lens, ScanGeometry
-from tomocal.model.block import Array, RayBlock, of_detector
+from tomocal.model.block import Array, RayBlock, needs_rows, of_detector
 
 if TYPE_CHECKING:
     from tomocal.model.model import Model
@@ -38,7 +38,7 @@ _Lens = partial(
     group="distortion",
     early=True,
     asked_by=("distortion",),
-    lacks=lambda model: "It needs several rows." * (model.nominal.rows is None),
+    lacks=needs_rows,
 )
 BLOCKS = (
     _Lens(name="distortion", label="Distortion", width=of_detector(0.15), apply=_bent, lag=0.1),

@@ -97,7 +97,9 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         reader = RowReader(frames, conversion, used, screening)
         return reader, reader.read(as_slice(sampled))
 
-    stated = np.arange(views, dtype=np.float64) if degrees is None else degrees
+    # Off a circle, views at like angles show other parts, so neighbours are those in time.
+    in_time, circles = np.arange(views, dtype=np.float64), not raw.path and raw.rise is None
+    stated = degrees if circles and degrees is not None else in_time
     reader, block = screened(stated)
     live = block.measured.any(axis=(0, 2))
     sample = block.values if live.all() else block.values[:, live]
@@ -109,16 +111,15 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         behind = choose_background(raw, settings, signal, sample, used)
     sample -= behind.of(slice(None), columns)
     degrees = complete_angles(degrees, raw, settings, sample, used)
-    if (views_by_angle(degrees, used) != views_by_angle(stated, used)).any():
+    order = degrees if circles else in_time
+    if (views_by_angle(order, used) != views_by_angle(stated, used)).any():
         # Zingers and defects were sought among the wrong neighbours.
-        reader, block = screened(degrees)
+        reader, block = screened(order)
     if reader.defects.offset[~reader.defects.striped].any():
         raw.notes.append("Evened out a faint offset in every column (override: stripes=false).")
     if settings.blank_views and not plate:  # A plate's fit does that better.
-        # Off a circle, views at like angles show other parts, so neighbours are those in time.
-        along = np.arange(views, dtype=float) if raw.path or raw.rise is not None else degrees
         used = leave_out(
-            raw, used, obstructed_views(sample, behind.level, used, along), "partly blocked"
+            raw, used, obstructed_views(sample, behind.level, used, order), "partly blocked"
         )
 
     has_rows = frames.has_rows and not isinstance(settings.rows, int)

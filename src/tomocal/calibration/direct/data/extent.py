@@ -165,6 +165,17 @@ def well_seen(views: Tensor, geometry: ScanGeometry) -> Tensor:
     return beside(views, inside[..., None])
 
 
+def continued(volume: Tensor, rays: Tensor) -> Tensor:
+    """With the voxels that few `rays` reach copied from the nearest others along the axis.
+
+    Left empty, the ends of a long object are false edges that hold each view where it started.
+    """
+    seen = (rays >= 0.5 * rays.amax(0)).int()
+    first, last = seen.argmax(0), len(seen) - 1 - seen.flip(0).argmax(0)
+    slices = torch.arange(len(seen), device=seen.device)[:, None, None]
+    return volume.gather(0, slices.clamp(first, last))
+
+
 def halving_evenly(size: float, slices: float) -> tuple[int, int]:
     """A volume's sides, rounded up so that every level of its pyramid covers the same space."""
     step = 2 ** max(0, int(math.log2(size / COARSEST_SIZE)))

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from tomocal.calibration.acceleration import Step, accelerated
+from tomocal.calibration.direct.data.extent import continued
 from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.data.noise import (
     excess_variance,
@@ -106,12 +107,15 @@ class Solver:
         image = data.values.new_zeros(len(data.values) * slices, *plane)
         noise, excess = 0.03 * weighted_rms(data.values, data.weights), np.ones(table.shape[1])
         solver = cls(level, model, settings, table, model.first_widths(), excess, image, noise)
+        seen = solver.projection
         if isinstance(level.grid, VolumeGrid) and level.grid.is_filled:
             # Or what only a few rays reach would stay empty, and leave a bright rim.
-            seen = solver.projection
             paths = seen.operator(torch.ones_like(image))
             image += (seen.weights * paths * seen.values).sum() / (seen.weights * paths**2).sum()
-        solver.settle_image(2, 8)
+        solver.settle_image(1, 8)
+        if level.is_volume and not model.nominal.lean_deg:
+            solver.image = continued(solver.image, seen.operator.T(seen.weights))
+        solver.settle_image(1, 8)
         return solver
 
     @property

@@ -7,8 +7,10 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.calibration.direct.solve.weights import view_misfits
 from tomocal.calibration.likeness import squared_distances
 from tomocal.geometry import ScanGeometry
+from tomocal.model.block import Array
 from tomocal.model.model import Model
 from tomocal.operators import NativeOperator
 from tomocal.operators.resampling import sample_axis
@@ -36,21 +38,38 @@ def overfill_grid(solver: Solver) -> Solver:
 
 
 def _match_shifts(solver: Solver) -> Solver:
-    """With views that fit badly moved by whole pixels, if that explains most of their misfit."""
-    if not {*_SHIFTS} <= solver.model.free:
+    """With views that fit badly moved by whole pixels, if that explains most of their misfit.
+
+    Such a view has turned to make up for its shift, so it is tried in its nominal pose.
+    """
+    model = solver.model
+    if not {*_SHIFTS} <= model.free:
         return solver
-    residual, weights = (one.cpu().numpy() for one in solver.residual())
-    measured, (_, rows, columns) = solver.projection.values.cpu().numpy(), residual.shape
-    misfits = (weights * residual**2).sum((1, 2)) / weights.sum((1, 2)).clip(1e-30)
-    table, reach = solver.table.copy(), max(1, min(rows, columns) // 6)
-    for view in np.flatnonzero(misfits > _STUCK * np.median(misfits)):
-        padded = np.pad(measured[view] - residual[view], reach, "edge")
-        moved = sliding_window_view(padded, (rows, columns))[::-1, ::-1]
-        costs = np.average((measured[view] - moved) ** 2, (2, 3), weights[view])
-        if costs.min() < misfits[view] / _STUCK:
-            lags = np.array(np.unravel_index(costs.argmin(), costs.shape)) - reach
-            table[view, [solver.model.index[name] for name in _SHIFTS]] += lags * solver.data.factor
+    misfits = view_misfits(*solver.residual()).cpu().numpy()
+    if not len(stuck := np.flatnonzero(misfits > _STUCK * np.nanmedian(misfits))):
+        return solver
+    turns = [block for block in model.rays if block.per_view and block.name not in _SHIFTS]
+    table, unturned, seen = solver.table.copy(), solver.table.copy(), solver.projection
+    unturned[np.ix_(stuck, np.array(model.columns(turns), int))] = 0
+    parts = seen.values, seen.weights, replace(solver, table=unturned).predicted()
+    for view, *own in zip(stuck, *(one[stuck].cpu().numpy() for one in parts), strict=True):
+        misfit, lags = _best_lags(*own)
+        if misfit < misfits[view] / _STUCK:
+            table[view] = unturned[view]
+            table[view, [model.index[name] for name in _SHIFTS]] += lags * solver.data.factor
     return solver if (table == solver.table).all() else replace(solver, table=table)
+
+
+def _best_lags(measured: Array, weights: Array, predicted: Array) -> tuple[float, Array]:
+    """The least mean squared misfit where the two overlap, and its [rows, columns]."""
+    reach = max(1, min(measured.shape) // 6)
+    moved, overlap = (
+        sliding_window_view(np.pad(one, reach), measured.shape)[::-1, ::-1]
+        for one in (predicted, np.ones_like(predicted))
+    )
+    counted = overlap * weights
+    costs = (counted * (measured - moved) ** 2).sum((2, 3)) / counted.sum((2, 3)).clip(1e-30)
+    return float(costs.min()), np.subtract(np.unravel_index(costs.argmin(), costs.shape), reach)
 
 
 def match_views(solver: Solver, wanted: Model) -> Solver:
