@@ -24,6 +24,7 @@ angle_range: null  # [FIRST,LAST]: evenly spaced angles, both included
 angle_unit: auto  # degrees, radians
 angle_order: auto  # file, ascending, descending
 angle_column: null  # a heading, or a position from 0
+view_times: auto  # the order of acquisition: stack, dose_symmetric, or a time for each view
 
 signal: auto  # counts, transmission, line_integrals, emission, inverted
 background: auto  # per_view, constant, none
@@ -48,6 +49,7 @@ length_unit: null  # of pixel_size and the fan's distances; mm unless set
 bin: 1  # average N × N pixels for the fit and the images
 thickness: null  # crop the volume's depth to this many input pixels, or auto
 box: null  # [Z0,Z1,Y0,Y1,X0,X1]: reconstruct only these voxels
+time: null  # if the object moves: show it after this share of the scan, not in its mean position
 reconstruction: auto  # fbp, regularised, or learnt: by a network trained on the scan itself
 unet: true  # let `calibrate` take a Unet that has the scan's geometry; or a weights file
 network: null  # the class of your own network in that file, such as mine.Cnn

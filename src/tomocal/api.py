@@ -30,6 +30,7 @@ def calibrate(
     filter: str | None = None,
     box: Sequence[int] | None = None,
     network: Any = None,
+    time: float | None = None,
     **settings: Any,
 ) -> Result:
     """Recover a scan's true geometry and reconstruct with it.
@@ -40,8 +41,8 @@ def calibrate(
         angles: The angle that the scanner reported for each view, in degrees. Or give `vectors`:
             ASTRA's rows, or a file of those or of RTK's.
         estimate: Any of "centre", "angles", "shifts", "tilt", "detector", "pose", "distance",
-            "lean", "slant", "helix" and "distortion". By default the first three, and others
-            that suit the scan.
+            "lean", "slant", "helix", "distortion" and "motion". By default the first three, and
+            others that suit the scan.
         method: By default `DirectMethod()`.
         unet: Whether to use a Unet that has the scan's geometry, if its image fits the data.
             Or a weights file, and for your own network its class as `network`.
@@ -56,11 +57,15 @@ def calibrate(
         strength: A factor on the regularisation that held-out views choose.
         filter: That of filtered backprojection: "ramp", "shepp_logan" or "hann".
         box: [z0, z1, y0, y1, x0, x1]. Only these voxels of the image are made.
+        time: If the object moves, the image shows it after this share of the scan. By default
+            it shows the mean position.
         settings: Those of docs/scans.md, such as `bin`, `source_origin`, `rise` or `parts`. An
             unknown one is an error.
     """
     image = reconstruction, thickness, strength, filter, box
-    computing = Computing(*image, corrected_width, device, threads, unet=unet, network=network)
+    computing = Computing(
+        *image, corrected_width, device, threads, unet=unet, network=network, time=time
+    )
     scan = computing.placed(scan_from_arrays(projections, angles, flat=flat, dark=dark, **settings))
     # Imported here so that bad input is refused before torch loads.
     from tomocal.operators.cores import using_threads

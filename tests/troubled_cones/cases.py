@@ -73,7 +73,7 @@ def make_case(seed, root):
     true, keywords = _scanner(rng, kinds, labels)
     _move(rng, kinds, true)
     volume, voxel = _object(rng, kinds, root)
-    counts, flat = _exposed(rng, kinds, true.project(volume, voxel))
+    counts, flat = exposed(rng, kinds, true.project(volume, voxel))
     solid = np.argwhere(volume > 0.2 * volume[volume > 0].mean())
     points = (rng.choice(solid, 3000) - (np.array(volume.shape) - 1) / 2)[:, ::-1] * voxel
     if "lying_axis" in kinds:
@@ -163,7 +163,7 @@ def _object(rng, kinds, root):
     return np.ascontiguousarray(volume, "f4"), voxel
 
 
-def _exposed(rng, kinds, integrals):
+def exposed(rng, kinds, integrals):
     integrals = integrals * (4 if "metal" in kinds else rng.uniform(1, 2)) / integrals.max()
     passed = np.exp(-integrals)
     if kinds & {"hardening", "metal"}:

@@ -34,6 +34,13 @@ class Scanner:
     bulge: tuple = (0.0, 0.0, 0.0, 1.0)
     heave: np.ndarray = field(default_factory=lambda: np.zeros((VIEWS, 4)))
 
+    @classmethod
+    def still(cls, angles, *arguments, **keywords):
+        """For any number of views."""
+        zeros = {name: np.zeros(len(angles)) for name in ("across", "along", "roll", "nod")}
+        zeros |= {name: np.zeros((len(angles), 3)) for name in ("tipped", "moved")}
+        return cls(angles, *arguments, heave=np.zeros((len(angles), 4)), **zeros | keywords)
+
     def vectors(self):
         """Per view, in the object's frame: the way ahead, the first pixel, and both steps."""
         turns = np.stack([self.lean + self.nod, self.angles], axis=1)
@@ -47,11 +54,10 @@ class Scanner:
         first = -np.einsum("vxi,vi->vx", steps, middle) - self.moved
         return frames[..., 1], first, steps[..., 0], steps[..., 1]
 
-    def project(self, volume, voxel):
-        """Line integrals through `volume`, (z, y, x), averaged over each pixel."""
+    def rays(self):
+        """For each view, a point on each ray and its direction. A pixel has two by two."""
         fine = (np.arange(2 * SIZE) + 0.5) / 2 - 0.5
         column, row = self._undistorted(np.array(np.meshgrid(fine, fine)))[..., None]
-        views = []
         for view, (ahead, first, across, down) in enumerate(zip(*self.vectors(), strict=True)):
             points = first + column * across + row * down
             ways = (
@@ -60,15 +66,20 @@ class Scanner:
                 else 0 * points + ahead
             )
             ways /= np.linalg.norm(ways, axis=-1, keepdims=True)
-            rays = points.reshape(-1, 3), ways.reshape(-1, 3)
-            sums = march(volume, voxel, *rays, np.array(self.bulge), self.heave[view])
-            views.append(sums.reshape(SIZE, 2, SIZE, 2).mean((1, 3)))
-        return np.array(views)
+            yield points.reshape(-1, 3), ways.reshape(-1, 3)
+
+    def project(self, volume, voxel):
+        """Line integrals through `volume`, (z, y, x), averaged over each pixel."""
+        sums = [
+            march(volume, voxel, *rays, np.array(self.bulge), heave)
+            for rays, heave in zip(self.rays(), self.heave, strict=True)
+        ]
+        return np.reshape(sums, (-1, SIZE, 2, SIZE, 2)).mean((2, 4))
 
     def landmarks(self, points):
-        """(view, point, [column, row]); NaN out of view."""
+        """(view, point, [column, row]); NaN out of view. Each view may have its own `points`."""
         ahead, first, across, down = (one[:, None] for one in self.vectors())
-        places, heave = np.tile(points, (VIEWS, 1, 1)), self.heave[:, None]
+        places, heave = points, self.heave[:, None]
         for _ in range(30):
             away = places - self.bulge[:3]
             share = np.exp(-np.square(away).sum(-1, keepdims=True) / self.bulge[3] ** 2 / 2)
@@ -110,13 +121,13 @@ def march(volume, voxel, points, ways, bulge, heave):
                 x -= share * (heave[0] + heave[3] * a)
                 y -= share * (heave[1] + heave[3] * b)
                 z -= share * (heave[2] + heave[3] * c)
-            value = _between(volume, x / voxel + half[0], y / voxel + half[1], z / voxel + half[2])
+            value = between(volume, x / voxel + half[0], y / voxel + half[1], z / voxel + half[2])
             sums[ray] += value * (far - near) / count
     return sums
 
 
 @numba.njit(fastmath=True, inline="always")
-def _between(volume, x, y, z):
+def between(volume, x, y, z):
     depth, height, width = volume.shape
     if not (0 <= x < width - 1 and 0 <= y < height - 1 and 0 <= z < depth - 1):
         return 0.0

@@ -25,6 +25,7 @@ class ImageSettings:
     box: Sequence[int] | None = None
     unet: Any = field(default=True, kw_only=True)
     network: Any = field(default=None, kw_only=True)
+    time: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.choice("reconstruction", self.reconstruction, RECONSTRUCTIONS)
@@ -32,6 +33,8 @@ class ImageSettings:
             checks.positive("thickness, if it is not auto,", self.thickness)
         if self.strength is not None:
             checks.positive("strength", self.strength)
+        if self.time is not None and not 0 <= checks.finite("time", self.time) <= 1:
+            raise InputError(f"time is a share of the scan, from 0 to 1, not {self.time!r}.")
         if self.filter is not None:
             checks.choice("filter", self.filter, FILTERS)
         if self.box is not None:

@@ -46,6 +46,7 @@ def unbinned(
         fan=found.fan,
         detector_axes=found.detector_axes,
         height=found.height,
+        motion=found.motion,
         lens=found.lens and found.lens.binned(1 / factor),
         centre_px=covered.centre_px + factor * (found.centre_px - start.centre_px),
         shift_u_px=covered.shift_u_px + factor * (found.shift_u_px - start.shift_u_px),

@@ -51,6 +51,7 @@ class Upright:
             nod_deg=fitted.nod_deg,
             lean_deg=fitted.lean_deg,
             height=fitted.height,
+            motion=fitted.motion,
             lens=fitted.lens and self._on_slanted(fitted.lens),
             column_offsets_px=levelled(
                 replace(fitted, axis_tilt_deg=nominal.axis_tilt_deg), fitted.rows

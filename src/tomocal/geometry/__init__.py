@@ -2,6 +2,7 @@
 
 from tomocal.geometry.grid import ImageGrid
 from tomocal.geometry.lens import Lens
+from tomocal.geometry.motion import Motion
 from tomocal.geometry.scan import ConeBeam, FanBeam, ScanGeometry
 from tomocal.geometry.standard import half_turn_scan, tilt_series
 
@@ -10,6 +11,7 @@ __all__ = [
     "FanBeam",
     "ImageGrid",
     "Lens",
+    "Motion",
     "ScanGeometry",
     "half_turn_scan",
     "tilt_series",

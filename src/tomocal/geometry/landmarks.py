@@ -24,6 +24,8 @@ def cameras(geometry: ScanGeometry) -> Array:
 
 def pixels_of(geometry: ScanGeometry, points: Array) -> Array:
     """(view, [column, row], point), for points as ([x, y, z], point)."""
+    if geometry.motion:
+        points = geometry.motion.in_views(points).swapaxes(0, 1)
     rows = np.ones_like(points[2])
     if geometry.fan and not geometry.is_cone:
         # Each row has a source of its own, so a point's height is not magnified.
@@ -39,6 +41,22 @@ def pixels_of(geometry: ScanGeometry, points: Array) -> Array:
         pixels = np.stack(lens.distorted(pixels[:, 0], pixels[:, 1], geometry.pixel_aspect), axis=1)
     pixels[:, 0] -= np.interp(pixels[:, 0], np.arange(geometry.columns) + offsets, offsets)
     return pixels
+
+
+def plate_moves(geometry: ScanGeometry, across: Array, along: Array) -> Array:
+    """([across, along], view, ...): how much further a moving plate's views show its middle plane.
+
+    The places are (view or 1, row, column), in pixels from the axis of upright views.
+    """
+    motion, pixel = geometry.motion, geometry.pixel_size
+    assert motion and motion.plane is not None
+    (by_x, by_z, height), turn = motion.plane, np.deg2rad(geometry.angles_deg)[:, None, None]
+    cos, sin, z = np.cos(turn), np.sin(turn), along * pixel
+    x = (across * pixel - (by_z * z + height) * sin) / (cos + by_x * sin)
+    points = np.stack(np.broadcast_arrays(x, by_x * x + by_z * z + height, z))
+    resting = motion.at_rest(points, motion.shown)
+    moves = (motion.moved(resting, motion.courses.T[..., None, None]) - points) / pixel
+    return np.stack([moves[0] * cos + moves[1] * sin, moves[2]])
 
 
 def landmark_error_px(found: ScanGeometry, true: ScanGeometry, points: Array) -> float:

@@ -41,4 +41,8 @@ def on_other_rows(geometry: ScanGeometry, rows: int | None, moved: float) -> Sca
         centre_px=geometry.centre_px + moved * np.tan(tilt),
         shift_u_px=geometry.shift_u_px + across,
         shift_v_px=geometry.shift_v_px + along,
+        motion=geometry.motion
+        and geometry.motion.placed(
+            along=-moved * geometry.pixel_size / np.cos(lean) / np.cos(tilt)
+        ),
     )

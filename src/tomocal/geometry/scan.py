@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from tomocal.errors import InputError
 from tomocal.geometry import checks
 from tomocal.geometry.lens import Lens
+from tomocal.geometry.motion import Motion
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ class ScanGeometry:
     rays toward higher slices. A detector that is not square to the central ray has
     `detector_axes`, (1 or view, 3, 2): the directions of u and v as (across, along, ahead).
     The central ray meets the axis at z = height[j], and the source and the detector are drawn back
-    along it by source_offset[j]. A `lens` moves the pixels before all that.
+    along it by source_offset[j]. A `lens` moves the pixels before all that, and a `motion`
+    deforms the object.
     Change a field with `dataclasses.replace`.
 
     >>> ScanGeometry([0, 60, 120], columns=5).centre_px
@@ -89,6 +91,7 @@ class ScanGeometry:
     source_offset: NDArray[np.float64]
     pixel_aspect: float
     lens: Lens | None
+    motion: Motion | None
 
     def __init__(
         self,
@@ -112,6 +115,7 @@ class ScanGeometry:
         source_offset: ArrayLike = 0.0,
         pixel_aspect: float = 1.0,
         lens: Lens | None = None,
+        motion: Motion | None = None,
     ) -> None:
         angles = checks.frozen_vector("angles_deg", angles_deg)
         columns = checks.count("columns", columns)
@@ -138,12 +142,15 @@ class ScanGeometry:
             ),
             pixel_aspect=checks.positive("pixel_aspect", pixel_aspect),
             lens=lens if lens and lens.cubic else None,
+            motion=motion,
         )
+        if motion and len(motion.times) != angles.size:
+            raise InputError(f"The motion is for {len(motion.times)} views, not {angles.size}.")
         checks.positive("scale", self.scale.min())
         if rows is None and self.mixes_rows:
             raise InputError(
                 "shift_v_px and axis_tilt_deg need a detector with rows, as do roll_deg and scale, "
-                "pixel_aspect and a lens."
+                "pixel_aspect, a lens and a motion."
             )
         if self.crosses_slices:
             self._check_crossing()
@@ -193,7 +200,8 @@ class ScanGeometry:
     @property
     def is_warped(self) -> bool:
         """Whether more than shifts and one rotation lie between the views and an ideal detector."""
-        return bool(self.is_posed or self.is_slanted or self.lens or self.pixel_aspect != 1)
+        is_bent = self.lens or (self.motion and self.motion.plane is not None)
+        return bool(self.is_posed or self.is_slanted or is_bent or self.pixel_aspect != 1)
 
     @property
     def is_cone(self) -> bool:
@@ -203,6 +211,7 @@ class ScanGeometry:
     def crosses_slices(self) -> bool:
         """Whether rays pass from slice to slice, which no resampling of the views undoes."""
         is_lifted = self.lean_deg or self.nod_deg.any() or self.height.any()
+        is_lifted = is_lifted or (self.motion and self.motion.plane is None)
         return bool(self.is_cone or is_lifted or self.is_slanted or self.pixel_aspect != 1)
 
     @property
@@ -247,7 +256,9 @@ class ScanGeometry:
         """The geometry of `projections[views]`."""
         index = views if isinstance(views, slice) else np.asarray(views)
         names = PER_VIEW + ("detector_axes",) * (len(self.axes()) > 1)
-        return ScanGeometry(**vars(self) | {name: getattr(self, name)[index] for name in names})
+        own = {name: getattr(self, name)[index] for name in names}
+        own["motion"] = self.motion and self.motion.select_views(index)
+        return ScanGeometry(**vars(self) | own)
 
     def turning_like(self, other: "ScanGeometry") -> "ScanGeometry":
         """With the angles negated if those of `other` run the other way, and likewise the lean."""
@@ -265,9 +276,10 @@ class ScanGeometry:
         unused += ["pixel_aspect"] * (self.pixel_aspect == 1) + ["lens"] * (not self.lens)
         values = {
             name: value.tolist() if isinstance(value, np.ndarray) else value
-            for name, value in asdict(self).items()
-            if name not in unused
+            for name, value in asdict(replace(self, motion=None)).items()
+            if name not in (*unused, "motion")
         }
+        values |= {"motion": self.motion.to_dict()} if self.motion else {}
         return values | {"cone": True} if self.is_cone else values
 
     @classmethod
@@ -276,6 +288,7 @@ class ScanGeometry:
         beam = ConeBeam if fields.pop("cone", False) else FanBeam
         fields["fan"] = beam(**values["fan"]) if values.get("fan") else None
         fields["lens"] = Lens(**values["lens"]) if values.get("lens") else None
+        fields["motion"] = Motion(**values["motion"]) if values.get("motion") else None
         return cls(**fields)
 
 

@@ -29,7 +29,7 @@ def check_unknowns(
     estimate: Collection[str], supported: Collection[str] | None = None
 ) -> frozenset[str]:
     """`estimate` as a set, or an error that lists the `supported` names."""
-    supported = supported or sorted({name for block in ray_blocks() for name in block.asked_by})
+    supported = supported or sorted({"motion", *(n for b in ray_blocks() for n in b.asked_by)})
     names = [estimate] if isinstance(estimate, str) else list(estimate)
     for name in names:
         if name not in supported:

@@ -52,6 +52,7 @@ def astra_text(record: Record, kind: str) -> str:
         f"astra.create_proj_geom({kind!r}, {detector}, vectors)\nastra.create_vol_geom({volume})"
     )
     calls += "\nThe lens's distortion is not in these vectors." * bool(record.geometry.lens)
+    calls += "\nThe object's motion is not in these vectors." * bool(record.geometry.motion)
     text = io.StringIO()
     np.savetxt(text, astra_vectors(record, kind) + 0.0, "%.12g", header=calls)
     return text.getvalue()

@@ -27,7 +27,7 @@ from tomocal.record import Record
 from tomocal.results.levels import Levels
 from tomocal.scans.files import existing_file
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _FIRST_HELD_BY = {
     **dict.fromkeys(("roll_sd_deg", "scale_sd"), 2),
     **dict.fromkeys(("nod_sd_deg", "lean_sd_deg", "source_detector_sd"), 3),
@@ -193,6 +193,8 @@ def record_from_json(summary: dict[str, Any], parts: dict[str, Any]) -> Record:
 def _version(record: Record) -> int:
     """The oldest that holds the record, so that as many releases as possible open it."""
     sd = record.uncertainty
+    if record.geometry.motion:
+        return 7
     for one in (record.geometry, record.nominal):
         is_mirrored = one.flips.prod() < 0
         if is_mirrored or one.to_dict().keys() & {

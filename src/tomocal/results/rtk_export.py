@@ -34,6 +34,7 @@ def rtk_text(record: Record) -> str:
         f"<!-- The result's image, with its first two axes swapped: spacing "
         f"{_listed(grid.pixel_size)}, origin {_listed(x, record.slice_heights[0], z)} -->",
         *["<!-- The lens's distortion is not in this file. -->"] * bool(geometry.lens),
+        *["<!-- The object's motion is not in this file. -->"] * bool(geometry.motion),
         '<RTKThreeDCircularGeometry version="3">',
     ]
     for view, matrix in enumerate(matrices):

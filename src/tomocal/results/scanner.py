@@ -1,6 +1,6 @@
 """A calibrated scanner, for simulations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -37,7 +37,7 @@ class ResultScanner:
                 f"The result's images are {grid.size} pixels wide, not {self.size}. For smaller "
                 "ones, calibrate with bin=."
             )
-        geometry = geometry.select_views(self._record.used)
+        geometry = replace(geometry, motion=None).select_views(self._record.used)
         if not geometry.crosses_slices:
             return make_operator(self.backend, levelled(geometry, None), grid)
         heights = slice_heights(geometry)

@@ -125,6 +125,8 @@ def reuse(saved: Record, scan: PreparedScan, computing: Computing) -> "ScanFit":
     doubts = []
     if saved.verdict == "unreliable":
         doubts.append("The applied geometry was judged unreliable on the scan that it came from.")
+    if saved.geometry.motion:
+        doubts.append("The motion belongs to the sample that it was fitted to, and is not applied.")
     if _has_per_view_corrections(saved) and (lost := int((scan.used & ~saved.used).sum())):
         doubts.append(f"{lost} views were left out of the saved fit, so they are not corrected.")
     calibration = replace(fit.calibration, warnings=(*fit.calibration.warnings, *doubts))

@@ -87,6 +87,7 @@ def joined_scan(parts: list[PreparedScan]) -> PreparedScan:
         "row_signal": np.mean([part.row_signal for part in parts], axis=0),
         "inputs": tuple(dict.fromkeys(path for part in parts for path in part.inputs)),
         "parts": tuple(parts),
+        "times": None,
     }
     return JoinedScan(**same | changed)
 

@@ -19,7 +19,7 @@ from tomocal.scans.angles.files import (
     companion_mdoc,
     read_angles,
 )
-from tomocal.scans.angles.mdoc import read_axis_angle
+from tomocal.scans.angles.mdoc import acquired_tilts, read_axis_angle
 from tomocal.scans.angles.surplus import drop_angles_of_fields
 from tomocal.scans.binned import binned_scan
 from tomocal.scans.decoded import decoded_once
@@ -125,6 +125,7 @@ def find_scan(
             raw.inputs.append(mdoc)
             try:
                 raw.axis_angle = read_axis_angle(mdoc) or raw.axis_angle
+                raw.acquired_deg = acquired_tilts(mdoc)
             except InputError as error:  # The angles may well come from elsewhere.
                 raw.warnings.append(f"The tilt axis was not read from the .mdoc. {error}")
     if raw.angles is None and default_angles is not None:
@@ -193,6 +194,8 @@ def _completed(
     if isinstance(angles, str | os.PathLike):
         raw.angles = read_angles(angles, settings.angle_column)
         raw.inputs.append(existing_file(angles))
+        if raw.angles.may_be_reordered:
+            raw.acquired_deg = acquired_tilts(raw.inputs[-1])
     elif angles is not None:
         raw.angles = angles_from_array(_as_array("angles", angles), "the list given")
     fields = ScanSettings(channel=settings.channel)

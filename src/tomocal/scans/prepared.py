@@ -45,6 +45,7 @@ class PreparedScan:
     `fresnel_px` is the length of Paganin's filter at δ/β = 1, if the `settings` tell it.
     A scan that `is_helix` may not say how steep. Nobody has stated the blocks in `guessed`.
     A scan may consist of `parts`, whose stage may have stated its `position` along the axis.
+    `times` say when each view was taken, from 0 to 1.
     """
 
     name: str
@@ -81,6 +82,7 @@ class PreparedScan:
     guessed: tuple[str, ...] = field(default=(), repr=False)
     parts: tuple["PreparedScan", ...] = field(default=(), repr=False)
     position: float | None = field(default=None, repr=False)
+    times: NDArray[np.float64] | None = field(default=None, repr=False)
 
     @property
     def devices(self) -> tuple[str, ...]:

@@ -59,7 +59,7 @@ class RawScan:
     IMOD reads the rows of a `y_inverted` file in the opposite order. `pixel_aspect` is a pixel's
     height over its width. A helix has a `rise`, which is 0 if unknown. A `path` is the whole
     geometry, with the axis along its rows. A part of a scan may have its stage's `position`, and
-    the whole has its `other_parts`.
+    the whole has its `other_parts`. `acquired_deg` are the angles in the order of acquisition.
     """
 
     frames: Frames
@@ -90,3 +90,4 @@ class RawScan:
     position: float | None = None
     guessed: tuple[str, ...] = ()
     other_parts: list["RawScan"] = field(default_factory=list)
+    acquired_deg: NDArray[np.float64] | None = None

@@ -12,6 +12,7 @@ from tomocal.geometry import checks
 from tomocal.scans.artefact_settings import ArtefactSettings
 
 _STEEPEST_SLANT_DEG = 80
+_ORDERS = "auto", "stack", "dose_symmetric"
 _CHOICES = {
     "signal": ("auto", "counts", "transmission", "line_integrals", "emission", "inverted"),
     "axis": ("auto", "vertical", "horizontal"),
@@ -65,6 +66,7 @@ class ScanSettings(ArtefactSettings):
     rise: float | None = None
     slant_deg: Sequence[float] | None = None
     pixel_aspect: float | None = None
+    view_times: str | Sequence[float] = "auto"
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "ScanSettings":
@@ -97,6 +99,11 @@ class ScanSettings(ArtefactSettings):
             slant = checks.frozen_vector("slant_deg=[YAW,PITCH]", np.atleast_1d(self.slant_deg), 2)
             if np.abs(slant).max() > _STEEPEST_SLANT_DEG:
                 raise InputError(f"slant_deg must stay within {_STEEPEST_SLANT_DEG}° of square.")
+        if isinstance(self.view_times, str):
+            checks.choice("view_times, if it is no list,", self.view_times, _ORDERS)
+        else:
+            times = checks.frozen_vector("view_times", self.view_times)
+            object.__setattr__(self, "view_times", tuple(times.tolist()))
         if self.angle_range is not None:
             checks.frozen_vector("angle_range=[FIRST,LAST]", np.atleast_1d(self.angle_range), 2)
         object.__setattr__(

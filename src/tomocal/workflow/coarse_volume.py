@@ -45,7 +45,8 @@ class CoarseVolume:
     @cached_property
     def grid(self) -> VolumeGrid:
         """One that holds the object."""
-        return Survey(self.data, self._binned(self.found), DirectMethod(), free=[]).volume
+        rigid = replace(self._binned(self.found), motion=None)
+        return Survey(self.data, rigid, DirectMethod(), free=[]).volume
 
     def fullest_slice(self) -> int:
         """The one with the most detail. Under leaning rays, no row stands for a slice."""

@@ -29,17 +29,38 @@ def fit_specimen(
 ) -> Calibration:
     """Without an `estimate`, the unknowns are those that suit the specimen."""
     if scan.parts:
-        return fit_parts(scan, lambda part: fit_specimen(part, estimate, method, observer))
+        if "motion" in (estimate or ()):
+            raise InputError("Parts that move cannot be joined. Calibrate each by itself.")
+        return fit_parts(scan, lambda part: _fit_whole(part, estimate, method, observer, False))
+    return _fit_whole(scan, estimate, method, observer, seeks_motion(estimate))
+
+
+def seeks_motion(estimate: Collection[str] | None) -> bool:
+    return estimate is None or "motion" in estimate
+
+
+def _fit_whole(
+    scan: PreparedScan,
+    estimate: Collection[str] | None,
+    method: DirectMethod,
+    observer: Observer | None,
+    may_move: bool,
+) -> Calibration:
     usual = usual_unknowns(scan.geometry) | ({"helix"} if scan.is_helix else set())
     asked = usual if estimate is None else frozenset(estimate)
-    foreign = sorted(asked - {b.asked_by[0] for b in ray_blocks() if b in UNKNOWNS.values()})
+    foreign = sorted(
+        asked - {"motion", *(b.asked_by[0] for b in ray_blocks() if b in UNKNOWNS.values())}
+    )
     if scan.specimen == "plate" and foreign and scan.specimen_is_set:
         raise InputError(f"A plate's fit has no `{foreign[0]}`. Leave it out of estimate.")
     if scan.specimen == "plate" and not foreign:
-        found = _fit_plate(scan, asked | {"pose"} if estimate is None else asked, method, observer)
+        more = {"motion"} if may_move else set()
+        found = _fit_plate(
+            scan, asked | more | ({"pose"} if estimate is None else more), method, observer
+        )
         if not _is_no_plate(found) or scan.specimen_is_set or "pose" in asked:
             return found
-    return fit_scan(scan, asked, method, observer, tries_pose=estimate is None)
+    return fit_scan(scan, asked, method, observer, estimate is None, may_move and estimate is None)
 
 
 def _is_no_plate(found: Calibration) -> bool:
@@ -55,10 +76,11 @@ def fit_scan(
     method: DirectMethod,
     observer: Observer | None,
     tries_pose: bool = False,
+    may_move: bool = False,
 ) -> Calibration:
     task = Task(method, measured=True, observer=observer, transmission=scan.is_transmission)
     task = replace(task, known=("centre_row",) * scan.centre_row_is_set, guessed=scan.guessed)
-    nominal = scan.geometry
+    task, nominal = replace(task, may_move=may_move, times=scan.times), scan.geometry
     is_shifted = nominal.shift_u_px.any() or nominal.shift_v_px.any()
     if not nominal.axis_tilt_deg or nominal.crosses_slices or nominal.is_warped or is_shifted:
         return fit_and_screen(ScanSource(scan), estimate, task, tries_pose)
@@ -76,5 +98,7 @@ def _fit_plate(
     means = values.mean(axis=(1, 2), dtype=np.float64)
     if not scan.is_transmission and (means[scan.used] < 0).all():  # Counts, but inverted.
         means = -np.log(-means, where=scan.used, out=np.zeros_like(means))
-    found = fit_plate(values, valid, small.geometry, estimate, method, means, scan.device, observer)
+    found = fit_plate(
+        values, valid, small.geometry, estimate, method, means, scan.device, observer, scan.times
+    )
     return replace(unbinned(found, scan.geometry, factor), nominal=scan.geometry)

@@ -103,6 +103,8 @@ def unmet(asked: ImageSettings, found: Calibration) -> Iterator[str]:
         yield "strength has no effect on a filtered backprojection."
     if asked.filter is not None and method != "fbp":
         yield "filter has no effect on a regularised image."
+    if asked.time is not None and not found.geometry.motion:
+        yield "time has no effect, since no motion is corrected."
     if asked.box and found.box and asked.box != found.box:
         yield f"The box reaches past the image, and was cut to {list(found.box)}."
 

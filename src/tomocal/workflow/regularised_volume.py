@@ -153,11 +153,13 @@ class VolumeWindows(Windows):
     def _knots(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         found, turn = self.calibration, np.linspace(0, 2 * np.pi, 32, endpoint=False)
         rim = self.chosen.size / 2 * found.grid.pixel_size * np.stack([np.cos(turn), np.sin(turn)])
-        geometry = found.geometry.select_views(found.used)
+        geometry, motion = found.geometry.select_views(found.used), found.geometry.motion
+        geometry, reach = replace(geometry, motion=None), motion.reach[2] if motion else 0.0
         knots = np.linspace(self._slices[0] - 0.5, self._slices[-1] + 0.5, 17)
         ends = np.empty((2, geometry.views, len(knots)))
         for index, z in enumerate(self._heights(knots)):
-            rows = pixels_of(geometry, np.vstack([rim, z + 0 * turn]))[:, 1]
+            heights = np.repeat([z - reach, z + reach], len(turn))
+            rows = pixels_of(geometry, np.vstack([np.tile(rim, 2), heights]))[:, 1]
             ends[..., index] = rows.min(1), rows.max(1)
         return knots, ends
 

@@ -154,7 +154,7 @@ def calibrate_scan(
     `reconstruction` is "fbp", "regularised", "auto" for the better one that is affordable, or
     "learnt" for a network trained on the scan. `unet` may name a weights file.
     `thickness` crops the image's depth, to that many input pixels or "auto". `image` may hold
-    `strength`, `filter` and `box`, as for `tomocal.calibrate`.
+    `strength`, `filter`, `box` and `time`, as for `tomocal.calibrate`.
     """
     wanted = ImageSettings(reconstruction, thickness, unet=unet, **image)
     wanted.check_box(scan.geometry)
@@ -167,6 +167,8 @@ def calibrate_scan(
         found = fit_scan_with(method, scan, asked, observer)
         return _with_image(scan, found, wanted)
     found = fit_specimen(scan, None if estimate is None else asked, method, observer)
+    if motion := found.geometry.motion:
+        found = replace(found, geometry=replace(found.geometry, motion=motion.at_time(wanted.time)))
     is_free = wanted == ImageSettings() and not found.geometry.crosses_slices
     fit = _with_image(scan, found, wanted, signed=not method.nonnegative)
     if is_free and (learned := with_unet(scan, fit.calibration, method, asked)):

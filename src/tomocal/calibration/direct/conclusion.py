@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from tomocal.calibration.direct.checks import adequacy
 from tomocal.calibration.direct.checks.labels import disorder, mislabelling
 from tomocal.calibration.direct.checks.leftovers import leftovers
+from tomocal.calibration.direct.evidence.holdout import Holdout
 from tomocal.calibration.direct.evidence.review import Estimate, Review
 from tomocal.calibration.direct.solve.pyramid import Level
 from tomocal.calibration.direct.solve.solver import Solver
@@ -12,6 +13,7 @@ from tomocal.calibration.judge.gain import rms
 from tomocal.calibration.judge.verdict import VOID, Doubt, judged
 from tomocal.calibration.result import Calibration, Decision, Evidence
 from tomocal.calibration.uncertainty import listed_blocks, uncertainty_of
+from tomocal.geometry import Motion
 from tomocal.model.block import Array
 
 # With these causes the fit is no estimate of anything, so the geometry stays as it was.
@@ -25,11 +27,15 @@ class Start:
     The labels are tried on the coarsest level, unless an earlier stage has vouched for them.
     `rough` has it as it is, and then as it was before outlying views were left out, since those may
     be the ones that give wrong labels away. `rival_px` is another centre that fitted as well.
+    The effect of a `motion` has been taken out of the data since, which were `unsteady` before.
     """
 
     scale: float
     rough: tuple[Level, ...]
     rival_px: float | None
+    decisions: tuple[Decision, ...] = ()
+    motion: Motion | None = None
+    unsteady: tuple[Level, Holdout] | None = None
 
 
 def conclude(
@@ -40,14 +46,19 @@ def conclude(
     errors, (steps, iterations) = holdout.errors(unseen), solver.level.schedule(1.0)
     noise = min(holdout.noise, rms(errors))
     doubts, decisions = _doubts(solver, errors, found, review, start), found.decisions
+    decisions, motion = decisions | {one.unknown: one for one in start.decisions}, start.motion
     if doubts and doubts[0].cause in _VOID and not doubts[0].slight:
         found.table[:], found.variances[:] = (
             wanted.of_detector(found.table),
             wanted.first_widths() ** 2,
         )
-        decisions = {group: Decision(group, False, VOID) for group in decisions}
+        decisions, motion = {group: Decision(group, False, VOID) for group in decisions}, None
 
-    unmoved = replace(unseen, table=wanted.of_detector(unseen.table), hold_noise=True, dual=None)
+    (level, holdout), table = (
+        start.unsteady or (unseen.level, holdout),
+        wanted.of_detector(unseen.table),
+    )
+    unmoved = replace(unseen, level=level, table=table, hold_noise=True, dual=None)
     unmoved.settle_image(1 + (steps > 3), iterations - 2)
     before = rms(holdout.errors(unmoved))
     after = rms(errors) if any(decision.kept for decision in decisions.values()) else before
@@ -62,7 +73,7 @@ def conclude(
     calibration = Calibration(
         image=(solver.image * start.scale).cpu().numpy(),
         grid=solver.grid,
-        geometry=solver.geometry,
+        geometry=replace(solver.geometry, motion=motion),
         nominal=wanted.nominal,
         uncertainty=uncertainty_of(wanted, found.variances, solver.geometry),
         used=solver.data.used_views(),

@@ -18,6 +18,8 @@ from tomocal.calibration.direct.data.noise import NoiseLaw, weighted_rms
 from tomocal.calibration.direct.descent import Descent
 from tomocal.calibration.direct.evidence.holdout import Holdout
 from tomocal.calibration.direct.evidence.review import Review
+from tomocal.calibration.direct.motion.fit import MotionSearch
+from tomocal.calibration.direct.motion.steadied import steadied
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.pyramid import (
     JUDGED_COLUMNS,
@@ -38,6 +40,7 @@ from tomocal.errors import InputError
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.model.blocks.scanner import FEWEST_ROWS
 from tomocal.model.model import Model, Table
+from tomocal.model.motion import motion_of
 
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 4, 12
 _MOST_RESTARTS, _LEAST_SHARE_KEPT = 5, 0.6
@@ -72,6 +75,10 @@ class Task:
     """Whether the fit may take on unknowns that it was not asked for."""
     start: Mapping[str, float] = field(default_factory=dict)
     """Where shared blocks start, if not at nominal."""
+    may_move: bool = False
+    """Whether a fit in 3D looks for a motion that it was not asked for."""
+    times: NDArray[np.float64] | None = None
+    """When each view was taken, from 0 to 1. By default they are in that order."""
 
     def binned(self, factor: int) -> "Task":
         if self.grid is None:
@@ -111,6 +118,16 @@ def fit_geometry(
     )
     depth = _judged_depth(levels)
     solver, levels = _with_noise_bounded(solver, levels, holdout, descent)
+    if solver.level.is_volume and (task.may_move or "motion" in estimate):
+        times = np.linspace(0, 1, nominal.views) if task.times is None else task.times
+        search = MotionSearch(solver, levels[:depth], times, watch)
+        moving, decision = search.result("motion" in estimate and not task.may_move)
+        start = replace(start, decisions=(decision,))
+        if moving:
+            moving = search.carried_on(moving, levels[depth:])
+            motion = motion_of(moving.solver.basis, moving.fields)
+            start = replace(start, motion=motion, unsteady=(levels[-1], holdout))
+            solver, levels, holdout = steadied(moving, levels, depth, holdout)
     solver, far_off = with_lone_views_tried(solver, levels[:depth])
     if any(solver.values(block.name).any() for block in descent.hidden(solver)):
         solver = descent.onwards(solver, [solver.level])  # A coarser level was misled.

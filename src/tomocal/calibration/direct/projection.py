@@ -29,6 +29,7 @@ LEVELLED = {"shift_v_px", "axis_tilt_deg"}
 
 def needs_volume(model: Model) -> bool:
     is_sliced = not (model.nominal.crosses_slices or model.nominal.is_warped)
+    is_sliced &= "motion" not in model.asked
     return not (is_sliced and model.fields() <= _SLICED | LEVELLED)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -41,12 +42,14 @@ _COLUMNS_PER_VIEW = 12
 _MORE_VIEWS = 3
 # Up to this binning, all of a cone's rows place the views better than its central ones do unbinned.
 _FINE_ENOUGH = 2
-# What to fit for each structure that a fit leaves. A lens can pass for a cone.
+# What to fit for each structure that a fit leaves. A fit of the pose looks for a motion too.
+# Both a lens and an object that shrinks can pass for a cone.
 _CURES = {
-    "wobble": "pose",
-    "distortion": "distortion",
-    "divergent_beam": "distortion",
-    "helix": "helix",
+    "wobble": ("pose",),
+    "deformation": ("pose",),
+    "distortion": ("distortion",),
+    "divergent_beam": ("distortion", "pose"),
+    "helix": ("helix",),
 }
 _NODS = (
     "The views tilt out of their plane, which only the reconstruction, geometry.csv and ASTRA's "
@@ -60,6 +63,10 @@ _LENS = (
     "The reconstruction, the corrected projections and project_points take in the lens's "
     "distortion. The files for ASTRA, RTK and IMOD cannot, so give those programs the corrected "
     "projections."
+)
+_MOVES = (
+    "The object moves during the scan. The reconstruction and project_points take that in, but the "
+    "corrected projections and the files for other programs cannot."
 )
 
 
@@ -107,23 +114,33 @@ def fit_and_screen(
 
 def _mended(found: Calibration, source: Source, asked: set[str], task: Task) -> Calibration:
     """A fit in 3D with an unknown whose lack `found` shows, if the judge bears that out."""
-    sign = found.cause or found.leftover
     # A slight rise is one under parallel rays, where it is exactly a shift of each view.
-    cure = None if found.leftover == "helix" else _CURES.get(sign or "")
-    if not (cure and cure not in asked and task.may_add and is_affordable(source.geometry, task)):
+    sign = "" if found.leftover == "helix" else found.cause or found.leftover or ""
+    if not (task.may_add and is_affordable(source.geometry, task)):
         return found
-    head: ScanGeometry | None = found.geometry
-    if cure == "helix":
-        head, task = None, replace(task, start={cure: _rise_px(found)})
-    more, cures = asked | {cure}, {*_CURES.values()} - asked
-    other = _mended(fit_in_3d(source, more, task, head), source, more, task)
-    added = {block.group for block in ray_blocks() if cures.intersection(block.asked_by)}
-    is_kept = any(one.kept and one.unknown in added for one in other.decisions)
-    if is_kept and other.verdict != "unreliable" and (other.leftover != sign or cure == "pose"):
-        return replace(other, steps=found.steps + other.steps)
+    for cure in (cure for cure in _CURES.get(sign, ()) if cure not in asked):
+        head, more = None if cure == "helix" else found.geometry, asked | {cure}
+        own = task if head else replace(task, start={cure: _rise_px(found)})
+        own = replace(own, may_move=task.may_move and cure != "distortion")
+        other = _mended(fit_in_3d(source, more, own, head), source, more, own)
+        if _is_cured(other, sign, asked):
+            return replace(other, steps=found.steps + other.steps)
     if found.leftover == "wobble":
         return replace(found, leftover=None, warnings=found.warnings[1:])
     return found
+
+
+def _is_cured(other: Calibration, sign: str, asked: set[str]) -> bool:
+    """Whether `other` is sound, and keeps an unknown that was not `asked` for."""
+    cures, motion = {*chain(*_CURES.values())} - asked, other.geometry.motion
+    added = {block.group for block in ray_blocks() if cures.intersection(block.asked_by)}
+    kept = {one.unknown for one in other.decisions if one.kept} & {*added, "motion"}
+    if other.verdict == "unreliable" or not kept or _CURES[sign] == ("pose",):
+        return other.verdict != "unreliable" and bool(kept)
+    if sign == "divergent_beam" and "distortion" not in kept:
+        # Two fields that go round with the object can imitate a cone, but one cannot.
+        return bool(motion and len(motion.sizes) == 1 and other.leftover != sign)
+    return other.leftover != sign
 
 
 def _rise_px(found: Calibration) -> float:
@@ -152,9 +169,10 @@ def fit_in_3d(
     notes = [_NODS] * bool(found.nod_deg.any() and not source.geometry.crosses_slices)
     whole = replace(whole, warnings=(*whole.warnings, *notes, *[_SLANT] * bool(is_warped)))
     whole = replace(whole, warnings=(*whole.warnings, *[_LENS] * bool(found.lens)))
+    whole = replace(whole, warnings=(*whole.warnings, *[_MOVES] * bool(found.motion)))
     asked, rows = asked & {"centre", "angles", "shifts"}, found.rows or 1
     is_seen = not found.lean_deg and np.abs(found.shift_v_px).max() < rows / 2 - _THICKEST_BAND
-    is_seen &= stays_in_plane(whole.nominal, found) and found.flips.min() > 0
+    is_seen &= stays_in_plane(whole.nominal, found) and not found.motion and found.flips.min() > 0
     if not (asked and factor > _FINE_ENOUGH and is_seen) or whole.verdict == "unreliable":
         return whole
     fan = found.fan and FanBeam(**vars(found.fan))

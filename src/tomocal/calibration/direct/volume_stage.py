@@ -98,14 +98,14 @@ def overview_factor(geometry: ScanGeometry, most_samples: float) -> int:
 def _check(nominal: ScanGeometry, estimate: Collection[str]) -> None:
     if (nominal.rows or 1) < FEWEST_ROWS:
         raise InputError(
-            f"A cone beam, laminography, `pose`, `helix` and `distortion` need "
-            f" at least {FEWEST_ROWS} detector rows. "
+            "A cone beam, laminography, `pose`, `helix`, `distortion` and `motion` need "
+            f"at least {FEWEST_ROWS} detector rows. "
             "For a cone's central rows, set operator=fan."
         )
     if nominal.fan and not nominal.is_cone:
         raise InputError(
-            "`pose`, `lean`, `distance`, `helix` and `distortion` are not for a fan. Set "
-            "operator=cone."
+            "`pose`, `lean`, `distance`, `helix`, `distortion` and `motion` are not for a fan. "
+            "Set operator=cone."
         )
     if "detector" in estimate:
         raise InputError("A fit in 3D has no `detector`. Leave it out of estimate.")

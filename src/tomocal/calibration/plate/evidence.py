@@ -17,7 +17,8 @@ _ONE_IN = 6
 
 def held_out_errors(solver: PlateFit, views: Whitened) -> Evidence:
     kept = solver.placement.among(["pretilt"])
-    nominal, _ = _errors(replace(solver, unknowns=solver.unknowns * kept), views)
+    plain = replace(solver, unknowns=solver.unknowns * kept, resampler=solver.resampler.bent(None))
+    nominal, _ = _errors(plain, views)
     return Evidence(nominal, *_errors(solver, views))
 
 

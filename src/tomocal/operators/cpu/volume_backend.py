@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tomocal.operators.cpu import shear_kernels
+from tomocal.operators.cpu import deforming_kernel, shear_kernels
 from tomocal.operators.cpu.column_kernel import smear_columns
 from tomocal.operators.cpu.simd import WIDTH
 from tomocal.operators.cpu.threads import match_torch
@@ -53,6 +53,15 @@ def smear(parts: Iterable[tuple[Tensor, NDArray[np.float64]]], slices: int, size
         upright = pad(views.permute(1, 2, 0), (0, _stride(len(views) + 1) - len(views), 1, 2))
         smear_columns(upright.contiguous().numpy(), len(views), maps, ramp, volume.numpy())
     return volume[..., :slices].permute(2, 0, 1).contiguous()
+
+
+def deform(padded: Tensor, moves: NDArray[np.float32], transposed: bool, volume: Tensor) -> None:
+    """See `volume.deformation`."""
+    match_torch()
+    band = int(np.ptp(moves[0])) + 5
+    deforming_kernel.deform(
+        padded.numpy(), moves, _patch_basis((0, 0)), band, transposed, volume.numpy()
+    )
 
 
 def _stride(length: int) -> int:

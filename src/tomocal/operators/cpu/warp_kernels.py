@@ -42,7 +42,7 @@ def _aim(
 
 
 @compiled(inline="always")
-def _cubic(basis: Any, first: int, fraction: float) -> Any:
+def cubic_weights(basis: Any, first: int, fraction: float) -> Any:
     at = splat(fraction)
     value = load(basis, (first + 3) * WIDTH) * at + load(basis, (first + 2) * WIDTH)
     return (value * at + load(basis, (first + 1) * WIDTH)) * at + load(basis, first * WIDTH)
@@ -79,7 +79,9 @@ def warp(
                     at, length = places[index], parts[2, index]
                     if at < 0:
                         continue
-                    weights = _cubic(basis, 0, parts[0, index]) * _cubic(basis, 4, parts[1, index])
+                    weights = cubic_weights(basis, 0, parts[0, index]) * cubic_weights(
+                        basis, 4, parts[1, index]
+                    )
                     patch = load_patch(sheet, at, stride)
                     if transposed:
                         store_patch(sheet, at, stride, patch + weights * (pixels[index] * length))

@@ -11,7 +11,7 @@ Lengths are voxels. A plane's axes, b and a, are the volume's other two in their
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +82,14 @@ class Facets:
         sheets, growth = self.shears.T[:2, :, None]
         is_seen = 1 + growth * (np.arange(self.planes) - sheets) >= LEAST_SCALE
         return np.cumsum([is_seen.argmax(1), is_seen.sum(1)], axis=0).T
+
+
+def facets_of(facets: list[Facets], views: NDArray[np.intp]) -> Iterator[Facets]:
+    """Only those of some `views`."""
+    for some in facets:
+        if (own := np.isin(some.spans[:, 0], views)).any():
+            tables = {n: getattr(some, n)[own] for n in ("spans", "warps", "shears", "shapes")}
+            yield replace(some, **tables, _copies={})
 
 
 def cubic_basis(order: int) -> Array:

@@ -27,6 +27,7 @@ from tomocal.operators.kernels import kernels_for
 from tomocal.operators.linear import apply_linear
 from tomocal.operators.resampling import levelled, sample_axis, sample_planes, through_lens
 from tomocal.operators.transfers import at_once, beside
+from tomocal.operators.volume.deformation import Deformations
 
 Array = NDArray[np.float64]
 Views = NDArray[np.intp]
@@ -88,6 +89,12 @@ class _Slab:
         self._geometry, pitch = geometry, geometry.pixel_size_at_axis
         self._margin = _margin_near_source(geometry, grid)
         grid = ImageGrid(grid.size - 2 * self._margin, grid.pixel_size)
+        self._states, self._more = None, 0
+        if motion := geometry.motion:  # What the slices hold passes through others.
+            self._more = math.ceil(motion.reach[2] / grid.pixel_size) + 2
+            steps = np.arange(-self._more, len(heights) + self._more)
+            heights = heights[0] + steps * grid.pixel_size
+            self._states = Deformations(motion, grid, heights)
         self._shape, self._cameras = (len(heights), grid.size), cameras(geometry)
         self._columns = regular_columns(geometry)
         lean = np.deg2rad(geometry.lean_deg + geometry.nod_deg)
@@ -122,14 +129,21 @@ class _Slab:
         self._maps, self._heights = maps, (self._rows - level) * pitch
 
     def __call__(self, read: Reader) -> Tensor:
-        parts = self._filtered(read)
+        if self._states:
+            pairs = zip(self._states.groups, self._states.into_image(), strict=True)
+            undone = (back.in_graph(self._smeared(read, views)) for views, back in pairs)
+            volume = reduce(torch.add, undone)[self._more : -self._more]
+        else:
+            volume = self._smeared(read, np.arange(len(self._maps)))
+        return pad(volume, [self._margin] * 4) if self._margin else volume
+
+    def _smeared(self, read: Reader, views: Views) -> Tensor:
+        parts = self._filtered(read, views)
         first = next(parts)
         parts = itertools.chain([first], parts)
         if first[0].requires_grad:
-            volume = reduce(torch.add, itertools.starmap(self._in_graph, parts))
-        else:
-            volume = kernels_for(first[0], "volume").smear(parts, *self._shape)
-        return pad(volume, [self._margin] * 4) if self._margin else volume
+            return reduce(torch.add, itertools.starmap(self._in_graph, parts))
+        return kernels_for(first[0], "volume").smear(parts, *self._shape)
 
     def _in_graph(self, views: Tensor, maps: Array) -> Tensor:
         """One part's share. Autograd would keep each voxel's place in each view."""
@@ -143,12 +157,12 @@ class _Slab:
 
         return apply_linear(views[None], smeared, collected)[0]
 
-    def _filtered(self, read: Reader) -> Iterator[tuple[Tensor, Array]]:
+    def _filtered(self, read: Reader, wanted: Views) -> Iterator[tuple[Tensor, Array]]:
         """As (row, view, column), with their maps."""
         done, most, pixels = 0, _PIXELS_AT_ONCE, self._rows.shape[1] * self._geometry.columns
-        while done < len(self._maps):
+        while done < len(wanted):
             leave_cores_to_others()
-            views = np.arange(len(self._maps))[done : (done := done + max(1, most // pixels))]
+            views = wanted[done : (done := done + max(1, most // pixels))]
             upright, spread = self._upright(read, views), self._spread[views, None]
             most = at_once(_PIXELS_AT_ONCE, upright)
             climbs = beside(upright, self._rise[views, None] + self._heights[views] * spread)

@@ -18,8 +18,9 @@ from tomocal.operators.base import Operator, check_shape
 from tomocal.operators.fields import IN_SLICES, IN_SPACE, TINY_MOVE, Packed
 from tomocal.operators.kernels import kernels_for
 from tomocal.operators.linear import apply_linear
+from tomocal.operators.volume.deformation import Deformation, Deformations
 from tomocal.operators.volume.derivatives import along_changes, nudged
-from tomocal.operators.volume.facets import Facets, cut_into_facets
+from tomocal.operators.volume.facets import Facets, cut_into_facets, facets_of
 from tomocal.operators.volume.fdk import Feldkamp, some_views
 from tomocal.operators.volume.lens import LensWarp
 
@@ -28,6 +29,8 @@ _VALUE, _SLOPES = [(0, 0)], [(1, 0), (0, 1)]
 
 class VolumeOperator(Operator):
     """y = A x in 3D: a cone beam, laminography, or views that each have their own pose.
+
+    With a `motion` in the geometry, each view shows the image as that has deformed it.
 
     Images are (..., slice, size, size) in cubic voxels. By default there are as many `slices` as
     span the views along the axis; a slab's `middle` lies that far along it, in the geometry's unit.
@@ -61,6 +64,11 @@ class VolumeOperator(Operator):
         self._facets: list[Facets] = cut_into_facets(
             self._rays, origin, columns, geometry.rows or 1, self.image_shape
         )
+        self._states: list[tuple[Deformation | None, list[Facets]]] = [(None, self._facets)]
+        if geometry.motion:
+            states = Deformations(geometry.motion, grid, self.heights)
+            own = ([*facets_of(self._facets, views)] for views in states.groups)
+            self._states = list(zip(states.into_views(), own, strict=True))
 
     def _check(self, geometry: ScanGeometry) -> None:
         if geometry.rows is None:
@@ -151,20 +159,29 @@ class VolumeOperator(Operator):
         volumes = scans.new_zeros(len(scans), *self.image_shape)
         scans = self._lens.transposed(scans.detach()) if self._lens else scans.detach()
         for views, volume in zip(scans, volumes, strict=True):
-            for facets in self._facets:
-                kernels_for(views, "volume").backproject(facets, views, volume)
+            for deformation, own in self._states:
+                deformed = torch.zeros_like(volume) if deformation else volume
+                for facets in own:
+                    kernels_for(views, "volume").backproject(facets, views, deformed)
+                if deformation:
+                    volume += deformation.transposed(deformed)
         return volumes.mul_(self.grid.pixel_size)
 
     def _sums(self, volume: Tensor, orders: list[tuple[int, int]], moment: bool = False) -> Tensor:
         views = volume.new_zeros(len(orders), *self._traced.shape)
-        for facets in self._facets:
-            kernels_for(volume, "volume").project(facets, volume, orders, moment, views)
+        for deformation, own in self._states:
+            deformed = deformation(volume) if deformation else volume
+            for facets in own:
+                kernels_for(volume, "volume").project(facets, deformed, orders, moment, views)
         return views.mul_(self.grid.pixel_size)
+
+    @property
+    def heights(self) -> NDArray[np.float64]:
+        return (np.arange(self.slices) - self._origin[0]) * self.grid.pixel_size
 
     @cached_property
     def _feldkamp(self) -> Feldkamp:
-        heights = (np.arange(self.slices) - self._origin[0]) * self.grid.pixel_size
-        return Feldkamp(self.geometry, self.grid, heights)
+        return Feldkamp(self.geometry, self.grid, self.heights)
 
 
 def _part(scan: Tensor, views: NDArray[np.intp], rows: slice) -> Tensor:

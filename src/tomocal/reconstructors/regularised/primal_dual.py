@@ -61,6 +61,7 @@ class Problem:
         fan = geometry.fan and geometry.fan.scaled(1 / pitch)
         lengths = "pixel_size", "height", "source_offset"
         scaled = replace(geometry, fan=fan, **{n: getattr(geometry, n) / pitch for n in lengths})
+        scaled = replace(scaled, motion=geometry.motion and geometry.motion.placed(1 / pitch))
         grid = ImageGrid(self.grid.size)
         if isinstance(self.grid, VolumeGrid):
             return VolumeOperator(scaled, grid, self.grid.slices, self.grid.middle / pitch)

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from tomocal.reporting.pictures import Values, picture, png_uri
 from tomocal.reporting.scan.words import Correction
 
-_INK, _FAINT, _WARNING = "#1f5fa8", "#a9c4e4", "#c2410c"
+INK, FAINT, _WARNING = "#1f5fa8", "#a9c4e4", "#c2410c"
 
 
 def residual_pictures(before: Values, after: Values) -> tuple[str, str, float]:
@@ -31,8 +31,8 @@ def correction_plot(label: str, correction: Correction) -> str:
     bars = kept & np.isfinite(errors)
     reach = 1.96 * errors[bars]
     width = 1.6 if changes.size <= 200 else 0.7
-    axes.vlines(index[bars], changes[bars] - reach, changes[bars] + reach, _FAINT, linewidth=width)
-    axes.plot(index[kept], changes[kept], ".", color=_INK, markersize=2.5 * width)
+    axes.vlines(index[bars], changes[bars] - reach, changes[bars] + reach, FAINT, linewidth=width)
+    axes.plot(index[kept], changes[kept], ".", color=INK, markersize=2.5 * width)
     if not kept.all():
         axes.plot(index[~kept], np.zeros((~kept).sum()), "x", color=_WARNING, label="left out")
         figure.legend(loc="outside upper right", frameon=False)
@@ -40,6 +40,10 @@ def correction_plot(label: str, correction: Correction) -> str:
     axes.set_ylabel({"°": "degrees", "%": "percent"}.get(unit, "pixels"))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.spines[["top", "right"]].set_visible(False)
+    return figure_uri(figure)
+
+
+def figure_uri(figure: Figure) -> str:
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=150)
     return png_uri(png.getvalue())

@@ -20,6 +20,7 @@ from tomocal.reporting.pictures import (
 )
 from tomocal.reporting.scan import figures
 from tomocal.reporting.scan.excerpts import excerpts_for
+from tomocal.reporting.scan.motion import motion_plot
 from tomocal.reporting.scan.viewers import viewer
 from tomocal.reporting.scan.words import corrections, decisions, findings, rounded, verdict_words
 
@@ -50,6 +51,7 @@ def scan_report(record: Record, fit: "ScanFit", cuts: Sequence[Values] | None = 
         volume=None if cuts is None else _volume(record, fit, cuts),
         rings=fit.ring_correlation,
         residuals=None if record.plate else _residuals(fit),
+        motion=record.geometry.motion and motion_plot(record, after, window, fit.row),
         plots={
             label: figures.correction_plot(label, correction)
             for label, correction in corrections(record).items()

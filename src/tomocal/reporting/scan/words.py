@@ -114,6 +114,11 @@ def findings(record: Record) -> dict[str, str]:
             found[label] = "None kept"
         if (known := errors[kept][np.isfinite(errors[kept])]).any():
             found[label] += f"; each ± {np.median(known):.2g}{unit}"
+    if motion := geometry.motion:
+        sizes = np.array([motion.rms, motion.rms_sd])[:, record.used] / geometry.pixel_size_at_axis
+        size, error = np.sqrt(np.square(sizes).mean(1))
+        count = f"{len(motion.sizes)} field{'s' * (len(motion.sizes) > 1)}"
+        found["Motion"] = f"{size:.2g} px RMS from the mean position, ± {error:.2g} px; {count}"
     found["Views used"] = f"{int(record.used.sum())} of {geometry.views}"
     if evidence := record.evidence:
         found["Error on held-out data"] = (

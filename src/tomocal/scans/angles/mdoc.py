@@ -1,9 +1,11 @@
 """SerialEM's .mdoc files."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tomocal.errors import InputError, reading
 from tomocal.scans.angles.axis_angle import axis_angle_in
@@ -12,6 +14,8 @@ from tomocal.scans.raw import Angles, AxisAngle
 
 _SECTION = re.compile(r"\[\s*ZValue\s*=\s*(\d+)\s*\]", re.I)
 _FIELD = re.compile(r"(TiltAngle|PixelSpacing)\s*=\s*(.*)", re.I)
+_DATE = re.compile(r"(\d+)-([a-z]{3})-(\d+)\s+(\d+):(\d+):(\d+)", re.I)
+_MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
 _SPELLING = {"tiltangle": "TiltAngle", "pixelspacing": "PixelSpacing"}
 
 
@@ -36,6 +40,25 @@ def read_mdoc(path: Path) -> Angles:
     values = np.array([tilts[z] for z in sorted(tilts)])
     spacing = spacing if spacing and spacing > 0 else None
     return Angles(values, str(path), "degrees", True, spacing, _axis_angle(path, text))
+
+
+def acquired_tilts(path: Path) -> NDArray[np.float64] | None:
+    """In the order of acquisition, or None. A sorted file still tells it by each view's date."""
+    sections = _SECTION.split("\n".join(read_lines(path)))
+    found, dates = {}, {}
+    for number, text in zip(map(int, sections[1::2]), sections[2::2], strict=True):
+        tilt, date = (
+            re.search(rf"^\s*{key}\s*=(.*)", text, re.I | re.M) for key in ("TiltAngle", "DateTime")
+        )
+        with suppress(ValueError):
+            found[number] = float(tilt[1].replace(",", ".") if tilt else "")
+        if date and (parts := _DATE.search(date[1])) and parts[2].lower() in _MONTHS:
+            day, month, year, *clock = parts.groups()
+            dates[number] = int(year), _MONTHS.index(month.lower()), int(day), *map(int, clock)
+    order = sorted(found)
+    if found.keys() <= dates.keys():
+        order.sort(key=dates.__getitem__)
+    return np.array([found[number] for number in order]) if order else None
 
 
 def read_axis_angle(path: Path) -> AxisAngle | None:

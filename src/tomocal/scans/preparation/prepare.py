@@ -13,6 +13,7 @@ from tomocal.geometry.gaps import fill_invalid
 from tomocal.geometry.sampling import views_by_angle
 from tomocal.registration.axis import apart_deg
 from tomocal.scans.angles.degrees import complete_angles, stated_angles
+from tomocal.scans.angles.times import view_times
 from tomocal.scans.decoded import decoded_once
 from tomocal.scans.frames import AXES, Frames, as_slice
 from tomocal.scans.preparation.background import Background
@@ -169,6 +170,7 @@ def prepare(raw: RawScan, settings: ScanSettings, mask: Frames | None) -> Prepar
         is_helix=raw.rise is not None,
         guessed=raw.guessed,
         position=raw.position,
+        times=view_times(raw, settings, degrees),
     )
 
 

@@ -1,5 +1,6 @@
 """One Gauss–Newton system in the image and the geometry together."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,14 +37,7 @@ class NewtonSystem:
         """(dx, δ) from the weighted residual, the prior's force, and the best δ for dx = 0."""
         if self.elimination and step is not None:
             residual = residual - self.weights * self.elimination.effect(step).view_as(residual)
-        (inverse, evening), right = self._preconditioner(), self.operator.T(residual) + image_force
-        shape, axes = right.shape[-inverse.ndim :], tuple(range(-inverse.ndim, 0))
-        padded, inner = padded_shape(shape), (..., *map(slice, shape))
-
-        def precondition(values: Tensor) -> Tensor:
-            spectrum = torch.fft.rfftn(values * evening, padded, axes).mul_(inverse)
-            return torch.fft.irfftn(spectrum, padded, axes)[inner] * evening
-
+        right, precondition = self.operator.T(residual) + image_force, self.preconditioner()
         change, *responses = conjugate_gradients(
             self._apply, right, iterations, precondition, lambda first: _TOLERANCE * first
         )
@@ -90,7 +84,7 @@ class NewtonSystem:
             responses.append(response[..., None])
         return [self.prior.curvature(direction).add_(self.operator.T(weighted)), *responses]
 
-    def _preconditioner(self) -> tuple[Tensor, Tensor]:
+    def preconditioner(self) -> Callable[[Tensor], Tensor]:
         """A filter, and a factor on each side of it: the prior is far stiffer in even regions."""
         shape, device = padded_shape(self.prior.slope.shape[-self.prior.axes :]), self.symbol.device
         waves = [torch.sin(torch.pi * torch.fft.fftfreq(side, device=device)) for side in shape]
@@ -98,6 +92,15 @@ class NewtonSystem:
         laplacian = 4 * torch.stack(torch.meshgrid(waves, indexing="ij")).square().sum(0)
         data = self.symbol * self.weights.mean()
         inverse = 1 / (data + self.prior.mean_stiffness * laplacian + self.prior.mean_floor)
-        return inverse, (
-            self.prior.diagonal + pixel_curvature(self.operator) * self.weights.mean()
-        ).rsqrt()
+        diagonal = self.prior.diagonal + pixel_curvature(self.operator) * self.weights.mean()
+        evening, axes = (
+            (diagonal * diagonal.reciprocal().mean()).rsqrt(),
+            tuple(range(-self.prior.axes, 0)),
+        )
+        inner = (..., *map(slice, evening.shape[-self.prior.axes :]))
+
+        def precondition(values: Tensor) -> Tensor:
+            spectrum = torch.fft.rfftn(values * evening, shape, axes).mul_(inverse)
+            return torch.fft.irfftn(spectrum, shape, axes)[inner] * evening
+
+        return precondition

@@ -1,8 +1,10 @@
 """The state of a joint fit, and the Gauss–Newton step that improves it."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -51,7 +53,7 @@ _LONGEST_STEP_PX = 2.0
 _STRENGTH, _SOFTNESS, _EDGE, _FLOOR = 0.6, 0.12, 8.0, 3.0
 _FAINT_PRIOR = 0.02
 # The full primal-dual curvature overshoots.
-_DUAL_SHARE = 0.7
+DUAL_SHARE = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +148,7 @@ class Solver:
         table[:, self.model.index[name]] = values
         return replace(self, table=table)
 
-    def on_level(self, level: Level) -> "Solver":
+    def on_level(self, level: Level) -> Self:
         volumes = self.image.unflatten(0, (len(level.data.values), 1, -1))
         mode = "trilinear" if level.grid.size >= self.grid.size else "area"
         image = interpolate(volumes, image_shape(level.data, level.grid), mode=mode).flatten(0, 2)
@@ -181,10 +183,12 @@ class Solver:
         empty = replace(self.integrals(torch.zeros_like(data.values[0, :, :1])), factor=data.factor)
         return replace(data, values=data.values - self.model.detected(empty, self.table)[0])
 
-    def linearise(self) -> Linearisation:
-        model, seen = self.model, self.projection
-        slopes = list(seen.derivatives(self.image, model.rays)) if model.rays else []
-        integrals = self.integrals(slopes.pop(0) if slopes else None)
+    def linearise(self, given: Sequence[Tensor] | None = None) -> Linearisation:
+        """The derivatives in the free blocks of the rays may be `given`."""
+        model, seen, values, slopes = self.model, self.projection, None, list(given or ())
+        if model.rays and not slopes:
+            values, *slopes = seen.derivatives(self.image, model.rays)
+        integrals = self.integrals(values)
         predicted, response = model.detected(integrals, self.table)
         planes = response.new_empty(len(response), len(model.moving), *response.shape[1:])
         for block, plane in zip(model.moving, planes.unbind(1), strict=True):
@@ -247,11 +251,11 @@ class Solver:
             move = elimination.solve(elimination.correlate(weighted) - linear.pull, -linear.drift)
         change, move = system.solve(weighted, -system.prior.slope, move, iterations)
         change = change[0]
-        self.dual = system.prior.dual_after(change) * _DUAL_SHARE
+        self.dual = system.prior.dual_after(change) * DUAL_SHARE
         if move is None:
             self.image = self.image + change
             return float(mean_square(linear.residual, system.weights))
-        reach, (moves, variances, misfit) = self._reach(), self._measured(linear, move[0])
+        reach, (moves, variances, misfit) = self.reach(), self.measured(linear, move[0])
         del linear, system, elimination, weighted  # Or they stay while the step is tried.
         self._advance((np.clip(moves, -reach, reach), change), variances)
         return misfit
@@ -278,9 +282,9 @@ class Solver:
         """Set `excess` and `information` without a step."""
         if self.model.rays:
             linear = self.linearise()
-            self._measured(linear, linear.pull)
+            self.measured(linear, linear.pull)
 
-    def _measured(self, linear: Linearisation, move: Tensor) -> tuple[Table, Table, float]:
+    def measured(self, linear: Linearisation, move: Tensor) -> tuple[Table, Table, float]:
         """`move` and the variances as tables, and the misfit. Sets `excess` and `information`."""
         system = linear.system
         assert system.elimination is not None
@@ -350,7 +354,7 @@ class Solver:
         factor, across = self.data.factor, self.grid.size_seen_by(self.data.values.shape[-1])
         return factor * self.model.pixel(block, factor * across / 2)
 
-    def _reach(self) -> np.ndarray:
+    def reach(self) -> np.ndarray:
         reach = np.array([block.longest_step for block in self.model.blocks])
         for block, column in zip(self.model.rays, self.model.columns(self.model.rays), strict=True):
             reach[column] = min(reach[column], _LONGEST_STEP_PX * self.pixel(block))

@@ -1,0 +1,1 @@
+"""The direct fit of an object that deforms. See docs/motion.md."""

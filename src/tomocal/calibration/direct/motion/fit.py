@@ -1,0 +1,146 @@
+"""Whether the object moves, and how: one field after another, while held-out views bear it out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
+
+from tomocal.calibration.direct.evidence.patches import patches_of
+from tomocal.calibration.direct.motion.flows import waves_over
+from tomocal.calibration.direct.motion.solver import Moving, MovingSolver
+from tomocal.calibration.direct.solve.pyramid import TRIED_COLUMNS, Level, coarsest_with
+from tomocal.calibration.direct.solve.solver import Solver
+from tomocal.calibration.judge import motion as judge
+from tomocal.calibration.result import Decision
+from tomocal.model.block import Array, RayBlock
+from tomocal.model.motion import Field
+
+_ONE_IN, _MOST_FIELDS = 8, 4
+# A trial is worthwhile if one linearised field removes this share of the squared misfit. Steady
+# scans stay under 4%.
+_TELLING_SHARE = 0.05
+# Coarse voxels make up motion, so there a further field must remove this share of the error.
+_COARSE_SHARE = 0.25
+# In voxels: how large a field is expected to be, and how large its first guess must be.
+_USUAL_SIZE, _TELLING_SIZE = 0.4, 0.025
+# A block of each view jitters if it changes by this much from one to the next.
+_JERKY_PX, _DRIFT_VIEWS = 0.15, 3.0
+# Gauss–Newton steps and their iterations: on the first level, and on each later one.
+_FIRST, _LATER = (5, 20), (3, 12)
+# While a step leaves less than this share of the misfit, up to as many more follow.
+_BRISK = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class MotionSearch:
+    """`rigid` is the fit on the last of `levels`. `times` are the views'."""
+
+    rigid: Solver
+    levels: list[Level]
+    times: Array
+    on_step: Callable[[Solver, float], None]
+
+    def result(self, is_asked: bool) -> tuple[Moving | None, Decision]:
+        """Unless it `is_asked` for, a motion is tried only if the residual shows one."""
+        if len(self._order) < judge.FEWEST_HIDDEN * _ONE_IN:
+            return None, judge.TOO_FEW_VIEWS
+        if not (is_asked or self._guess(self._start.around())):
+            return None, judge.NO_SIGN
+        hidden = np.isin(np.arange(len(self.times)), self._order[1:-1][_ONE_IN // 2 :: _ONE_IN])
+        moving, held = self._without_drifts(replace(self._start, hidden=hidden))
+        rival = replace(self._start, hidden=hidden)
+        for level in self.levels[coarsest_with(self.levels, TRIED_COLUMNS) :]:
+            steps, iterations = _LATER if moving.fields else _FIRST
+            moving, rival = moving.moved_to(level), rival.moved_to(level)
+            moving.fields = moving.fields or [moving.around().next_field(self._size)[0]]
+            now = self._refined(moving, steps, iterations)
+            now = self._with_more_fields(now, iterations)
+            moving, rival = now.solver, (then := self._refined(rival, *_LATER)).solver
+        gain = judge.ViewGain.of(now.held_out[0], then.held_out[0])
+        decision = judge.decided(gain, moving.fields[0].size / self._voxel)
+        if not decision.kept:
+            return None, decision
+        now = self._refined(replace(moving, hidden=hidden & False), 1, iterations)
+        asked = patches_of(now.still, held).asked_for(held) if held else []
+        model = now.solver.model.freeing([block.name for block in asked])
+        return self._refined(
+            replace(now.solver, model=model) if asked else now, 2, iterations
+        ), decision
+
+    def carried_on(self, now: Moving, levels: list[Level]) -> Moving:
+        """To these finer `levels`."""
+        for level in levels:
+            steps, iterations = level.schedule(now.solver.settings.effort)
+            now = self._refined(now.solver.moved_to(level, iterations), steps - 1, iterations)
+        return now
+
+    def _with_more_fields(self, now: Moving, iterations: int) -> Moving:
+        while len(now.fields) < _MOST_FIELDS and (guess := self._guess(now)):
+            then = self._refined(replace(now.solver, fields=[*now.fields, guess]), 2, iterations)
+            if then.fields[-1].size < judge.LEAST_PX * self._voxel:
+                break
+            then = self._refined(then, 2, iterations)
+            gain = judge.ViewGain.of(then.held_out[0], now.held_out[0])
+            if not gain.is_clear or (
+                gain.share < _COARSE_SHARE and now.solver.level is not self.levels[-1]
+            ):
+                break
+            now = then
+        return now
+
+    def _guess(self, now: Moving) -> Field | None:
+        one, share = now.next_field(self._size)
+        return one if share > _TELLING_SHARE and one.size > _TELLING_SIZE * self._voxel else None
+
+    def _refined(self, start: MovingSolver | Moving, steps: int, iterations: int) -> Moving:
+        now = start if isinstance(start, Moving) else start.around()
+        for done in range(1, 2 * steps + 1):
+            before, now = now.misfit, now.after_step(iterations)
+            self.on_step(now.solver, now.misfit**2)
+            if done >= steps and now.misfit > _BRISK * before:
+                break
+        return now
+
+    def _without_drifts(self, solver: MovingSolver) -> tuple[MovingSolver, list[RayBlock]]:
+        """The drifts of each view's blocks have stood in for the motion, so only jitter is kept.
+
+        Blocks without any are held, until the residual asks for them again.
+        """
+        table, widths, held = solver.table.copy(), solver.widths.copy(), []
+        for block in (block for block in solver.model.rays if block.per_view):
+            column = solver.model.index[block.name]
+            values = table[self._order, column]
+            jitter = np.median(np.abs(np.diff(values, 2))) / 0.674 / 6**0.5
+            table[:, column] = 0
+            if jitter < _JERKY_PX * solver.pixel(block):
+                held.append(block)
+            else:
+                table[self._order, column] = values - gaussian_filter1d(values, _DRIFT_VIEWS)
+                widths[:, column] = jitter
+        model = solver.model.without([block.name for block in held])
+        return replace(solver, table=table, widths=widths, model=model), held
+
+    @cached_property
+    def _start(self) -> MovingSolver:
+        rigid, nominal = self.rigid, self.rigid.model.nominal
+        width = nominal.columns * nominal.pixel_size_at_axis
+        own: dict[str, Any] = {f.name: getattr(rigid, f.name) for f in fields(rigid) if f.init}
+        basis = waves_over(rigid.projection.operator.volume, width, self.times)
+        return MovingSolver(**own, basis=basis, hidden=np.zeros(nominal.views, bool))
+
+    @cached_property
+    def _order(self) -> NDArray[np.intp]:
+        used = np.flatnonzero(self.rigid.data.used_views())
+        return used[np.argsort(self.times[used], kind="stable")]
+
+    @property
+    def _voxel(self) -> float:
+        return self.rigid.grid.pixel_size
+
+    @property
+    def _size(self) -> float:
+        return _USUAL_SIZE * self._voxel

@@ -1,0 +1,153 @@
+"""The state of a fit with a motion, and its Gauss–Newton step."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from tomocal.calibration.direct.data.measurements import BLURRED_NOISE
+from tomocal.calibration.direct.data.noise import weighted_rms
+from tomocal.calibration.direct.motion.flows import Flows
+from tomocal.calibration.direct.motion.newton import MotionSystem
+from tomocal.calibration.direct.motion.states import States
+from tomocal.calibration.direct.projection import VolumeProjection
+from tomocal.calibration.direct.solve.pyramid import Level
+from tomocal.calibration.direct.solve.solver import DUAL_SHARE, Solver
+from tomocal.calibration.direct.solve.widths import learnt_widths
+from tomocal.model.block import Array
+from tomocal.model.motion import Field, Waves, motion_of
+from tomocal.operators.transfers import beside, download
+
+# A step that leaves this many times the misfit is not taken, and the next is half as long.
+_WORSE = 1.1
+# Moving a shared block by a pixel in one step costs this share of the squared misfit.
+_DAMPING = 0.01
+
+
+@dataclass(eq=False, kw_only=True)
+class MovingSolver(Solver):
+    """Its image shows the mean position. The `hidden` views have no say in what all views share.
+
+    The inherited methods know nothing of the motion.
+    """
+
+    basis: Waves
+    hidden: NDArray[np.bool_]
+    fields: list[Field] = field(default_factory=list)
+    stride: float = 1.0
+
+    def around(self) -> "Moving":
+        return Moving(self)
+
+    def _geometry_prior(self) -> tuple[np.ndarray, ...]:
+        """With the shared blocks damped: those that the views hardly show would chase the motion."""
+        constraints, precision, *others = super()._geometry_prior()
+        pixels = self.data.values[0, 0].numel()
+        for block in self.model.rays:
+            damping = _DAMPING * pixels * (self.noise / self.pixel(block)) ** 2
+            precision[:, self.model.moving.index(block)] += damping * (not block.per_view)
+        return constraints, precision, *others
+
+    def moved_to(self, level: Level, iterations: int = 8) -> "MovingSolver":
+        """With the image settled, or the other unknowns would make up for its blur."""
+        solver = self.on_level(level)
+        for _ in range(1 + bool(self.model.nominal.lean_deg)):
+            now = replace(solver, model=self.model.only([])).around()
+            solver.image = solver.image + now.system.settled(iterations)
+            solver.noise = now.still.noise
+        return solver
+
+
+class Moving:
+    """The quadratic model at one state. `still` is the fit of the views less the motion's effect."""
+
+    def __init__(self, solver: MovingSolver) -> None:
+        self.solver, self.fields = solver, solver.fields
+        rigid, image, model = solver.projection, solver.image, solver.model
+        assert isinstance(rigid, VolumeProjection)
+        flows = Flows(solver.basis, rigid.operator.volume, image)
+        motion = motion_of(solver.basis, self.fields) if self.fields else None
+        states = States(rigid.operator, motion, image)
+        values, slopes, planes = rigid.values, [], rigid.values[None][:0]
+        if motion and states.motion:
+            changes = flows(beside(image, np.array([one.waves for one in self.fields])))
+            planes = torch.stack([states(change[None]) for change in changes])
+            if model.rays:
+                geometry = replace(rigid.geometry, motion=states.motion)
+                moving = VolumeProjection(solver.data, geometry, rigid.operator.volume)
+                integrals, *slopes = moving.derivatives(image, model.rays)
+            else:
+                integrals = states(image[None])
+            rest = beside(image, (motion.courses - states.motion.courses).T[..., None, None])
+            moved = solver.integrals(integrals + (rest * planes).sum(0))
+            values = values - model.detected(moved, solver.table)[0] + solver.predicted()
+        shown = beside(image, ~solver.hidden[:, None, None])
+        data = replace(solver.data, values=values[None], weights=solver.data.weights * shown)
+        self.still = replace(solver, level=replace(solver.level, data=data))
+        self.linear = self.still.linearise(slopes)
+        # Neighbours share their noise once they are blurred.
+        variance = (self.still.noise / BLURRED_NOISE) ** 2
+        self.system = MotionSystem(self.linear, states, flows, self.fields, planes, variance)
+
+    @cached_property
+    def misfit(self) -> float:
+        return weighted_rms(self.linear.residual, self.still.data.weights[0])
+
+    @cached_property
+    def held_out(self) -> tuple[Array, Array]:
+        """Each hidden view's mean squared error once its own unknowns suit it, and their change."""
+        linear, count = self.linear, self.solver.model.per_view
+        views = np.flatnonzero(self.solver.hidden).tolist()
+        weights = self.solver.projection.weights[views].flatten(1)
+        own = linear.planes[views, :count], self.system.planes[:, views].transpose(0, 1)
+        both = torch.cat([*own, linear.residual[views, None]], 1).flatten(2).double()
+        products, precision, pull, areas = download(
+            (both * weights[:, None]) @ both.mT,
+            linear.precision[views, :count],
+            linear.pull[views, :count],
+            weights.sum(1),
+        )
+        more, bend, slope = (
+            ((0, 0), (0, len(self.fields))),
+            products[:, :-1, :-1],
+            products[:, :-1, -1:],
+        )
+        precision = np.pad(precision, more, constant_values=self.system.variance)
+        stiffness = bend + precision[..., None] * np.eye(bend.shape[1])
+        change = np.linalg.solve(stiffness, slope - np.pad(pull, more)[..., None])
+        left = products[:, -1, -1] + (change.mT @ (bend @ change - 2 * slope))[:, 0, 0]
+        return left.clip(1e-30) / areas, change[..., 0]
+
+    def next_field(self, size: float) -> tuple[Field, float]:
+        """See `MotionSystem.next_field`."""
+        return self.system.next_field(size, np.random.default_rng(self.solver.settings.seed))
+
+    def after_step(self, iterations: int) -> "Moving":
+        solver, still, system, stride = self.solver, self.still, self.system, self.solver.stride
+        change, waves, courses, move = system.solve(iterations)
+        moves, hidden, reach = still.measured(self.linear, move)[0], solver.hidden, solver.reach()
+        if hidden.any():
+            own = solver.model.columns()[: solver.model.per_view]
+            moves[np.ix_(hidden, own)] = self.held_out[1][:, : len(own)]
+            courses[:, hidden] = self.held_out[1][:, len(own) :].T
+        table = solver.table + (stride * moves).clip(-reach, reach)
+        assert still.information is not None
+        used = still.data.used_views()
+        after = replace(
+            still,
+            level=solver.level,
+            image=solver.image + stride * change,
+            table=table,
+            widths=learnt_widths(solver.model, table, still.information, solver.widths, used),
+            dual=self.linear.system.prior.dual_after(stride * change) * DUAL_SHARE,
+            fields=system.moved(stride * waves, stride * courses),
+            stride=min(1.0, 2 * solver.stride),
+        ).around()
+        if math.isfinite(after.misfit) and after.misfit < _WORSE * self.misfit:
+            return after
+        solver.stride = stride / 2
+        return self

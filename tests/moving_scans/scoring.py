@@ -1,0 +1,85 @@
+"""Judge a calibration against a case's truth, apart from what no data can show."""
+
+import time
+import warnings
+from contextlib import contextmanager
+from unittest import mock
+
+import numpy as np
+from scipy import ndimage
+from troubled_cones.scoring import placed_landmarks
+from troubled_paths.scoring import truth_on
+
+from moving_scans.cases import make_case, name_of
+
+TOLERANCE_PX, WRONG_PX = 0.15, 0.3
+
+
+@contextmanager
+def rigid():
+    """Within it, a fit looks for all that it usually does but motion."""
+    with mock.patch("tomocal.workflow.fitting.seeks_motion", return_value=False):
+        yield
+
+
+def calibrated(case, **settings):
+    import tomocal
+
+    with warnings.catch_warnings(action="ignore", category=tomocal.TomocalWarning):
+        return tomocal.calibrate(case.counts, **case.keywords | settings)
+
+
+def placed(case, result):
+    """The landmarks' voxels in the result's image, and the RMS pixels left."""
+    middle = np.divide(result.voxels.shape, 2)
+    return placed_landmarks(result.project_points, case.landmarks, middle)
+
+
+def image_db(case, result):
+    """Around the landmarks, after the best affine map, gain and offset."""
+    voxels, shape = placed(case, result)[0], result.image.shape
+    truth, near = (
+        truth_on(case.volume, case.voxel, case.points, shape, voxels),
+        np.zeros(shape, bool),
+    )
+    near[*np.clip(voxels.round().astype(int), 0, np.subtract(shape, 1)).T] = True
+    near = ndimage.distance_transform_edt(~near) < 4
+    return float(-10 * np.log10(1 - np.corrcoef(result.image[near], truth[near])[0, 1] ** 2))
+
+
+def run_case(seed, root):
+    """A row with the `outcome`: right, rough, named in a warning, or wrong and trusted."""
+    case = make_case(seed, root)
+    result, seconds = _timed(case)
+    with rigid():
+        plain, plain_seconds = _timed(case)
+    error, is_named = placed(case, result)[1], "deform" in " ".join(result.warnings)
+    outcome = "right" if error <= TOLERANCE_PX else "rough" if error <= WRONG_PX else "wrong"
+    if result.verdict == "unreliable" or (is_named and result.leftover and outcome != "right"):
+        outcome = "named"
+    motion = result.geometry.motion
+    return {
+        "name": name_of(seed),
+        "outcome": outcome,
+        "errors": [error, placed(case, plain)[1]],
+        "images": [image_db(case, result), image_db(case, plain)],
+        "fits": [seconds, plain_seconds],
+        "fields": len(motion.sizes) if motion else 0,
+        "bar": float(np.mean(motion.rms_sd**2) ** 0.5) if motion else None,
+        "words": f"{result.verdict} {result.cause or result.leftover or ''}",
+    }
+
+
+def _timed(case):
+    """The result, and the CPU seconds of its fit."""
+    from tomocal.workflow import scan_fit
+
+    fit, seconds = scan_fit.fit_specimen, []
+
+    def timed(*arguments):
+        start, found = time.process_time(), fit(*arguments)
+        seconds.append(time.process_time() - start)
+        return found
+
+    with mock.patch.object(scan_fit, "fit_specimen", timed):
+        return calibrated(case, reconstruction="regularised"), seconds[0]
