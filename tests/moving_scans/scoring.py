@@ -50,9 +50,9 @@ def image_db(case, result):
 def run_case(seed, root):
     """A row with the `outcome`: right, rough, named in a warning, or wrong and trusted."""
     case = make_case(seed, root)
-    result, seconds = _timed(case)
+    result, seconds = timed(case)
     with rigid():
-        plain, plain_seconds = _timed(case)
+        plain, plain_seconds = timed(case)
     error, is_named = placed(case, result)[1], "deform" in " ".join(result.warnings)
     outcome = "right" if error <= TOLERANCE_PX else "rough" if error <= WRONG_PX else "wrong"
     if result.verdict == "unreliable" or (is_named and result.leftover and outcome != "right"):
@@ -70,16 +70,16 @@ def run_case(seed, root):
     }
 
 
-def _timed(case):
+def timed(case, reconstruction="regularised"):
     """The result, and the CPU seconds of its fit."""
     from tomocal.workflow import scan_fit
 
     fit, seconds = scan_fit.fit_specimen, []
 
-    def timed(*arguments):
+    def counted(*arguments):
         start, found = time.process_time(), fit(*arguments)
         seconds.append(time.process_time() - start)
         return found
 
-    with mock.patch.object(scan_fit, "fit_specimen", timed):
-        return calibrated(case, reconstruction="regularised"), seconds[0]
+    with mock.patch.object(scan_fit, "fit_specimen", counted):
+        return calibrated(case, reconstruction=reconstruction), seconds[0]

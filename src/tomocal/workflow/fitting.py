@@ -36,7 +36,8 @@ def fit_specimen(
 
 
 def seeks_motion(estimate: Collection[str] | None) -> bool:
-    return estimate is None or "motion" in estimate
+    """Unasked."""
+    return estimate is None
 
 
 def _fit_whole(
@@ -48,19 +49,14 @@ def _fit_whole(
 ) -> Calibration:
     usual = usual_unknowns(scan.geometry) | ({"helix"} if scan.is_helix else set())
     asked = usual if estimate is None else frozenset(estimate)
-    foreign = sorted(
-        asked - {"motion", *(b.asked_by[0] for b in ray_blocks() if b in UNKNOWNS.values())}
-    )
+    foreign = sorted(asked - {b.asked_by[0] for b in ray_blocks() if b in UNKNOWNS.values()})
     if scan.specimen == "plate" and foreign and scan.specimen_is_set:
         raise InputError(f"A plate's fit has no `{foreign[0]}`. Leave it out of estimate.")
     if scan.specimen == "plate" and not foreign:
-        more = {"motion"} if may_move else set()
-        found = _fit_plate(
-            scan, asked | more | ({"pose"} if estimate is None else more), method, observer
-        )
+        found = _fit_plate(scan, asked | {"pose"} if estimate is None else asked, method, observer)
         if not _is_no_plate(found) or scan.specimen_is_set or "pose" in asked:
             return found
-    return fit_scan(scan, asked, method, observer, estimate is None, may_move and estimate is None)
+    return fit_scan(scan, asked, method, observer, estimate is None, may_move)
 
 
 def _is_no_plate(found: Calibration) -> bool:
@@ -98,7 +94,5 @@ def _fit_plate(
     means = values.mean(axis=(1, 2), dtype=np.float64)
     if not scan.is_transmission and (means[scan.used] < 0).all():  # Counts, but inverted.
         means = -np.log(-means, where=scan.used, out=np.zeros_like(means))
-    found = fit_plate(
-        values, valid, small.geometry, estimate, method, means, scan.device, observer, scan.times
-    )
+    found = fit_plate(values, valid, small.geometry, estimate, method, means, scan.device, observer)
     return replace(unbinned(found, scan.geometry, factor), nominal=scan.geometry)

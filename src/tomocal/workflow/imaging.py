@@ -24,6 +24,7 @@ from tomocal.geometry.travel import views_of_a_slice
 from tomocal.geometry.vectors import slice_count, slice_heights
 from tomocal.operators.devices import memory_bytes
 from tomocal.operators.resampling import levelled
+from tomocal.operators.volume.deformation import deforming_cost
 from tomocal.reconstructors.regularised import FEWEST_VIEWS, choose_strength, effort
 from tomocal.scans import PreparedScan
 from tomocal.workflow.artefacts.corrected import rounded
@@ -208,8 +209,10 @@ def _work(windows: VolumeWindows, row: int) -> float:
     geometry, chosen = windows.calibration.geometry, windows.chosen
     slabs = [*windows.slabs(windows.step), *[windows.nearest(row)] * _SOLVES_OF_ONE_SLICE]
     slices = sum(len(windows.around(slab)) for slab in slabs)
-    samples = views_of_a_slice(geometry) * slices * chosen.size**2
-    return samples * effort(geometry, chosen.size, chosen.truncated)[1]
+    views = views_of_a_slice(geometry) + deforming_cost(
+        geometry.motion, geometry.pixel_size_at_axis
+    )
+    return views * slices * chosen.size**2 * effort(geometry, chosen.size, chosen.truncated)[1]
 
 
 def _covering(scan: PreparedScan, found: Calibration) -> tuple[ImageGrid, Measurements]:

@@ -167,8 +167,6 @@ def calibrate_scan(
         found = fit_scan_with(method, scan, asked, observer)
         return _with_image(scan, found, wanted)
     found = fit_specimen(scan, None if estimate is None else asked, method, observer)
-    if motion := found.geometry.motion:
-        found = replace(found, geometry=replace(found.geometry, motion=motion.at_time(wanted.time)))
     is_free = wanted == ImageSettings() and not found.geometry.crosses_slices
     fit = _with_image(scan, found, wanted, signed=not method.nonnegative)
     if is_free and (learned := with_unet(scan, fit.calibration, method, asked)):
@@ -221,6 +219,8 @@ def _with_image(
     grid, signal = output_grid(found.geometry), without_stage(scan.row_signal)
     row = max(telling_rows(signal, found.geometry, 9), key=lambda row: signal[row])
     found = replace(found, grid=grid, used=found.used & scan.used)
+    if wanted.time is not None and (motion := found.geometry.motion):
+        found = replace(found, geometry=replace(found.geometry, motion=motion.at_time(wanted.time)))
     artefacts = imaging.artefacts if imaging else find_artefacts(scan, found)
     cleaned = corrected(scan, replace(found, imaging=Imaging(artefacts=artefacts)))
     coarse = CoarseVolume(cleaned, found.geometry, found.used)

@@ -19,7 +19,7 @@ from tomocal.calibration.direct.descent import Descent
 from tomocal.calibration.direct.evidence.holdout import Holdout
 from tomocal.calibration.direct.evidence.review import Review
 from tomocal.calibration.direct.motion.fit import MotionSearch
-from tomocal.calibration.direct.motion.steadied import steadied
+from tomocal.calibration.direct.motion.steadied import imitable_variances, steadied
 from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.direct.solve.pyramid import (
     JUDGED_COLUMNS,
@@ -118,15 +118,17 @@ def fit_geometry(
     )
     depth = _judged_depth(levels)
     solver, levels = _with_noise_bounded(solver, levels, holdout, descent)
+    further = np.zeros(len(solver.model.blocks))
     if solver.level.is_volume and (task.may_move or "motion" in estimate):
         times = np.linspace(0, 1, nominal.views) if task.times is None else task.times
         search = MotionSearch(solver, levels[:depth], times, watch)
-        moving, decision = search.result("motion" in estimate and not task.may_move)
+        moving, decision = search.result(is_asked="motion" in estimate)
         start = replace(start, decisions=(decision,))
         if moving:
             moving = search.carried_on(moving, levels[depth:])
             motion = motion_of(moving.solver.basis, moving.fields)
             start = replace(start, motion=motion, unsteady=(levels[-1], holdout))
+            further = imitable_variances(moving)
             solver, levels, holdout = steadied(moving, levels, depth, holdout)
     solver, far_off = with_lone_views_tried(solver, levels[:depth])
     if any(solver.values(block.name).any() for block in descent.hidden(solver)):
@@ -141,6 +143,7 @@ def fit_geometry(
         holdout,
         generator,
         far_off,
+        further,
     )
     solver = replace(review.reviewed)
     descent.wanted = wanted.without([block.name for block in descent.waiting(solver)])

@@ -1,7 +1,5 @@
 """The views resampled onto the plate, at one pixel size."""
 
-from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.fft import next_fast_len
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, grid_sample, interpolate
+from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, grid_sample
 
 from tomocal.calibration.plate.unknowns import Array
 from tomocal.operators.transfers import beside, is_on_host
@@ -19,10 +17,7 @@ from tomocal.registration.whitening import Whitened
 
 # Steep views see further across the axis, but beyond this so few do that it is not worth the time.
 _WIDEST = 1.45
-_RIM, _FADE, _NODES = 3, 9, 25
-
-Bend = Callable[[Array, Array], Array]
-"""From places across and along to how much further each view shows them; (view, 2, ...)."""
+_RIM, _FADE = 3, 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,21 +79,6 @@ class Resampler:
         self._shape = [next_fast_len(int(side / pitch) + 2 * _RIM, real=True) for side in sides]
         self.sides = reaches.min(0) / pitch
         self._last: tuple[bytes, Canvas] | None = None
-        self.bend: Bend | None = None
-
-    def bent(self, bend: Bend | None) -> "Resampler":
-        other = copy(self)
-        other.bend, other._last = bend, None
-        vars(other).pop("_moves", None)
-        return other
-
-    @cached_property
-    def _moves(self) -> Tensor:
-        """(view, across, along, 2)."""
-        assert self.bend is not None
-        nodes = (np.linspace(-1, 1, _NODES) * (side - 1) / 2 * self.pitch for side in self._shape)
-        moves = beside(self._images, self.bend(*nodes))
-        return interpolate(moves, self._shape, mode="bilinear", align_corners=True).movedim(1, -1)
 
     def canvas(self, maps: Array, used: NDArray[np.bool_]) -> Canvas:
         key = maps.tobytes() + used.tobytes()
@@ -113,8 +93,6 @@ class Resampler:
         )
         unit = beside(like, 2 * maps / self._extent[:, None])[:, None, None]
         grid = (unit[..., 0] * across[:, None, None] + unit[..., 2]) + unit[..., 1] * along[:, None]
-        if self.bend:
-            grid = grid + (unit[..., :2] * self._moves[..., None, :]).sum(-1)
         values = grid_sample(self._images, grid, "bicubic", "border", False)[:, 0]
         masks = grid_sample(self._masks, grid, "bilinear", "zeros", False)[:, 0]
         # The transform wraps around, so the canvas ends in a rim that no view covers.

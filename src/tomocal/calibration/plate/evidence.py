@@ -17,8 +17,7 @@ _ONE_IN = 6
 
 def held_out_errors(solver: PlateFit, views: Whitened) -> Evidence:
     kept = solver.placement.among(["pretilt"])
-    plain = replace(solver, unknowns=solver.unknowns * kept, resampler=solver.resampler.bent(None))
-    nominal, _ = _errors(plain, views)
+    nominal, _ = _errors(replace(solver, unknowns=solver.unknowns * kept), views)
     return Evidence(nominal, *_errors(solver, views))
 
 

@@ -17,7 +17,6 @@ from tomocal.calibration.plate import polish
 from tomocal.calibration.plate.canvas import Resampler
 from tomocal.calibration.plate.error_bars import Errors, independent_features
 from tomocal.calibration.plate.evidence import held_out_errors
-from tomocal.calibration.plate.motion import with_motion
 from tomocal.calibration.plate.parabola import Parabola
 from tomocal.calibration.plate.prior import Prior
 from tomocal.calibration.plate.solver import PlateFit
@@ -46,10 +45,6 @@ _MAIN_SIZE, _LEAST_SIZE = 128, 48
 _FEWEST_VIEWS, _LEAST_SHARE_KEPT = 5, 0.6
 _POSE = "angles", "scale", "roll"
 _USUAL_STEPS = 22
-_MOVES = (
-    "The specimen moves under the beam. The tomogram, the corrected projections, project_points and "
-    "alignment.aln take that in, but the files for IMOD, Warp and RELION cannot."
-)
 
 
 @torch.no_grad()
@@ -62,12 +57,8 @@ def fit_plate(
     means: Array,
     device: str = "cpu",
     observer: Observer | None = None,
-    times: Array | None = None,
 ) -> Calibration:
-    """`values` are (view, row, column) with mean attenuations `means`. The image is left empty.
-
-    `times` say when each was taken, from 0 to 1.
-    """
+    """`values` are (view, row, column) with mean attenuations `means`. The image is left empty."""
     given, placement = (
         np.asarray(valid.any(axis=(1, 2))),
         Placement(nominal, settings.angle_prior_deg),
@@ -93,15 +84,10 @@ def fit_plate(
             return void(nominal, given, asked, NOTHING_SHARED)
         reseat(solver)
         findings = _selected(solver, asked, means)
-        if "motion" in estimate:
-            times = np.linspace(0, 1, nominal.views) if times is None else times
-            motion, findings.decisions["motion"] = with_motion(solver, times)
-            findings = replace(findings, motion=motion)
         polish.with_layers(solver, settings.effort, settings.seed)
         evidence, fitted = held_out_errors(solver, views), replace(solver)
         while solver.resampler.pitch > 1.3:
             finer = level(max(1.0, solver.resampler.pitch / 2), solver.maps())
-            finer = finer.bent(solver.resampler.bend)
             if not polish.with_finer_pixels(solver, finer):
                 break
     except DivergenceError:
@@ -110,7 +96,6 @@ def fit_plate(
     notes = left_out(
         np.flatnonzero(given & ~solver.used), "dark, blocked in part, blurred or of another place"
     )
-    notes += [_MOVES] * bool(findings.motion)
     return replace(found, evidence=evidence, warnings=(*found.warnings, *notes), steps=watch.steps)
 
 

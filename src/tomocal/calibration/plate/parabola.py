@@ -28,8 +28,8 @@ class Tiles:
     places: list[Array]
 
     @classmethod
-    def over(cls, canvas: Canvas, patches: int = _PATCHES) -> "Tiles":
-        side = np.sqrt(np.prod(canvas.shape) / patches)
+    def over(cls, canvas: Canvas) -> "Tiles":
+        side = np.sqrt(np.prod(canvas.shape) / _PATCHES)
         across, along = (
             1.0 * (np.arange(length) * count // length == np.arange(count)[:, None])
             for length in canvas.shape

@@ -11,11 +11,10 @@ from tomocal.calibration.judge.selection import FINEST_PX, SIGNIFICANT
 from tomocal.calibration.judge.verdict import VOID, Doubt, judged, of_shared
 from tomocal.calibration.plate.brightness import pretilt_by_brightness
 from tomocal.calibration.plate.error_bars import Errors
-from tomocal.calibration.plate.motion import in_object_frame
 from tomocal.calibration.plate.solver import PlateFit
 from tomocal.calibration.plate.unknowns import UNKNOWNS, Array, Placement
 from tomocal.calibration.result import Calibration, Decision, Plate, Uncertainty
-from tomocal.geometry import Motion, ScanGeometry
+from tomocal.geometry import ScanGeometry
 
 # Beyond these standard deviations the fit is making up for something else.
 _PLAUSIBLE = {"roll": 5.0, "scale": 0.05}
@@ -44,7 +43,6 @@ class Findings:
     features: float
     means: Array
     loose: NDArray[np.bool_]
-    motion: Motion | None = None
 
 
 def void(
@@ -75,11 +73,6 @@ def conclude(solver: PlateFit, findings: Findings, levels: bool) -> Calibration:
         decisions["pretilt"] = of_shared("pretilt", leans, False)
     added = plate.pretilt_deg * (levels and leans)
     geometry = _geometry(solver, unknowns, added)
-    if findings.motion:
-        own = {name: float(one[0]) for name, one in placement.parts(unknowns).items()}
-        height = own["height"] * ("shifts_across" not in free)
-        motion = in_object_frame(findings.motion, own["pretilt"] - added, own["pitch"], height)
-        geometry = replace(geometry, motion=motion.placed(geometry.pixel_size))
     uncertainty = _uncertainty(solver, findings.errors, patterns)
     found = Calibration.without_image(geometry, placement.nominal, uncertainty, solver.used)
     found = replace(found, plate=replace(plate, depth_px=_depth(solver, plate, added)))

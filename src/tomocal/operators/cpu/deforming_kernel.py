@@ -67,12 +67,14 @@ def _row(padded: Any, basis: Any, wholes: Any, parts: Any, transposed: bool, vox
 def deform(padded: Any, moves: Any, basis: Any, band: int, transposed: bool, volume: Any) -> None:
     """Set `volume` from `padded`, or add it to that if `transposed`.
 
-    `moves` have a node for every column. Slices that are a `band` apart must share no taps, since threads take every other band.
+    `moves` have a node for every column. Slices that are a `band` apart must share no taps,
+    since threads take every other band.
     """
     bands = (len(volume) + band - 1) // band
     for phase in range(2):
         for task in prange((bands + 1 - phase) // 2):
-            top, count = (2 * np.int64(task) + phase) * band, volume.shape[2]
+            top: Any = (2 * np.int64(task) + phase) * band
+            count = volume.shape[2]
             wholes, parts = np.empty((3, count), np.int32), np.empty((3, count), np.float32)
             for z in range(top, min(top + band, len(volume))):
                 for y in range(volume.shape[1]):

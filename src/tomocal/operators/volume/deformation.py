@@ -1,7 +1,6 @@
 """A volume as it lies at another time, as a linear map."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -23,18 +22,24 @@ Groups = list[NDArray[np.intp]]
 
 # Views share one deformed volume if the object differs between them by this RMS, in voxels.
 _ALIKE = 0.08
+_VIEWS_AS_DEAR = 30
 # To the finest cosine's half wave, of which a field holds little.
 _POINTS_PER_WAVE = 2.5
 _VOXELS_AT_ONCE = 1 << 20
 _PADDING, _INNER = (1, 2) * 3, (slice(1, -2),) * 3
 
 
+def deforming_cost(motion: Motion | None, voxel: float) -> float:
+    """That of all its deformations, in views that could be projected in the same time."""
+    return _VIEWS_AS_DEAR * len(alike_views(motion, _ALIKE * voxel)) if motion else 0
+
+
 @dataclass(frozen=True, eq=False)
 class Deformation:
     """Each voxel takes the value that lies `moves` further on, by cubic interpolation.
 
-    `moves` are ([slice, row, column], ...) in voxels, from corner to corner. Their lattice has every
-    column, but may have fewer slices and rows.
+    `moves` are ([slice, row, column], ...) in voxels, from corner to corner. Their lattice has
+    every column, but may have fewer slices and rows.
     """
 
     moves: NDArray[np.float32]
@@ -98,12 +103,9 @@ class Deformations:
         self._motion, self._voxel = motion, grid.pixel_size
         half = (grid.size - 1) / 2 * grid.pixel_size
         spacings = np.ptp(motion.box, axis=0) / motion.waves.shape[2:] / _POINTS_PER_WAVE
-        z, y, x = (
-            np.linspace(*ends, math.ceil(abs(ends[1] - ends[0]) / max(spacing, self._voxel)) + 2)
-            for ends, spacing in zip(
-                (heights[[0, -1]], (half, -half), (-half, half)), spacings[::-1], strict=True
-            )
-        )
+        ends = np.array([(-half, half), (half, -half), heights[[0, -1]]])
+        counts = np.ceil(np.ptp(ends, axis=1) / spacings.clip(self._voxel)).astype(int) + 2
+        x, y, z = (np.linspace(a, b, count) for (a, b), count in zip(ends, counts, strict=True))
         self._points = np.stack(np.meshgrid(z, y, x, indexing="ij"))[::-1]
         columns = np.linspace(-half, half, grid.size)
         self._to_columns = np.array([np.interp(columns, x, one) for one in np.eye(len(x))], "f4")

@@ -13,33 +13,29 @@ _ARROWS = 14
 
 
 def motion_plot(record: Record, image: Values, window: Window, row: int) -> str:
-    """`image` is slice `row` of the grid, or a plate's middle plane."""
+    """`image` is slice `row` of the grid."""
     motion = record.geometry.motion
     assert motion
     figure = Figure(figsize=(9, 3.4 * len(motion.sizes)), layout="constrained")
     panels = figure.subplots(len(motion.sizes), 2, squeeze=False, width_ratios=(1.1, 1))
-    points, pixel = _places(record, motion, row), record.geometry.pixel_size_at_axis
-    # Across and down the picture, and out of it.
-    axes, signs = ([0, 2, 1], [1, 1, 1]) if record.plate else ([0, 1, 2], [1, -1, 1])
-    fields = motion.fields(points)[:, axes] * np.reshape(signs, (3, 1, 1)) / pixel
+    points, pixel = _places(record, row), record.geometry.pixel_size_at_axis
+    fields = motion.fields(points) * np.c_[[1, -1, 1]][..., None] / pixel  # y falls down a slice.
     for number, (left, right) in enumerate(panels):
         _course(left, motion, number, record)
         peak = np.abs(motion.courses[record.used, number]).max()
-        _field(right, shrunk(image), window, peak * fields[number], bool(record.plate))
+        _field(
+            right, shrunk(image), window, peak * fields[number], peak * motion.sizes[number] / pixel
+        )
     return figure_uri(figure)
 
 
-def _places(record: Record, motion: Motion, row: int) -> np.ndarray:
+def _places(record: Record, row: int) -> np.ndarray:
     """([x, y, z], down, across), evenly over the picture."""
     shares, grid, voxels = (np.arange(_ARROWS) + 0.5) / _ARROWS, record.grid, record.voxels
 
     def along(part: slice) -> np.ndarray:
         return (part.start + shares * (part.stop - part.start) - grid.size / 2) * grid.pixel_size
 
-    if record.plate:
-        height = (record.geometry.rows or 1) * record.geometry.pixel_size
-        x, y, z = along(slice(0, grid.size)), 0.0, (shares[:, None] - 0.5) * height
-        return np.stack(np.broadcast_arrays(x, y, z))
     height = record.slice_heights[row - voxels.z.start]
     return np.stack(np.broadcast_arrays(along(voxels.x), -along(voxels.y)[:, None], height))
 
@@ -59,7 +55,7 @@ def _course(axes: Axes, motion: Motion, number: int, record: Record) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _field(axes: Axes, image: Values, window: Window, moves: np.ndarray, is_plate: bool) -> None:
+def _field(axes: Axes, image: Values, window: Window, moves: np.ndarray, amount: float) -> None:
     rows, columns = image.shape
     axes.imshow(image, "gray", vmin=window[0], vmax=window[1], extent=(0, columns, rows, 0))
     shares, longest = (np.arange(_ARROWS) + 0.5) / _ARROWS, np.hypot(*moves[:2]).max() + 1e-9
@@ -67,7 +63,6 @@ def _field(axes: Axes, image: Values, window: Window, moves: np.ndarray, is_plat
     dots = axes.scatter(x, y, 16, moves[2], cmap="coolwarm", vmin=-limit, vmax=limit)
     scale = longest * _ARROWS / max(rows, columns)
     axes.quiver(x, y, *moves[:2], color="gold", angles="xy", scale_units="xy", scale=scale)
-    way = "out of the plate" if is_plate else "toward later slices"
-    axes.figure.colorbar(dots, ax=axes, label=f"pixels {way}", shrink=0.85)
-    axes.set_title(f"At its largest amount; the longest arrow is {longest:.2g} px", fontsize=10)
+    axes.figure.colorbar(dots, ax=axes, label="pixels toward later slices", shrink=0.85)
+    axes.set_title(f"At +{amount:.2g} px. The longest arrow is {longest:.2g} px", fontsize=10)
     axes.set_axis_off()

@@ -61,6 +61,8 @@ class Review:
     holdout: Holdout
     generator: np.random.Generator
     far_off: dict[str, NDArray[np.bool_]]
+    further_variances: Array | float = 0.0
+    """For each block, from unknowns that `fit` takes as known."""
     dropped: dict[str, Corrections] = field(default_factory=dict)
     _gains: dict[tuple[frozenset[RayBlock], bool], Gain] = field(default_factory=dict)
 
@@ -108,6 +110,8 @@ class Review:
         found = Estimate(solver.table.copy(), self.wanted.first_widths() ** 2, {}, {})
         for block in self._asked:
             self._estimate_views(found, solver, block)
+        further = self.wanted.zeros() + self.further_variances
+        found.variances[:] += further
         if shared := [block for block in self.wanted.rays if not block.per_view]:
             columns, values = solver.model.columns(shared), solver.table[0]
             cheap = self._cheap(self.reviewed, _SHARED_ALLOWANCE * self._budget)
@@ -118,6 +122,7 @@ class Review:
             comparable = (coarser != 0) & [not block.rescales for block in shared]
             variances += ((values[columns] - coarser) / 3) ** 2 * comparable
             variances += (values[columns] * [block.lag for block in shared]) ** 2
+            variances += further[0, columns]
             unseen = [b.name for b in self._asked if found.decisions[b.group].reason == b.unseen]
             is_unseen = [block.shown_by in unseen for block in shared]
             variances = np.where(is_unseen, found.variances[0, columns], variances)

@@ -29,6 +29,7 @@ _COARSE_SHARE = 0.25
 _USUAL_SIZE, _TELLING_SIZE = 0.4, 0.025
 # A block of each view jitters if it changes by this much from one to the next.
 _JERKY_PX, _DRIFT_VIEWS = 0.15, 3.0
+_MADE_UP_PX = 0.2
 # Gauss–Newton steps and their iterations: on the first level, and on each later one.
 _FIRST, _LATER = (5, 20), (3, 12)
 # While a step leaves less than this share of the misfit, up to as many more follow.
@@ -48,11 +49,17 @@ class MotionSearch:
         """Unless it `is_asked` for, a motion is tried only if the residual shows one."""
         if len(self._order) < judge.FEWEST_HIDDEN * _ONE_IN:
             return None, judge.TOO_FEW_VIEWS
-        if not (is_asked or self._guess(self._start.around())):
+        now = self._start.around()
+        if not (is_asked or self._guess(now)):
             return None, judge.NO_SIGN
         hidden = np.isin(np.arange(len(self.times)), self._order[1:-1][_ONE_IN // 2 :: _ONE_IN])
         moving, held = self._without_drifts(replace(self._start, hidden=hidden))
-        rival = replace(self._start, hidden=hidden)
+        rival, shared = (
+            replace(self._start, hidden=hidden),
+            [not b.per_view for b in moving.model.blocks],
+        )
+        # A shared block that does little may have stood in for the motion, and would stay.
+        moving.table[:, shared & (np.abs(moving.table[0]) < _MADE_UP_PX * now.equivalents)] = 0
         for level in self.levels[coarsest_with(self.levels, TRIED_COLUMNS) :]:
             steps, iterations = _LATER if moving.fields else _FIRST
             moving, rival = moving.moved_to(level), rival.moved_to(level)

@@ -26,7 +26,7 @@ def waves_over(grid: VolumeGrid, width: float, times: Array) -> Waves:
     sides = _ROOM * grid.pixel_size * np.array([grid.size, grid.size, grid.slices])
     counts = _ACROSS * sides / (_ROOM * min(grid.width, _WIDEST * width))
     counts *= min(1, (_MOST / counts.prod()) ** (1 / 3))
-    box = [0, 0, grid.middle] + np.outer([-0.5, 0.5], sides)
+    box = np.add([0, 0, grid.middle], np.outer([-0.5, 0.5], sides))
     return Waves(box, tuple(counts.round().clip(2).astype(int).tolist()), times)
 
 
@@ -60,7 +60,7 @@ class Flows:
         return torch.einsum("...zji,zk->...ijk", sums, z).flatten(-3).index_select(-1, self._kept)
 
     def curvature(self, symbol: Tensor, shares: Tensor) -> Tensor:
-        """Roughly that of the misfit in all waves, for AᵀA = `symbol` times each voxel's `shares`."""
+        """Roughly that of the misfit in all waves, if AᵀA is `symbol` times a voxel's share."""
         shape, axes = self.image.shape, (1, 2, 3)
         spectra = torch.fft.rfftn(self._slopes, padded_shape(shape), axes) * symbol.sqrt()
         seen = torch.fft.irfftn(spectra, padded_shape(shape), axes)[:, *map(slice, shape)]

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from tomocal.calibration.direct.data.measurements import BLURRED_NOISE
 from tomocal.calibration.direct.data.noise import weighted_rms
@@ -44,7 +43,7 @@ class MovingSolver(Solver):
         return Moving(self)
 
     def _geometry_prior(self) -> tuple[np.ndarray, ...]:
-        """With the shared blocks damped: those that the views hardly show would chase the motion."""
+        """The shared blocks are damped, or those that hardly show would chase the motion."""
         constraints, precision, *others = super()._geometry_prior()
         pixels = self.data.values[0, 0].numel()
         for block in self.model.rays:
@@ -63,7 +62,7 @@ class MovingSolver(Solver):
 
 
 class Moving:
-    """The quadratic model at one state. `still` is the fit of the views less the motion's effect."""
+    """The quadratic model at one state. `still` fits the views less the motion's effect."""
 
     def __init__(self, solver: MovingSolver) -> None:
         self.solver, self.fields = solver, solver.fields
@@ -98,6 +97,17 @@ class Moving:
         return weighted_rms(self.linear.residual, self.still.data.weights[0])
 
     @cached_property
+    def equivalents(self) -> Array:
+        """For each block of the rays, the value that changes the views as a pixel's shift does."""
+        model, linear = self.solver.model, self.linear
+        weights, values = linear.system.weights, self.still.integrals().values
+        shift = (weights[..., 1:] * values.diff() ** 2).sum() / self.solver.data.factor**2
+        shift, own = download(shift, (weights[:, None] * linear.planes**2).sum((0, 2, 3)))
+        found = np.zeros(len(model.blocks))
+        found[model.columns()] = np.sqrt(shift / own.clip(1e-30))
+        return found * [block in model.rays for block in model.blocks]
+
+    @cached_property
     def held_out(self) -> tuple[Array, Array]:
         """Each hidden view's mean squared error once its own unknowns suit it, and their change."""
         linear, count = self.linear, self.solver.model.per_view
@@ -120,7 +130,7 @@ class Moving:
         stiffness = bend + precision[..., None] * np.eye(bend.shape[1])
         change = np.linalg.solve(stiffness, slope - np.pad(pull, more)[..., None])
         left = products[:, -1, -1] + (change.mT @ (bend @ change - 2 * slope))[:, 0, 0]
-        return left.clip(1e-30) / areas, change[..., 0]
+        return left.clip(1e-30) / areas, change[..., 0].astype(float)
 
     def next_field(self, size: float) -> tuple[Field, float]:
         """See `MotionSystem.next_field`."""
@@ -131,8 +141,8 @@ class Moving:
         change, waves, courses, move = system.solve(iterations)
         moves, hidden, reach = still.measured(self.linear, move)[0], solver.hidden, solver.reach()
         if hidden.any():
-            own = solver.model.columns()[: solver.model.per_view]
-            moves[np.ix_(hidden, own)] = self.held_out[1][:, : len(own)]
+            own = np.array(solver.model.columns()[: solver.model.per_view], int)
+            moves[np.ix_(np.flatnonzero(hidden), own)] = self.held_out[1][:, : len(own)]
             courses[:, hidden] = self.held_out[1][:, len(own) :].T
         table = solver.table + (stride * moves).clip(-reach, reach)
         assert still.information is not None

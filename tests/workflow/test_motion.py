@@ -1,0 +1,89 @@
+"""Objects that deform while they are scanned. benchmarks/ runs many more."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from closed_forms import relative
+from moving_scans import make_case
+from moving_scans.scoring import calibrated, image_db, placed
+
+import tomocal
+from tomocal.scans import scan_from_arrays
+from tomocal.workflow import apply_geometry, regularised_volume
+from tomocal.workflow.slabs import Volume
+
+SEED, VIEWS = 10, 40
+
+
+@pytest.fixture(scope="module")
+def breathing(real_data):
+    case = make_case(SEED, real_data, VIEWS, ("cone", "breathing"))
+    # Shuffled, as a dose-symmetric series is.
+    order = np.random.default_rng(0).permutation(VIEWS)
+    keywords = case.keywords | {"angles": case.keywords["angles"][order], "view_times": order}
+    own = {name: getattr(case, name)[order] for name in ("counts", "places", "landmarks")}
+    case = replace(case, keywords=keywords, **own)
+    return case, calibrated(case, reconstruction="fbp", time=0.0)
+
+
+def test_a_motion_is_found_saved_and_reported(breathing, tmp_path):
+    case, result = breathing
+    saved = tomocal.load(result.save(tmp_path))
+    motion, (voxels, error) = saved.geometry.motion, placed(case, saved)
+    assert saved.verdict == "improved" and "motion" in saved.kept and error < 0.15
+    assert saved.geometry == result.geometry and error / 3 < motion.rms_sd.mean() < 3 * error
+    assert motion.times == pytest.approx(np.divide(case.keywords["view_times"], VIEWS - 1))
+    assert json.loads((tmp_path / "summary.json").read_text())["format_version"] == 7
+    assert 'id="motion"' in (tmp_path / "report.html").read_text()
+    assert "motion is not in these" in (tmp_path / "astra_cone_vec.txt").read_text()
+
+    def apart(places):
+        design = np.c_[voxels, np.ones(len(voxels))]
+        return np.std(places - design @ np.linalg.lstsq(design, places)[0])
+
+    # The image shows the object as the first view does.
+    assert apart(case.places[motion.times.argmin()]) < 0.6 * apart(case.points)
+
+
+def test_the_image_is_sharper_and_its_slabs_join(breathing, monkeypatch):
+    case, result = breathing
+    settings = dict(case.keywords)
+    scan = scan_from_arrays(case.counts, settings.pop("angles"), **settings)
+    mean = replace(result.geometry, motion=result.geometry.motion.at_time(None))
+    fit, still = (
+        apply_geometry(scan, one, "regularised") for one in (mean, replace(mean, motion=None))
+    )
+    whole, blurred = (tomocal.Result.from_fit(scan, one) for one in (fit, still))
+    assert image_db(case, whole) > image_db(case, blurred) + 2
+    monkeypatch.setattr(regularised_volume, "slab_bytes", lambda device: 0)
+    assert relative(Volume(scan, fit.calibration).slab(slice(16, 32)), whole.image[16:32]) < 0.04
+
+
+def test_a_motion_is_not_applied_to_another_scan(breathing):
+    case, result = breathing
+    other = result.apply(case.counts, flat=case.keywords["flat"], reconstruction="fbp")
+    assert other.geometry.motion is None and "is not applied" in " ".join(other.warnings)
+
+
+def test_a_steady_object_keeps_no_motion_even_if_asked(real_data):
+    case = make_case(SEED, real_data, VIEWS, ("cone",))
+    result = calibrated(case, estimate=["centre", "tilt", "motion"], reconstruction="fbp", time=1)
+    (decision,) = (one for one in result.decisions if one.unknown == "motion")
+    assert "One was tried" in decision.reason and result.geometry.motion is None
+    assert placed(case, result)[1] < 0.03 and "time has no effect" in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"time": 1.5}, "share of the scan"),
+        ({"view_times": [1, 2]}, "each of the 40 views"),
+        ({"view_times": "soon"}, "dose_symmetric"),
+        ({"estimate": ["motion"]}, "rows"),
+    ],
+)
+def test_bad_settings_are_named(settings, message):
+    with pytest.raises(tomocal.InputError, match=message):
+        tomocal.calibrate(np.tile(np.hanning(32), (40, 1)), np.arange(40) * 4.5, **settings)
