@@ -43,11 +43,11 @@ _MORE_VIEWS = 3
 # Up to this binning, all of a cone's rows place the views better than its central ones do unbinned.
 _FINE_ENOUGH = 2
 # What to fit for each structure that a fit leaves. A fit of the pose looks for a motion too.
-# Both a lens and an object that shrinks can pass for a cone.
+# An object that shrinks can pass for a lens, and both for a cone.
 _CURES = {
     "wobble": ("pose",),
     "deformation": ("pose",),
-    "distortion": ("distortion",),
+    "distortion": ("distortion", "pose"),
     "divergent_beam": ("distortion", "pose"),
     "helix": ("helix",),
 }
@@ -118,13 +118,17 @@ def _mended(found: Calibration, source: Source, asked: set[str], task: Task) -> 
     sign = "" if found.leftover == "helix" else found.cause or found.leftover or ""
     if not (task.may_add and is_affordable(source.geometry, task)):
         return found
+    cured: list[Calibration] = []
     for cure in (cure for cure in _CURES.get(sign, ()) if cure not in asked):
         head, more = None if cure == "helix" else found.geometry, asked | {cure}
         own = task if head else replace(task, start={cure: _rise_px(found)})
+        # A motion can imitate a lens, so the two are rivals.
         own = replace(own, may_move=task.may_move and cure != "distortion")
         other = _mended(fit_in_3d(source, more, own, head), source, more, own)
-        if _is_cured(other, sign, asked):
-            return replace(other, steps=found.steps + other.steps)
+        cured += [other] * _is_cured(other, sign, asked)
+    if cured:
+        best = min(cured, key=lambda one: one.evidence.calibrated_rms if one.evidence else 0)
+        return replace(best, steps=found.steps + best.steps)
     if found.leftover == "wobble":
         return replace(found, leftover=None, warnings=found.warnings[1:])
     return found
@@ -135,12 +139,12 @@ def _is_cured(other: Calibration, sign: str, asked: set[str]) -> bool:
     cures, motion = {*chain(*_CURES.values())} - asked, other.geometry.motion
     added = {block.group for block in ray_blocks() if cures.intersection(block.asked_by)}
     kept = {one.unknown for one in other.decisions if one.kept} & {*added, "motion"}
-    if other.verdict == "unreliable" or not kept or _CURES[sign] == ("pose",):
-        return other.verdict != "unreliable" and bool(kept)
-    if sign == "divergent_beam" and "distortion" not in kept:
-        # Two fields that go round with the object can imitate a cone, but one cannot.
+    if other.verdict == "unreliable" or not kept:
+        return False
+    if "distortion" in _CURES[sign] and "distortion" not in kept:
+        # Two fields that go round with the object can imitate a lens or a cone, but one cannot.
         return bool(motion and len(motion.sizes) == 1 and other.leftover != sign)
-    return other.leftover != sign
+    return other.leftover != sign or _CURES[sign] == ("pose",)
 
 
 def _rise_px(found: Calibration) -> float:

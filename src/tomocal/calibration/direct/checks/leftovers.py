@@ -30,10 +30,6 @@ from tomocal.model.model import Model
 _SLIGHT_PX, _GRAVE_PX = 0.06, 0.35
 # Hardening and the like let a lens or a cone remove up to 0.3% of the squared misfit.
 _TELLING_GAIN = 0.015
-# The share of a lens's displacement that a warped image cannot imitate.
-_UNIMITATED = 1 / 3
-# A lens displaces this many times as much as it leaves displaced. Otherwise the object moves.
-_LENS_LEAD = 1.5
 # An error of the laminography angle, and a rise in heights of the view that no drift has.
 _FAR_DEG, _FAR_RISE = 10.0, 0.5
 _ITERATIONS = 20
@@ -117,12 +113,10 @@ def _displaced(solver: Solver, cheap: Solver, wanted: Model) -> Iterator[Doubt]:
         outward, squares = u * across + v * along, u**2 + v**2
         about_centre = [squares * across + 2 * u * outward, squares * along + 2 * v * outward]
         gain, bent = _removed(cheap, [squares * outward, *about_centre])
-        bent *= cheap.data.factor / solver.data.factor * _UNIMITATED
         # Lenses mostly serve parallel beams, and in a cone much else passes for one.
-        if gain > _TELLING_GAIN * (6 if solver.geometry.fan else 1) and bent > max(
-            _SLIGHT_PX, _LENS_LEAD * size
-        ):
-            yield Doubt("distortion", _LENS, slight=max(size, bent) < _GRAVE_PX)
+        if gain > _TELLING_GAIN * (6 if solver.geometry.fan else 1) and bent > _SLIGHT_PX:
+            bent *= cheap.data.factor / solver.data.factor
+            yield Doubt("distortion", _LENS, slight=max(size, bent / 3) < _GRAVE_PX)
     yield from _wobble(solver, wanted)  # Only now, since a lens can pass for one.
     if size > _SLIGHT_PX:
         yield Doubt(

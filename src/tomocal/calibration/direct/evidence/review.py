@@ -62,7 +62,7 @@ class Review:
     generator: np.random.Generator
     far_off: dict[str, NDArray[np.bool_]]
     further_variances: Array | float = 0.0
-    """For each block, from unknowns that `fit` takes as known."""
+    """For each block, from a motion. That was fitted with them, so it is no reason to drop one."""
     dropped: dict[str, Corrections] = field(default_factory=dict)
     _gains: dict[tuple[frozenset[RayBlock], bool], Gain] = field(default_factory=dict)
 
@@ -110,8 +110,6 @@ class Review:
         found = Estimate(solver.table.copy(), self.wanted.first_widths() ** 2, {}, {})
         for block in self._asked:
             self._estimate_views(found, solver, block)
-        further = self.wanted.zeros() + self.further_variances
-        found.variances[:] += further
         if shared := [block for block in self.wanted.rays if not block.per_view]:
             columns, values = solver.model.columns(shared), solver.table[0]
             cheap = self._cheap(self.reviewed, _SHARED_ALLOWANCE * self._budget)
@@ -122,7 +120,6 @@ class Review:
             comparable = (coarser != 0) & [not block.rescales for block in shared]
             variances += ((values[columns] - coarser) / 3) ** 2 * comparable
             variances += (values[columns] * [block.lag for block in shared]) ** 2
-            variances += further[0, columns]
             unseen = [b.name for b in self._asked if found.decisions[b.group].reason == b.unseen]
             is_unseen = [block.shown_by in unseen for block in shared]
             variances = np.where(is_unseen, found.variances[0, columns], variances)
@@ -135,6 +132,7 @@ class Review:
                 shared, values[columns] + follows, variances + follows**2, links, kept
             )
             found.decisions.update({decision.unknown: decision for decision in decisions})
+        found.variances[:] += self.further_variances
         return found
 
     def _estimate_views(self, found: Estimate, solver: Solver, block: RayBlock) -> None:

@@ -101,8 +101,8 @@ class Moving:
         """For each block of the rays, the value that changes the views as a pixel's shift does."""
         model, linear = self.solver.model, self.linear
         weights, values = linear.system.weights, self.still.integrals().values
-        shift = (weights[..., 1:] * values.diff() ** 2).sum() / self.solver.data.factor**2
-        shift, own = download(shift, (weights[:, None] * linear.planes**2).sum((0, 2, 3)))
+        detail = (weights[..., 1:] * values.diff() ** 2).sum() / self.solver.data.factor**2
+        shift, own = download(detail, (weights[:, None] * linear.planes**2).sum((0, 2, 3)))
         found = np.zeros(len(model.blocks))
         found[model.columns()] = np.sqrt(shift / own.clip(1e-30))
         return found * [block in model.rays for block in model.blocks]
