@@ -18,7 +18,10 @@ TOLERANCE_PX, WRONG_PX = 0.15, 0.3
 @contextmanager
 def rigid():
     """Within it, a fit looks for all that it usually does but motion."""
-    with mock.patch("tomocal.workflow.fitting.seeks_motion", return_value=False):
+    from tomocal.workflow import fitting
+
+    fit = fitting.fit_scan
+    with mock.patch.object(fitting, "fit_scan", lambda *given, may_move: fit(*given)):
         yield
 
 

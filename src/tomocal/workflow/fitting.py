@@ -31,13 +31,10 @@ def fit_specimen(
     if scan.parts:
         if "motion" in (estimate or ()):
             raise InputError("Parts that move cannot be joined. Calibrate each by itself.")
-        return fit_parts(scan, lambda part: _fit_whole(part, estimate, method, observer, False))
-    return _fit_whole(scan, estimate, method, observer, seeks_motion(estimate))
-
-
-def seeks_motion(estimate: Collection[str] | None) -> bool:
-    """Unasked."""
-    return estimate is None
+        return fit_parts(
+            scan, lambda part: _fit_whole(part, estimate, method, observer, may_move=False)
+        )
+    return _fit_whole(scan, estimate, method, observer, may_move=estimate is None)
 
 
 def _fit_whole(
@@ -56,7 +53,7 @@ def _fit_whole(
         found = _fit_plate(scan, asked | {"pose"} if estimate is None else asked, method, observer)
         if not _is_no_plate(found) or scan.specimen_is_set or "pose" in asked:
             return found
-    return fit_scan(scan, asked, method, observer, estimate is None, may_move)
+    return fit_scan(scan, asked, method, observer, estimate is None, may_move=may_move)
 
 
 def _is_no_plate(found: Calibration) -> bool:

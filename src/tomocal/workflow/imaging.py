@@ -209,9 +209,7 @@ def _work(windows: VolumeWindows, row: int) -> float:
     geometry, chosen = windows.calibration.geometry, windows.chosen
     slabs = [*windows.slabs(windows.step), *[windows.nearest(row)] * _SOLVES_OF_ONE_SLICE]
     slices = sum(len(windows.around(slab)) for slab in slabs)
-    views = views_of_a_slice(geometry) + deforming_cost(
-        geometry.motion, geometry.pixel_size_at_axis
-    )
+    views = views_of_a_slice(geometry) + deforming_cost(geometry)
     return views * slices * chosen.size**2 * effort(geometry, chosen.size, chosen.truncated)[1]
 
 

@@ -116,7 +116,7 @@ def _mended(found: Calibration, source: Source, asked: set[str], task: Task) -> 
     """A fit in 3D with an unknown whose lack `found` shows, if the judge bears that out."""
     # A slight rise is one under parallel rays, where it is exactly a shift of each view.
     sign = "" if found.leftover == "helix" else found.cause or found.leftover or ""
-    if not (task.may_add and is_affordable(source.geometry, task)):
+    if found.geometry.motion or not (task.may_add and is_affordable(source.geometry, task)):
         return found
     cured: list[Calibration] = []
     for cure in (cure for cure in _CURES.get(sign, ()) if cure not in asked):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
-from tomocal.geometry import ImageGrid
+from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.motion import INVERTING_STEPS, Motion, alike_views
 from tomocal.operators.kernels import kind_for
 from tomocal.operators.linear import apply_linear
@@ -29,8 +29,9 @@ _VOXELS_AT_ONCE = 1 << 20
 _PADDING, _INNER = (1, 2) * 3, (slice(1, -2),) * 3
 
 
-def deforming_cost(motion: Motion | None, voxel: float) -> float:
+def deforming_cost(geometry: ScanGeometry) -> float:
     """That of all its deformations, in views that could be projected in the same time."""
+    motion, voxel = geometry.motion, geometry.pixel_size_at_axis
     return _VIEWS_AS_DEAR * len(alike_views(motion, _ALIKE * voxel)) if motion else 0
 
 

@@ -126,6 +126,11 @@ def _displaced(solver: Solver, cheap: Solver, wanted: Model) -> Iterator[Doubt]:
         )
 
 
+def displaced_px(solver: Solver) -> float:
+    """See `_local_moves_px`."""
+    return _local_moves_px(solver, *_slopes(solver)[2][:2])
+
+
 def _slopes(solver: Solver) -> tuple[Tensor, Tensor, Sequence[Tensor]]:
     """The pixels' places, and the derivatives in both shifts, the angle and the tilt."""
     blocks, data = [SHIFTS_ACROSS, SHIFTS_ALONG, ANGLES, NOD], solver.data

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
+from tomocal.calibration.direct.checks.leftovers import displaced_px
 from tomocal.calibration.direct.evidence.patches import patches_of
 from tomocal.calibration.direct.motion.flows import waves_over
 from tomocal.calibration.direct.motion.solver import Moving, MovingSolver
@@ -20,16 +21,17 @@ from tomocal.model.block import Array, RayBlock
 from tomocal.model.motion import Field
 
 _ONE_IN, _MOST_FIELDS = 8, 4
-# A trial is worthwhile if one linearised field removes this share of the squared misfit. Steady
-# scans stay under 4%.
-_TELLING_SHARE = 0.05
+# A trial is worthwhile if parts of the views lie displaced by this much, and if one linearised
+# field removes this share of the squared misfit.
+_TELLING_PX, _TELLING_SHARE = 0.05, 0.05
 # Coarse voxels make up motion, so there a further field must remove this share of the error.
 _COARSE_SHARE = 0.25
 # In voxels: how large a field is expected to be, and how large its first guess must be.
 _USUAL_SIZE, _TELLING_SIZE = 0.4, 0.025
 # A block of each view jitters if it changes by this much from one to the next.
 _JERKY_PX, _DRIFT_VIEWS = 0.15, 3.0
-_MADE_UP_PX = 0.2
+# A shared value is faint if it changes the views less than this shift does.
+_FAINT_PX = 0.2
 # Gauss–Newton steps and their iterations: on the first level, and on each later one.
 _FIRST, _LATER = (5, 20), (3, 12)
 # While a step leaves less than this share of the misfit, up to as many more follow.
@@ -49,34 +51,24 @@ class MotionSearch:
         """Unless it `is_asked` for, a motion is tried only if the residual shows one."""
         if len(self._order) < judge.FEWEST_HIDDEN * _ONE_IN:
             return None, judge.TOO_FEW_VIEWS
+        # A field in the air can remove an uneven background, but that displaces no detail.
+        if not (is_asked or displaced_px(self.rigid) > _TELLING_PX):
+            return None, judge.NO_SIGN
         now = self._start.around()
         if not (is_asked or self._guess(now)):
             return None, judge.NO_SIGN
         hidden = np.isin(np.arange(len(self.times)), self._order[1:-1][_ONE_IN // 2 :: _ONE_IN])
-        moving, held = self._without_drifts(replace(self._start, hidden=hidden))
-        rival, shared = (
-            replace(self._start, hidden=hidden),
-            [not b.per_view for b in moving.model.blocks],
-        )
-        # A shared block that does little may have stood in for the motion, and would stay.
-        moving.table[:, shared & (np.abs(moving.table[0]) < _MADE_UP_PX * now.equivalents)] = 0
+        rival = replace(self._start, hidden=hidden)
+        moving, held = self._without_stand_ins(rival, now.equivalents)
         for level in self.levels[coarsest_with(self.levels, TRIED_COLUMNS) :]:
             steps, iterations = _LATER if moving.fields else _FIRST
             moving, rival = moving.moved_to(level), rival.moved_to(level)
             moving.fields = moving.fields or [moving.around().next_field(self._size)[0]]
-            now = self._refined(moving, steps, iterations)
-            now = self._with_more_fields(now, iterations)
+            now = self._with_more_fields(self._refined(moving, steps, iterations), iterations)
             moving, rival = now.solver, (then := self._refined(rival, *_LATER)).solver
         gain = judge.ViewGain.of(now.held_out[0], then.held_out[0])
         decision = judge.decided(gain, moving.fields[0].size / self._voxel)
-        if not decision.kept:
-            return None, decision
-        now = self._refined(replace(moving, hidden=hidden & False), 1, iterations)
-        asked = patches_of(now.still, held).asked_for(held) if held else []
-        model = now.solver.model.freeing([block.name for block in asked])
-        return self._refined(
-            replace(now.solver, model=model) if asked else now, 2, iterations
-        ), decision
+        return self._on_all_views(moving, held, iterations) if decision.kept else None, decision
 
     def carried_on(self, now: Moving, levels: list[Level]) -> Moving:
         """To these finer `levels`."""
@@ -85,6 +77,13 @@ class MotionSearch:
             now = self._refined(now.solver.moved_to(level, iterations), steps - 1, iterations)
         return now
 
+    def _on_all_views(self, solver: MovingSolver, held: list[RayBlock], iterations: int) -> Moving:
+        now = self._refined(replace(solver, hidden=self._start.hidden), 1, iterations)
+        if held and (asked := patches_of(now.still, held).asked_for(held)):
+            model = now.solver.model.freeing([block.name for block in asked])
+            now = replace(now.solver, model=model).around()
+        return self._refined(now, 2, iterations)
+
     def _with_more_fields(self, now: Moving, iterations: int) -> Moving:
         while len(now.fields) < _MOST_FIELDS and (guess := self._guess(now)):
             then = self._refined(replace(now.solver, fields=[*now.fields, guess]), 2, iterations)
@@ -92,9 +91,8 @@ class MotionSearch:
                 break
             then = self._refined(then, 2, iterations)
             gain = judge.ViewGain.of(then.held_out[0], now.held_out[0])
-            if not gain.is_clear or (
-                gain.share < _COARSE_SHARE and now.solver.level is not self.levels[-1]
-            ):
+            is_coarse = now.solver.level is not self.levels[-1]
+            if not gain.is_clear or gain.share < _COARSE_SHARE * is_coarse:
                 break
             now = then
         return now
@@ -112,12 +110,16 @@ class MotionSearch:
                 break
         return now
 
-    def _without_drifts(self, solver: MovingSolver) -> tuple[MovingSolver, list[RayBlock]]:
-        """The drifts of each view's blocks have stood in for the motion, so only jitter is kept.
+    def _without_stand_ins(
+        self, solver: MovingSolver, equivalents: Array
+    ) -> tuple[MovingSolver, list[RayBlock]]:
+        """Drifts and faint shared values have stood in for the motion, and would stay.
 
-        Blocks without any are held, until the residual asks for them again.
+        Blocks of each view that do not jitter are held, until the residual asks for them again.
         """
         table, widths, held = solver.table.copy(), solver.widths.copy(), []
+        is_shared = [not block.per_view for block in solver.model.blocks]
+        table[:, is_shared & (np.abs(table[0]) < _FAINT_PX * equivalents)] = 0
         for block in (block for block in solver.model.rays if block.per_view):
             column = solver.model.index[block.name]
             values = table[self._order, column]
