@@ -35,6 +35,9 @@ def main():
     share("Solvable, with no warning of structure left", solvable, "leftover", None)
     share("Others declined for their true cause", others, "outcome", "declined")
     share("Others right all the same", others, "outcome", "right")
+    steady = [row for row in rows if not {"breathing", "swelling"} & {row["name"].split(":")[1]}]
+    moved = [{"moves": "motion" in row["words"].partition("kept")[2]} for row in steady]
+    share("Steady, but with a motion", moved, "moves", True, 0.01)
     print_coverage(rows)
 
 
