@@ -167,7 +167,7 @@ def test_a_result_of_format_version_1_opens_and_converts(tmp_path):
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("summary.json", '{"format_version": 7}', "version 7.*Upgrade"),
+        ("summary.json", '{"format_version": 8}', "version 8.*Upgrade"),
         ("summary.json", '{"verdict": "improved"}', "no format_version"),
         ("summary.json", '{"format_version": 1}', "damaged"),
         ("geometry.json", '{"format_version": 1, "geom', "geometry.json.*damaged"),

@@ -17,7 +17,6 @@ from tomocal.workflow.slabs import Volume
 SEED, VIEWS = 10, 40
 
 
-@pytest.fixture(scope="module")
 def breathing(real_data):
     case = make_case(SEED, real_data, VIEWS, ("cone", "breathing"))
     # Shuffled, as a dose-symmetric series is.
@@ -28,8 +27,15 @@ def breathing(real_data):
     return case, calibrated(case, reconstruction="fbp", time=0.0)
 
 
-def test_a_motion_is_found_saved_and_reported(breathing, tmp_path):
-    case, result = breathing
+def test_a_breathing_object(real_data, tmp_path, monkeypatch):
+    """One test, so that no two workers make the same fit."""
+    case, result = breathing(real_data)
+    check_it_is_found_saved_and_reported(case, result, tmp_path)
+    check_the_image_is_sharper_and_its_slabs_join(case, result, monkeypatch)
+    check_it_is_not_applied_to_another_scan(case, result)
+
+
+def check_it_is_found_saved_and_reported(case, result, tmp_path):
     saved = tomocal.load(result.save(tmp_path))
     motion, (voxels, error) = saved.geometry.motion, placed(case, saved)
     assert saved.verdict == "improved" and "motion" in saved.kept and error < 0.15
@@ -47,8 +53,7 @@ def test_a_motion_is_found_saved_and_reported(breathing, tmp_path):
     assert apart(case.places[motion.times.argmin()]) < 0.6 * apart(case.points)
 
 
-def test_the_image_is_sharper_and_its_slabs_join(breathing, monkeypatch):
-    case, result = breathing
+def check_the_image_is_sharper_and_its_slabs_join(case, result, monkeypatch):
     settings = dict(case.keywords)
     scan = scan_from_arrays(case.counts, settings.pop("angles"), **settings)
     mean = replace(result.geometry, motion=result.geometry.motion.at_time(None))
@@ -61,8 +66,7 @@ def test_the_image_is_sharper_and_its_slabs_join(breathing, monkeypatch):
     assert relative(Volume(scan, fit.calibration).slab(slice(16, 32)), whole.image[16:32]) < 0.04
 
 
-def test_a_motion_is_not_applied_to_another_scan(breathing):
-    case, result = breathing
+def check_it_is_not_applied_to_another_scan(case, result):
     other = result.apply(case.counts, flat=case.keywords["flat"], reconstruction="fbp")
     assert other.geometry.motion is None and "is not applied" in " ".join(other.warnings)
 

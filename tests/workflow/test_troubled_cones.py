@@ -31,7 +31,7 @@ def test_a_round_objects_exact_angles_and_distance_stay(real_data):
 @pytest.mark.parametrize(
     ("kind", "estimate", "cause"),
     [
-        ("breathing", ["centre", "tilt", "shifts"], "deformation"),
+        ("breathing", ["centre", "tilt", "shifts", "angles", "pose"], "deformation"),
         ("flat_detector", ["centre", "lean", "distance"], "slant"),
     ],
 )

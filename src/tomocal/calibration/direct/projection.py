@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tomocal.calibration.direct.data.extent import well_seen
+from tomocal.calibration.direct.data.extent import continued, well_seen
 from tomocal.calibration.direct.data.measurements import Measurements, blur_matrix
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.binning import bin_geometry, binned_rows
@@ -95,6 +95,10 @@ class VolumeProjection:
         factor, (rows, height) = data.factor, binned_rows(geometry.rows or 1, data.factor)
         first = (factor - 1) / 2, rows.start + (height - 1) / 2, 1
         self._unbinning = np.transpose([(factor, 0, 0), (0, height, 0), first])
+
+    def continued(self, image: Tensor) -> Tensor:
+        """Past the slices that the rays reach. A plate under leaning rays ends before them."""
+        return image if self.geometry.lean_deg else continued(image, self.operator.T(self.weights))
 
     def shows(self, block: RayBlock, finely: bool) -> bool:
         return True

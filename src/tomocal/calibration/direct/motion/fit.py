@@ -11,11 +11,11 @@ from scipy.ndimage import gaussian_filter1d
 
 from tomocal.calibration.direct.checks.leftovers import displaced_px
 from tomocal.calibration.direct.evidence.patches import patches_of
+from tomocal.calibration.direct.motion import judge
 from tomocal.calibration.direct.motion.flows import waves_over
 from tomocal.calibration.direct.motion.solver import Moving, MovingSolver
 from tomocal.calibration.direct.solve.pyramid import TRIED_COLUMNS, Level, coarsest_with
 from tomocal.calibration.direct.solve.solver import Solver
-from tomocal.calibration.judge import motion as judge
 from tomocal.calibration.result import Decision
 from tomocal.model.block import Array, RayBlock
 from tomocal.model.motion import Field

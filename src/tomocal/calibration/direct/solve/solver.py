@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from tomocal.calibration.acceleration import Step, accelerated
-from tomocal.calibration.direct.data.extent import continued
 from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.data.noise import (
     excess_variance,
@@ -115,8 +114,8 @@ class Solver:
             paths = seen.operator(torch.ones_like(image))
             image += (seen.weights * paths * seen.values).sum() / (seen.weights * paths**2).sum()
         solver.settle_image(1, 8)
-        if level.is_volume and not model.nominal.lean_deg:
-            solver.image = continued(solver.image, seen.operator.T(seen.weights))
+        if isinstance(seen, VolumeProjection):
+            solver.image = seen.continued(solver.image)
         solver.settle_image(1, 8)
         return solver
 
