@@ -1,6 +1,6 @@
 """How well helices and other paths are recovered, on the scans of tests/troubled_paths.
 
-python benchmarks/troubled_paths_trust.py DATA --first 4000 --log paths.jsonl
+python benchmarks/troubled_paths_trust.py DATA --first 6000 --log paths.jsonl
 
 Scans already in the log are not run again, so start a new one when the solver changes.
 """
