@@ -14,6 +14,7 @@ from tomocal.calibration.direct.data.measurements import Measurements, blur_matr
 from tomocal.geometry import ImageGrid, ScanGeometry
 from tomocal.geometry.binning import bin_geometry, binned_rows
 from tomocal.geometry.grid import VolumeGrid
+from tomocal.geometry.travel import leaves_circle
 from tomocal.model.block import Array, RayBlock
 from tomocal.model.blocks.views import SHIFTS_ACROSS, SHIFTS_ALONG
 from tomocal.model.changes import field_changes, lens_changes, ray_changes
@@ -97,8 +98,10 @@ class VolumeProjection:
         self._unbinning = np.transpose([(factor, 0, 0), (0, height, 0), first])
 
     def continued(self, image: Tensor) -> Tensor:
-        """Past the slices that the rays reach. A plate under leaning rays ends before them."""
-        return image if self.geometry.lean_deg else continued(image, self.operator.T(self.weights))
+        """Past the slices that the rays reach, where each view has its own way to those ends."""
+        if not leaves_circle(self.geometry):
+            return image
+        return continued(image, self.operator.T(self.weights))
 
     def shows(self, block: RayBlock, finely: bool) -> bool:
         return True
