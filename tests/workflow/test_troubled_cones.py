@@ -86,6 +86,12 @@ def test_a_cones_axis_is_found_from_the_data(kind, axis, real_data):
     assert scan_from_arrays(case.counts, case.labels, **case.keywords).axis == axis
 
 
+def test_an_axis_that_cannot_be_tested_does_not_lose_to_a_poor_one(real_data):
+    """This flat shell touches the side of the view in nearly all of its rows."""
+    case = make_case(9052, real_data)
+    assert scan_from_arrays(case.counts, case.labels, **case.keywords).axis == "vertical"
+
+
 def test_a_row_is_only_for_a_cone():
     geometry = ScanGeometry(np.arange(20) * 9, 16, 16, fan=ConeBeam(50, 100))
     with pytest.raises(tomocal.InputError, match="operator=cone"):

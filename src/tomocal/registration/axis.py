@@ -77,7 +77,9 @@ def object_axis(
 def upright_or_lying(images: Images, tilts_deg: Sequence[Array]) -> float | None:
     """0 or 90, if the views are clearly more consistent about that one; see `object_axis`."""
     misfits = [*map(_Slices(images, np.ones(images.shape[1:], bool), tilts_deg).misfit, (0, 90))]
-    return 90.0 * int(np.argmin(misfits)) if _OBJECT_LEAD * min(misfits) < max(misfits) else None
+    # A direction that cannot be tested is no worse than a poor one.
+    to_beat = max(misfits) / _OBJECT_LEAD if max(misfits) < 1 else _POOR_MISFIT
+    return 90.0 * int(np.argmin(misfits)) if min(misfits) < to_beat else None
 
 
 class _Slices:
