@@ -20,8 +20,8 @@ def rigid():
     """Within it, a fit looks for all that it usually does but motion."""
     from tomocal.workflow import fitting
 
-    fit = fitting.fit_scan
-    with mock.patch.object(fitting, "fit_scan", lambda *given, may_move: fit(*given)):
+    fit = fitting._fit_whole
+    with mock.patch.object(fitting, "_fit_whole", lambda *given, may_move: fit(*given, False)):
         yield
 
 

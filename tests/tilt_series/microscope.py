@@ -1,6 +1,7 @@
 """What a microscope records of a specimen."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import mrcfile
 import numpy as np
@@ -21,6 +22,8 @@ class Stage:
     scales: np.ndarray
     shifts: np.ndarray
     shape: tuple
+    moves: Callable | None = None
+    """From points and a view to their displacements."""
 
     @classmethod
     def shaky(cls, generator, tilts, axis_deg, shape, shift=0.0, roll=0.0, scale=0.0, tilt=0.0):
@@ -34,7 +37,7 @@ class Stage:
     def places(self, points, view):
         """(point, [column, row]), and each point's height along the beam."""
         tilt, axis = np.radians([self.tilts_deg[view], self.axis_deg[view]])
-        x, y, z = points.T
+        x, y, z = (points + self.moves(points, view) if self.moves else points).T
         aligned = x * np.cos(tilt) + z * np.sin(tilt) + 1j * y
         raw = aligned * np.exp(1j * axis) * self.scales[view]
         middle = (np.array(self.shape[::-1]) - 1) / 2 + self.shifts[view]
@@ -122,6 +125,7 @@ def cryo_series(
     snr=0.2,
     crowding=1.0,
     fibres=0.0,
+    dome_px=0.0,
     **errors,
 ):
     """`snr` is the ratio of variances in the least tilted view. `errors` go to `Stage.shaky`."""
@@ -133,6 +137,9 @@ def cryo_series(
     points = specimens.ice(generator, half_width, thickness, crowding, fibres)
     points = specimens.inclined(points, pretilt_deg, pitch_deg)
     order = dose_order(labels, scheme)
+    if dome_px:
+        times = np.argsort(order) / (len(order) - 1)
+        stage = replace(stage, moves=specimens.doming(seed, dome_px, min(shape), times))
     damage = 12 * np.argsort(order) / len(labels)
     defoci = defocus_um * generator.normal(1, 0.05, len(labels))
     contrast = np.stack(

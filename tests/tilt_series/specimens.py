@@ -38,3 +38,27 @@ def hand(size):
     """Four beads, each heavier than the one before, at the corners of a right-handed frame."""
     corners = np.array([[0, 0, 0], [1.0, 0, 0], [0, 0.8, 0], [0, 0, 0.6]]) - [0.3, 0.25, 0.2]
     return 0.36 * size * corners, np.array([3.0, 4.5, 6.5, 9.0])
+
+
+def doming(seed, most, side, times):
+    """Under the beam the ice rises into a dome, and its parts slide in the plane.
+
+    Within the view, either takes a point at most `most` pixels from its mean position.
+    """
+    generator = np.random.default_rng([seed, 2])
+    top, width = generator.uniform(-0.15, 0.15, 2) * side, generator.uniform(0.25, 0.4) * side
+    waves = generator.normal(size=(2, 6)) * 4.5 / side
+    phases, ways = generator.uniform(0, 2 * np.pi, 6), generator.normal(size=(6, 2))
+    course = -np.exp(-times / generator.uniform(0.4, 2))
+    course = (course - course.mean()) / np.abs(course - course.mean()).max()
+
+    def sliding(places):
+        return np.sin((places @ waves + phases).astype("f4")) @ ways
+
+    furthest = np.linalg.norm(sliding(generator.uniform(-0.5, 0.5, (999, 2)) * side), axis=1).max()
+
+    def moves(points, view):
+        dome = np.exp(-np.square(points[:, :2] - top).sum(1) / width**2 / 2)
+        return most * course[view] * np.column_stack([sliding(points[:, :2]) / furthest, dome])
+
+    return moves

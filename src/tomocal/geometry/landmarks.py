@@ -43,6 +43,22 @@ def pixels_of(geometry: ScanGeometry, points: Array) -> Array:
     return pixels
 
 
+def plate_moves(geometry: ScanGeometry, across: Array, along: Array) -> Array:
+    """([across, along], view, ...): how much further a moving plate's views show its middle plane.
+
+    The places are (view or 1, row, column), in pixels from the axis of upright views.
+    """
+    motion, pixel = geometry.motion, geometry.pixel_size
+    assert motion and motion.plane is not None
+    (by_x, by_z, height), turn = motion.plane, np.deg2rad(geometry.angles_deg)[:, None, None]
+    cos, sin, z = np.cos(turn), np.sin(turn), along * pixel
+    x = (across * pixel - (by_z * z + height) * sin) / (cos + by_x * sin)
+    points = np.stack(np.broadcast_arrays(x, by_x * x + by_z * z + height, z))
+    resting = motion.at_rest(points, motion.shown)
+    moves = (motion.moved(resting, motion.courses.T[..., None, None]) - points) / pixel
+    return np.stack([moves[0] * cos + moves[1] * sin, moves[2]])
+
+
 def landmark_error_px(found: ScanGeometry, true: ScanGeometry, points: Array) -> float:
     """The RMS distance from where `points` are seen to where `found` would have them.
 

@@ -27,6 +27,7 @@ class Motion:
     geometry's unit. `times` say how far through the scan each view was taken, from 0 to 1.
     `sizes` are the fields' RMS over the object, and `field_sd` and `course_sd` are standard
     deviations. The image shows the object with the amounts `shown`.
+    The motion of a plate acts on its views as it does in the `plane` y = a·x + b·z + c.
     """
 
     box: Array
@@ -37,6 +38,7 @@ class Motion:
     field_sd: Array
     course_sd: Array
     shown: Array
+    plane: Array | None = None
 
     def __post_init__(self) -> None:
         count, views = len(self.waves), len(self.times)
@@ -46,6 +48,7 @@ class Motion:
             "times": (views,),
             **dict.fromkeys(("courses", "course_sd"), (views, count)),
             **dict.fromkeys(("sizes", "field_sd", "shown"), (count,)),
+            **({} if self.plane is None else {"plane": (3,)}),
         }
         for name, shape in shapes.items():
             if np.shape(values := getattr(self, name)) != shape:
@@ -120,10 +123,14 @@ class Motion:
     def placed(self, factor: float = 1.0, along: float = 0.0) -> "Motion":
         """With all lengths `factor` times as long, and then moved `along` the axis."""
         lengths = {name: factor * getattr(self, name) for name in ("waves", "sizes", "field_sd")}
-        return replace(self, box=factor * self.box + [0, 0, along], **lengths)
+        plane = self.plane
+        if plane is not None:
+            plane = np.array([*plane[:2], factor * plane[2] - plane[1] * along])
+        return replace(self, box=factor * self.box + [0, 0, along], plane=plane, **lengths)
 
     def to_dict(self) -> dict[str, Any]:
-        return {one.name: getattr(self, one.name).tolist() for one in fields(self)}
+        values = {one.name: getattr(self, one.name) for one in fields(self)}
+        return {name: array.tolist() for name, array in values.items() if array is not None}
 
     @cached_property
     def table(self) -> Array:

@@ -150,7 +150,7 @@ class ScanGeometry:
         if rows is None and self.mixes_rows:
             raise InputError(
                 "shift_v_px and axis_tilt_deg need a detector with rows, as do roll_deg and scale, "
-                "pixel_aspect and a lens."
+                "pixel_aspect, a lens and a motion."
             )
         if self.crosses_slices:
             self._check_crossing()
@@ -158,8 +158,7 @@ class ScanGeometry:
     def _check_crossing(self) -> None:
         if self.rows is None:
             raise InputError(
-                "A cone beam, lean_deg and nod_deg need a detector with rows, as do a height and a "
-                "motion."
+                "A cone beam, lean_deg and nod_deg need a detector with rows, as does a height."
             )
         if self.fan and not self.is_cone:
             raise InputError("A fan for each row cannot tilt out of its plane. Is it a ConeBeam?")
@@ -201,7 +200,13 @@ class ScanGeometry:
     @property
     def is_warped(self) -> bool:
         """Whether more than shifts and one rotation lie between the views and an ideal detector."""
-        return bool(self.is_posed or self.is_slanted or self.lens or self.pixel_aspect != 1)
+        is_curved = self.lens or self.has_plate_motion
+        return bool(self.is_posed or self.is_slanted or is_curved or self.pixel_aspect != 1)
+
+    @property
+    def has_plate_motion(self) -> bool:
+        """Whether the motion is a plate's, which resampling the views undoes."""
+        return bool(self.motion and self.motion.plane is not None)
 
     @property
     def is_cone(self) -> bool:
@@ -210,8 +215,9 @@ class ScanGeometry:
     @property
     def crosses_slices(self) -> bool:
         """Whether rays pass from slice to slice, which no resampling of the views undoes."""
-        is_lifted = self.lean_deg or self.nod_deg.any() or self.height.any() or self.motion
-        return bool(self.is_cone or is_lifted or self.is_slanted or self.pixel_aspect != 1)
+        is_lifted = self.lean_deg or self.nod_deg.any() or self.height.any()
+        is_odd = self.is_slanted or self.pixel_aspect != 1
+        return bool(self.is_cone or is_lifted or is_odd or (self.motion and not self.has_plate_motion))
 
     @property
     def travels(self) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from tomocal.geometry import ScanGeometry
+from tomocal.geometry.landmarks import plate_moves
 from tomocal.operators import transfers
 from tomocal.operators.transfers import beside
 
@@ -18,6 +19,8 @@ Positions = NDArray[np.float64] | Tensor
 _KERNEL_WINS = 1 << 18
 # Two passes along the axes are faster than one in the plane, but beyond this they lose detail.
 _GENTLE_DEG = 12.0
+# A plate's motion is worked out at so many places across a view, and interpolated between them.
+_NODES = 33
 _LEVEL: dict[str, Any] = {"shift_v_px": 0.0, "roll_deg": 0.0, "scale": 1.0, "pixel_aspect": 1.0}
 _LEVEL |= {"lens": None, "motion": None}
 
@@ -130,9 +133,25 @@ def _places(geometry: ScanGeometry, rows: NDArray[np.int64], like: Tensor) -> tu
     """The detector's row and column for each pixel of the levelled `rows`."""
     by_column, by_row, first = beside(like, _homographies(geometry).T)[..., None, None]
     columns, lines = (beside(like, one) for one in (np.arange(geometry.columns), rows[:, None]))
+    if geometry.has_plate_motion:
+        across, along = _plate_moves(geometry, rows, like)
+        columns, lines = columns + across, lines + along
     column, row, divisor = (by_row * lines + first) + by_column * columns
     column, row = through_lens(geometry, column / divisor, row / divisor)
     return row, column
+
+
+def _plate_moves(geometry: ScanGeometry, rows: NDArray[np.int64], like: Tensor) -> Tensor:
+    """([across, along], view, row, column), for each pixel of the levelled `rows`."""
+    level, middle = levelled(geometry, geometry.rows), ((geometry.rows or 1) - 1) / 2
+    nodes = np.unique(np.linspace(0, 2 * middle, _NODES)), np.linspace(0, level.columns - 1, _NODES)
+    down, onto_columns = (
+        np.array([np.interp(places, own, one) for one in np.eye(len(own))])
+        for places, own in zip((rows, np.arange(level.columns)), nodes, strict=True)
+    )
+    is_needed, axes = down.any(1), level.centre_px + level.shift_u_px[:, None, None]
+    moves = plate_moves(geometry, nodes[1] - axes, nodes[0][is_needed, None] - middle)
+    return beside(like, down[is_needed].T) @ beside(like, moves) @ beside(like, onto_columns)
 
 
 def through_lens(geometry: ScanGeometry, column: Any, row: Any) -> tuple[Any, Any]:

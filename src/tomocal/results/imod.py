@@ -22,9 +22,9 @@ def imod_transforms(record: Record) -> NDArray[np.float64]:
     geometry, frame = record.geometry, record.imod_frame
     upright, signs = geometry.flips[:, None] * geometry.upright_matrices(), frame.aligned_signs
     off_centre = geometry.centre_px - (geometry.columns - 1) / 2
-    picked_middle = _picked_middle(record)
-    displaced = np.stack([off_centre + geometry.shift_u_px, picked_middle + geometry.shift_v_px], 1)
-    shifts = [0, picked_middle] - np.einsum("vij,vj->vi", upright, displaced)
+    middle = picked_middle(record)
+    displaced = np.stack([off_centre + geometry.shift_u_px, middle + geometry.shift_v_px], 1)
+    shifts = [0, middle] - np.einsum("vij,vj->vi", upright, displaced)
     matrices = signs[:, None] * upright @ frame.from_raw
     return np.hstack([matrices.reshape(-1, 4), signs * shifts]) + 0.0
 
@@ -63,7 +63,7 @@ def commands_text(record: Record) -> str:
     stack = shlex.quote(record.scan) if readable else "views.mrc"
     geometry, factor = record.geometry, record.binning
     size = len(record.picked_columns or range(geometry.columns)), geometry.rows or 1
-    middle = _picked_middle(record) + record.binned_middle_px
+    middle = picked_middle(record) + record.binned_middle_px
     offset = record.imod_frame.aligned_signs[1] * middle + 0.0
     thickness = (record.depth or record.grid.size) * factor
     left_out = ",".join(map(str, np.flatnonzero(~record.used) + 1))
@@ -85,7 +85,7 @@ def commands_text(record: Record) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _picked_middle(record: Record) -> float:
+def picked_middle(record: Record) -> float:
     """From the middle of the input's rows."""
     return record.first_row + ((record.geometry.rows or 1) - record.input_rows) / 2
 

@@ -46,11 +46,13 @@ def _fit_whole(
 ) -> Calibration:
     usual = usual_unknowns(scan.geometry) | ({"helix"} if scan.is_helix else set())
     asked = usual if estimate is None else frozenset(estimate)
-    foreign = sorted(asked - {b.asked_by[0] for b in ray_blocks() if b in UNKNOWNS.values()})
+    of_plates = {"motion", *(b.asked_by[0] for b in ray_blocks() if b in UNKNOWNS.values())}
+    foreign = sorted(asked - of_plates)
     if scan.specimen == "plate" and foreign and scan.specimen_is_set:
         raise InputError(f"A plate's fit has no `{foreign[0]}`. Leave it out of estimate.")
     if scan.specimen == "plate" and not foreign:
-        found = _fit_plate(scan, asked | {"pose"} if estimate is None else asked, method, observer)
+        own = asked | {"pose"} if estimate is None else asked
+        found = _fit_plate(scan, own, method, observer, may_move)
         if not _is_no_plate(found) or scan.specimen_is_set or "pose" in asked:
             return found
     return fit_scan(scan, asked, method, observer, estimate is None, may_move=may_move)
@@ -82,7 +84,11 @@ def fit_scan(
 
 
 def _fit_plate(
-    scan: PreparedScan, estimate: Collection[str], method: DirectMethod, observer: Observer | None
+    scan: PreparedScan,
+    estimate: Collection[str],
+    method: DirectMethod,
+    observer: Observer | None,
+    may_move: bool,
 ) -> Calibration:
     rows, columns = scan.geometry.shape[1:]
     factor = max(1, int(math.sqrt(rows * columns / method.effort) / FINEST_SIZE))
@@ -91,5 +97,16 @@ def _fit_plate(
     means = values.mean(axis=(1, 2), dtype=np.float64)
     if not scan.is_transmission and (means[scan.used] < 0).all():  # Counts, but inverted.
         means = -np.log(-means, where=scan.used, out=np.zeros_like(means))
-    found = fit_plate(values, valid, small.geometry, estimate, method, means, scan.device, observer)
+    found = fit_plate(
+        values,
+        valid,
+        small.geometry,
+        estimate,
+        method,
+        means,
+        scan.device,
+        observer,
+        scan.times,
+        may_move,
+    )
     return replace(unbinned(found, scan.geometry, factor), nominal=scan.geometry)

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.fft import next_fast_len
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, grid_sample
+from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, grid_sample, interpolate
 
+from tomocal.calibration.plate.motion import PlateMotion
 from tomocal.calibration.plate.unknowns import Array
 from tomocal.operators.transfers import beside, is_on_host
 from tomocal.registration.whitening import Whitened
@@ -18,6 +19,8 @@ from tomocal.registration.whitening import Whitened
 # Steep views see further across the axis, but beyond this so few do that it is not worth the time.
 _WIDEST = 1.45
 _RIM, _FADE = 3, 9
+# A motion is worked out at so many places along each side, and interpolated between them.
+_NODES = 33
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,21 +81,28 @@ class Resampler:
         sides = np.minimum(reaches.max(0), _WIDEST * reaches.min(0)) + np.abs(maps[:, :, 2]).mean()
         self._shape = [next_fast_len(int(side / pitch) + 2 * _RIM, real=True) for side in sides]
         self.sides = reaches.min(0) / pitch
-        self._last: tuple[bytes, Canvas] | None = None
+        self._last: tuple[tuple, Canvas] | None = None
 
-    def canvas(self, maps: Array, used: NDArray[np.bool_]) -> Canvas:
-        key = maps.tobytes() + used.tobytes()
+    def canvas(self, maps: Array, used: NDArray[np.bool_], motion: PlateMotion | None) -> Canvas:
+        key = maps.tobytes(), used.tobytes(), motion
         if self._last is None or self._last[0] != key:
-            self._last = key, self._resampled(maps, used)
+            self._last = key, self._resampled(maps, used, motion)
         return self._last[1]
 
-    def _resampled(self, maps: Array, used: NDArray[np.bool_]) -> Canvas:
+    def _resampled(
+        self, maps: Array, used: NDArray[np.bool_], motion: PlateMotion | None
+    ) -> Canvas:
         like = self._images
         across, along = (
             beside(like, (np.arange(n) - (n - 1) / 2) * self.pitch) for n in self._shape
         )
         unit = beside(like, 2 * maps / self._extent[:, None])[:, None, None]
         grid = (unit[..., 0] * across[:, None, None] + unit[..., 2]) + unit[..., 1] * along[:, None]
+        if motion:
+            nodes = (np.linspace(-1, 1, _NODES) * (n - 1) / 2 * self.pitch for n in self._shape)
+            shifts = beside(like, motion.shifts(*nodes))
+            shifts = interpolate(shifts, self._shape, mode="bilinear", align_corners=True)
+            grid += unit[..., 0] * shifts[:, 0, ..., None] + unit[..., 1] * shifts[:, 1, ..., None]
         values = grid_sample(self._images, grid, "bicubic", "border", False)[:, 0]
         masks = grid_sample(self._masks, grid, "bilinear", "zeros", False)[:, 0]
         # The transform wraps around, so the canvas ends in a rim that no view covers.

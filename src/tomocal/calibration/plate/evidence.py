@@ -17,7 +17,7 @@ _ONE_IN = 6
 
 def held_out_errors(solver: PlateFit, views: Whitened) -> Evidence:
     kept = solver.placement.among(["pretilt"])
-    nominal, _ = _errors(replace(solver, unknowns=solver.unknowns * kept), views)
+    nominal, _ = _errors(replace(solver, unknowns=solver.unknowns * kept, motion=None), views)
     return Evidence(nominal, *_errors(solver, views))
 
 

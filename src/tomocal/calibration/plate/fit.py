@@ -17,6 +17,7 @@ from tomocal.calibration.plate import polish
 from tomocal.calibration.plate.canvas import Resampler
 from tomocal.calibration.plate.error_bars import Errors, independent_features
 from tomocal.calibration.plate.evidence import held_out_errors
+from tomocal.calibration.plate.motion_search import with_motion
 from tomocal.calibration.plate.parabola import Parabola
 from tomocal.calibration.plate.prior import Prior
 from tomocal.calibration.plate.solver import PlateFit
@@ -45,6 +46,10 @@ _MAIN_SIZE, _LEAST_SIZE = 128, 48
 _FEWEST_VIEWS, _LEAST_SHARE_KEPT = 5, 0.6
 _POSE = "angles", "scale", "roll"
 _USUAL_STEPS = 22
+_MOVES = (
+    "The specimen moves under the beam. The tomogram, the corrected projections, project_points "
+    "and alignment.aln take that in, but the files for IMOD, Warp and RELION cannot."
+)
 
 
 @torch.no_grad()
@@ -57,8 +62,13 @@ def fit_plate(
     means: Array,
     device: str = "cpu",
     observer: Observer | None = None,
+    times: Array | None = None,
+    may_move: bool = False,
 ) -> Calibration:
-    """`values` are (view, row, column) with mean attenuations `means`. The image is left empty."""
+    """`values` are (view, row, column) with mean attenuations `means`. The image is left empty.
+
+    `times` and `may_move` are as in the direct fit's `Task`.
+    """
     given, placement = (
         np.asarray(valid.any(axis=(1, 2))),
         Placement(nominal, settings.angle_prior_deg),
@@ -84,7 +94,14 @@ def fit_plate(
             return void(nominal, given, asked, NOTHING_SHARED)
         reseat(solver)
         findings = _selected(solver, asked, means)
-        polish.with_layers(solver, settings.effort, settings.seed)
+        layers = polish.with_layers(solver, settings)
+        if may_move or "motion" in estimate:
+            times = np.linspace(0, 1, nominal.views) if times is None else times
+            findings.decisions["motion"] = with_motion(solver, layers, times, settings)
+            if "angles" in asked and findings.decisions["angles"].kept and solver.motion:
+                # They were held for the motion, and may or may not be real.
+                findings.decisions.update(_selected(solver, asked, means).decisions)
+                polish.with_layers(solver, settings)
         evidence, fitted = held_out_errors(solver, views), replace(solver)
         while solver.resampler.pitch > 1.3:
             finer = level(max(1.0, solver.resampler.pitch / 2), solver.maps())
@@ -96,6 +113,7 @@ def fit_plate(
     notes = left_out(
         np.flatnonzero(given & ~solver.used), "dark, blocked in part, blurred or of another place"
     )
+    notes += [_MOVES] * bool(solver.motion)
     return replace(found, evidence=evidence, warnings=(*found.warnings, *notes), steps=watch.steps)
 
 

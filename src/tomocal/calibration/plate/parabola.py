@@ -28,8 +28,8 @@ class Tiles:
     places: list[Array]
 
     @classmethod
-    def over(cls, canvas: Canvas) -> "Tiles":
-        side = np.sqrt(np.prod(canvas.shape) / _PATCHES)
+    def over(cls, canvas: Canvas, patches: int = _PATCHES) -> "Tiles":
+        side = np.sqrt(np.prod(canvas.shape) / patches)
         across, along = (
             1.0 * (np.arange(length) * count // length == np.arange(count)[:, None])
             for length in canvas.shape
@@ -90,8 +90,11 @@ def unshared(pulled: Array, stiff: Array) -> Array:
     return (pulled - pulled.sum(2, keepdims=True) * shares / (totals + 1e-30)) * (totals > 0)
 
 
-def stiffness(texture: Texture, tilts: Array, canvas: Canvas, patches: Tiles) -> Array:
-    """(patch, 2, view, view): Fisher's information on the views' shifts, for each pixel."""
+def stiffness(texture: Texture, tilts: Array, canvas: Canvas, seen: NDArray[np.bool_]) -> Array:
+    """(patch, 2, view, view): Fisher's information on the views' shifts, for each pixel.
+
+    `seen` is (patch, view).
+    """
     angles, nodes, shares = torch.tensor(tilts, dtype=torch.float32), [], []
     for count, power in zip(_NODES, (2.2, 1.3), strict=True):
         edges = 1.05 * texture.top * torch.linspace(0, 1, count + 1) ** power
@@ -104,7 +107,7 @@ def stiffness(texture: Texture, tilts: Array, canvas: Canvas, patches: Tiles) ->
     )
     weights = torch.stack(torch.broadcast_tensors(across, along)).mul(2 * torch.pi).square()
     weights *= torch.outer(*shares)
-    patterns, which = np.unique(patches.seen_by(canvas.insides), axis=0, return_inverse=True)
+    patterns, which = np.unique(seen, axis=0, return_inverse=True)
     found = np.zeros((len(patterns), 2, len(tilts), len(tilts)))
     for pattern, both in zip(patterns, found, strict=True):
         if len(views := np.flatnonzero(pattern)) > 1:

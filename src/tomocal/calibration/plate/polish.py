@@ -4,79 +4,69 @@ from dataclasses import replace
 
 import numpy as np
 
+from tomocal.calibration.direct.settings import DirectSettings
 from tomocal.calibration.plate.bfgs import Bfgs
 from tomocal.calibration.plate.canvas import Resampler
 from tomocal.calibration.plate.layers import Layers, layer_heights
-from tomocal.calibration.plate.parabola import Parabola, Tiles, pulls, stiffness, unshared
-from tomocal.calibration.plate.prior import Prior, jitters
+from tomocal.calibration.plate.prior import jitters
+from tomocal.calibration.plate.process import Process
+from tomocal.calibration.plate.shifts import Shifts, covariance
 from tomocal.calibration.plate.solver import PlateFit
 from tomocal.calibration.plate.unknowns import OF_THE_SPECIMEN, UNKNOWNS, Array
 
 _MOST_VOXELS = 6e6
-_ROUNDS, _STEPS, _ITERATIONS, _TOLERANCE = 6, 4, 25, 0.01
+_ROUNDS, _STEPS = 6, 4
 # A round that moves the views against each other by less, in the canvas's pixels, is the last.
 _SETTLED = 0.01
-# Known heights tie down slow errors, to this share of a lone view's stiffness across and along.
-_TIED = np.array([0.2, 0.02])
 _FIRST_STEP, _FIRST_TURN = 0.6, 0.25
 # Finer pixels are tried while they promise this many times the information.
 _WORTHWHILE = 4.0
 _SLOW_DEGREE = 5
 
 
-def with_layers(solver: PlateFit, effort: float, seed: int) -> None:
-    """In rounds that learn where the detail lies and then step.
+def with_layers(
+    solver: PlateFit, settings: DirectSettings, rounds: int = _ROUNDS
+) -> Process | None:
+    """In rounds that learn where the detail lies and then step. None if that is too much work.
 
     The layers would hold the plate where they were learnt, were that pull not taken out.
     """
-    canvas, placement = solver.canvas(), solver.placement
-    heights = layer_heights(solver.texture, placement.size, canvas.pitch)
-    prior = solver.prior.without(OF_THE_SPECIMEN)
-    if not prior.free or len(heights) * np.prod(canvas.shape) > _MOST_VOXELS * effort**1.5:
-        return
-    layers, patches = Layers(solver.texture, solver.tilts, canvas, heights), Tiles.over(canvas)
-    stiff = stiffness(solver.texture, solver.tilts, canvas, patches)
-    tied = stiff * (1 + _TIED[:, None, None] * np.eye(stiff.shape[-1]))
-    weighed, bfgs = solver.weighed, None
-    for done in range(_ROUNDS):
-        weighed = layers.learn(solver.canvas(), weighed, seed + done, 1 if done else 2)
-        before = solver.unknowns
+    canvas = solver.canvas()
+    heights = layer_heights(solver.texture, solver.placement.size, canvas.pitch)
+    is_free = solver.prior.without(OF_THE_SPECIMEN).free
+    if not is_free or len(heights) * np.prod(canvas.shape) > _MOST_VOXELS * settings.effort**1.5:
+        return None
+    layers, shifts = Layers(solver.texture, solver.tilts, canvas, heights), Shifts.of(solver)
+    flows = shifts.flows(solver)
+    bfgs = Bfgs(_cautious(solver, shifts, flows))
+    for done in range(rounds):
+        solver.weighed = layers.learn(
+            solver.canvas(), solver.weighed, settings.seed + done, 1 + (not done)
+        )
+        moved = np.zeros(flows.shape[-1])
         for step in range(_STEPS):
-            canvas, flows = solver.canvas(), placement.flows(solver.unknowns)
-            weighed = layers.weighed(canvas, weighed, _ITERATIONS, _TOLERANCE)
-            pulled = unshared(pulls(layers, weighed, canvas, patches), stiff)
-            slope = np.tensordot(pulled.sum(0), flows, 3) @ prior.basis
-            if bfgs is None:
-                parabolas = (
-                    Parabola.of(before, flows, pulled, one, patches) for one in (tied, stiff)
-                )
-                bfgs = Bfgs(_cautious(solver, prior, *parabolas))
-            slope += prior.standardised(solver.unknowns)
-            solver.unknowns = solver.unknowns + prior.basis @ bfgs.step(slope, afresh=not step)
+            change = bfgs.step(shifts.slope(solver, shifts.pulls(solver, layers)), afresh=not step)
+            shifts.take(solver, change)
+            moved += change
         solver.watch(solver)
-        if _apart(solver, flows @ (solver.unknowns - before)) < _SETTLED * canvas.pitch:
+        if shifts.apart(flows @ moved) < _SETTLED * canvas.pitch:
             break
-    assert bfgs is not None
-    solver.unknowns = solver.unknowns + prior.basis @ bfgs.made_safe()
+    shifts.take(solver, bfgs.made_safe())
+    return layers
 
 
-def _cautious(solver: PlateFit, prior: Prior, tied: Parabola, loose: Parabola) -> Array:
+def _cautious(solver: PlateFit, shifts: Shifts, flows: Array) -> Array:
     """The inverse curvature to start with.
 
     Turning the axis turns the plate in all views alike, which the ties would hinder for nothing.
     """
-    unseen = prior.basis.T @ _unseen(solver)
-    firm, soft = (_holding(one.lowest(prior)[1], unseen) for one in (tied, loose))
-    axis = solver.placement.vector({"tilt": 1.0, "roll": 1 / len(solver.used)}) @ prior.basis
+    basis = shifts.prior.basis
+    basis = np.pad(basis, ((0, 0), (0, flows.shape[-1] - basis.shape[1])))
+    unseen = basis.T @ _unseen(solver)
+    firm, soft = (_holding(covariance(flows, one), unseen) for one in (shifts.tied, shifts.stiff))
+    axis = solver.placement.vector({"tilt": 1.0, "roll": 1 / len(solver.used)}) @ basis
     turn = soft @ axis
     return _FIRST_STEP * firm + _FIRST_TURN * np.outer(turn, turn) / (axis @ turn + 1e-300)
-
-
-def _apart(solver: PlateFit, moves: Array) -> float:
-    """The RMS over the plate of each view's flow against the others'."""
-    moves = moves[:, solver.used] - moves[:, solver.used].mean(1, keepdims=True)
-    spreads = [*solver.resampler.sides * solver.resampler.pitch / 12**0.5, 1]
-    return float(np.linalg.norm(moves * spreads) / np.sqrt(solver.used.sum()))
 
 
 def _unseen(solver: PlateFit) -> Array:

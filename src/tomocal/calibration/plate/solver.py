@@ -10,6 +10,7 @@ from torch import Tensor
 
 from tomocal.calibration.acceleration import accelerated
 from tomocal.calibration.plate.canvas import Canvas, Resampler
+from tomocal.calibration.plate.motion import PlateMotion
 from tomocal.calibration.plate.parabola import Parabola, Tiles, pulls, stiffness
 from tomocal.calibration.plate.prior import Prior
 from tomocal.calibration.plate.process import Process
@@ -34,6 +35,7 @@ class PlateFit:
     resampler: Resampler
     watch: Callable[["PlateFit"], None]
     weighed: Tensor | None = None
+    motion: PlateMotion | None = None
 
     @property
     def placement(self) -> Placement:
@@ -53,7 +55,7 @@ class PlateFit:
         return self.placement.maps(self.unknowns)
 
     def canvas(self) -> Canvas:
-        return self.resampler.canvas(self.maps(), self.used)
+        return self.resampler.canvas(self.maps(), self.used, self.motion)
 
     def move_to(self, level: Resampler) -> None:
         self.resampler, self.texture, self.weighed = level, self.texture.at_pitch(level.pitch), None
@@ -80,8 +82,11 @@ class PlateFit:
     def information(self) -> float:
         """On the shift of one view among the others."""
         patches = Tiles.over(canvas := self.canvas())
-        own = stiffness(self.texture, self.tilts, canvas, patches).trace(axis1=2, axis2=3)
+        own = self._stiffness(canvas, patches).trace(axis1=2, axis2=3)
         return float(own.sum(1) @ patches.moments()[:, 2, 2])
+
+    def _stiffness(self, canvas: Canvas, patches: Tiles) -> Array:
+        return stiffness(self.texture, self.tilts, canvas, patches.seen_by(canvas.insides))
 
     def descend(self, steps: int, learning: bool = True) -> Parabola:
         """Returns the last parabola. With `learning`, the prior's widths follow the errors."""
@@ -91,7 +96,7 @@ class PlateFit:
             patches = Tiles.over(canvas)
             if stiff is None or step == 2:
                 self.measure_texture(canvas, 15 if learning else 3)
-                stiff, history = stiffness(self.texture, self.tilts, canvas, patches), None
+                stiff, history = self._stiffness(canvas, patches), None
             process = Process(self.texture, self.tilts, canvas)
             self.weighed = process.weighed(canvas, self.weighed, _MOST_ITERATIONS, _TOLERANCE)
             pulled = pulls(process, self.weighed, canvas, patches)

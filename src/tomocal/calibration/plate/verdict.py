@@ -73,6 +73,11 @@ def conclude(solver: PlateFit, findings: Findings, levels: bool) -> Calibration:
         decisions["pretilt"] = of_shared("pretilt", leans, False)
     added = plate.pretilt_deg * (levels and leans)
     geometry = _geometry(solver, unknowns, added)
+    if solver.motion:
+        own = {name: float(one[0]) for name, one in placement.parts(unknowns).items()}
+        height = own["height"] * ("shifts_across" not in free)
+        motion = solver.motion.of_object(own["pretilt"] - added, own["pitch"], height)
+        geometry = replace(geometry, motion=motion.placed(geometry.pixel_size))
     uncertainty = _uncertainty(solver, findings.errors, patterns)
     found = Calibration.without_image(geometry, placement.nominal, uncertainty, solver.used)
     found = replace(found, plate=replace(plate, depth_px=_depth(solver, plate, added)))

@@ -13,19 +13,21 @@ _ARROWS = 14
 
 
 def motion_plot(record: Record, image: Values, window: Window, row: int) -> str:
-    """`image` is slice `row` of the grid."""
+    """`image` is slice `row` of the grid, or a plate's middle plane."""
     motion = record.geometry.motion
     assert motion
     figure = Figure(figsize=(9, 3.4 * len(motion.sizes)), layout="constrained")
     panels = figure.subplots(len(motion.sizes), 2, squeeze=False, width_ratios=(1.1, 1))
     points, pixel = _places(record, row), record.geometry.pixel_size_at_axis
-    fields = motion.fields(points) * np.c_[[1, -1, 1]][..., None] / pixel  # y falls down a slice.
+    x, y, z = motion.fields(points).swapaxes(0, 1) / pixel
+    # Across and down the picture, and out of it.
+    fields = np.stack([x, z, y] if record.plate else [x, -y, z], axis=1)
+    outward = "out of the plate" if record.plate else "toward later slices"
     for number, (left, right) in enumerate(panels):
         _course(left, motion, number, record)
         peak = np.abs(motion.courses[record.used, number]).max()
-        _field(
-            right, shrunk(image), window, peak * fields[number], peak * motion.sizes[number] / pixel
-        )
+        amount = peak * motion.sizes[number] / pixel
+        _field(right, shrunk(image), window, peak * fields[number], amount, outward)
     return figure_uri(figure)
 
 
@@ -36,6 +38,10 @@ def _places(record: Record, row: int) -> np.ndarray:
     def along(part: slice) -> np.ndarray:
         return (part.start + shares * (part.stop - part.start) - grid.size / 2) * grid.pixel_size
 
+    if record.plate:
+        length = (record.geometry.rows or 1) * record.geometry.pixel_size
+        x, z = along(slice(0, grid.size)), (shares[:, None] - 0.5) * length
+        return np.stack(np.broadcast_arrays(x, 0.0, z))
     height = record.slice_heights[row - voxels.z.start]
     return np.stack(np.broadcast_arrays(along(voxels.x), -along(voxels.y)[:, None], height))
 
@@ -55,7 +61,9 @@ def _course(axes: Axes, motion: Motion, number: int, record: Record) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _field(axes: Axes, image: Values, window: Window, moves: np.ndarray, amount: float) -> None:
+def _field(
+    axes: Axes, image: Values, window: Window, moves: np.ndarray, amount: float, outward: str
+) -> None:
     rows, columns = image.shape
     axes.imshow(image, "gray", vmin=window[0], vmax=window[1], extent=(0, columns, rows, 0))
     shares, longest = (np.arange(_ARROWS) + 0.5) / _ARROWS, np.hypot(*moves[:2]).max() + 1e-9
@@ -63,6 +71,6 @@ def _field(axes: Axes, image: Values, window: Window, moves: np.ndarray, amount:
     dots = axes.scatter(x, y, 16, moves[2], cmap="coolwarm", vmin=-limit, vmax=limit)
     scale = longest * _ARROWS / max(rows, columns)
     axes.quiver(x, y, *moves[:2], color="gold", angles="xy", scale_units="xy", scale=scale)
-    axes.figure.colorbar(dots, ax=axes, label="pixels toward later slices", shrink=0.85)
+    axes.figure.colorbar(dots, ax=axes, label=f"pixels {outward}", shrink=0.85)
     axes.set_title(f"At +{amount:.2g} px. The longest arrow is {longest:.2g} px", fontsize=10)
     axes.set_axis_off()
