@@ -13,6 +13,7 @@ from tomocal.geometry import ConeBeam, ImageGrid, Motion, ScanGeometry
 from tomocal.geometry.landmarks import pixels_of
 from tomocal.geometry.motion import alike_views
 from tomocal.operators import VolumeOperator
+from tomocal.operators.resampling import level_rows
 from tomocal.operators.volume.deformation import Deformation
 
 TIMES, SIZE = np.linspace(0, 1, 36), 24
@@ -69,6 +70,20 @@ def test_views_show_a_blob_where_its_point_is_projected(time):
     seen = np.array([ndimage.center_of_mass(view)[::-1] for view in moving(blob(place)).numpy()])
     assert np.abs(seen - pixels_of(moving.geometry, place[:, None])[..., 0]).max() < 0.2
     assert np.abs(seen - pixels_of(STILL, place[:, None])[..., 0]).max() > 0.8
+
+
+@pytest.mark.parametrize("time", [None, 0.2])
+def test_levelling_a_plates_views_holds_its_middle_plane_still(time):
+    motion = replace(waving().at_time(time), plane=np.array([0.2, -0.1, 1.0]))
+    pose = {"axis_tilt_deg": 20.0, "shift_u_px": 2 * TIMES, "shift_v_px": -TIMES}
+    geometry = ScanGeometry(TIMES * 100 - 50, 40, 40, motion=motion, **pose)
+    point = np.array([[5.0], [0.2 * 5 + 0.1 * 6 + 1], [-6]])
+    apart = np.indices((40, 40))[::-1] - pixels_of(geometry, point)[..., None]
+    views = torch.tensor(np.exp(-np.square(apart).sum(1) / 4), dtype=torch.float32)
+    level, still = level_rows(views, geometry)
+    seen = np.array([ndimage.center_of_mass(view)[::-1] for view in level.numpy()])
+    assert np.abs(seen - pixels_of(still, point)[..., 0]).max() < 0.06
+    assert ScanGeometry.from_dict(geometry.to_dict()) == geometry and not geometry.crosses_slices
 
 
 def test_the_transpose_is_exact():

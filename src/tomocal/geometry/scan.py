@@ -217,7 +217,9 @@ class ScanGeometry:
         """Whether rays pass from slice to slice, which no resampling of the views undoes."""
         is_lifted = self.lean_deg or self.nod_deg.any() or self.height.any()
         is_odd = self.is_slanted or self.pixel_aspect != 1
-        return bool(self.is_cone or is_lifted or is_odd or (self.motion and not self.has_plate_motion))
+        return bool(
+            self.is_cone or is_lifted or is_odd or (self.motion and not self.has_plate_motion)
+        )
 
     @property
     def travels(self) -> bool:

@@ -17,7 +17,7 @@ from tomocal.calibration.plate import polish
 from tomocal.calibration.plate.canvas import Resampler
 from tomocal.calibration.plate.error_bars import Errors, independent_features
 from tomocal.calibration.plate.evidence import held_out_errors
-from tomocal.calibration.plate.motion_search import with_motion
+from tomocal.calibration.plate.motion_search import learnt_motion, with_motion
 from tomocal.calibration.plate.parabola import Parabola
 from tomocal.calibration.plate.prior import Prior
 from tomocal.calibration.plate.solver import PlateFit
@@ -97,11 +97,12 @@ def fit_plate(
         layers = polish.with_layers(solver, settings)
         if may_move or "motion" in estimate:
             times = np.linspace(0, 1, nominal.views) if times is None else times
-            findings.decisions["motion"] = with_motion(solver, layers, times, settings)
-            if "angles" in asked and findings.decisions["angles"].kept and solver.motion:
-                # They were held for the motion, and may or may not be real.
-                findings.decisions.update(_selected(solver, asked, means).decisions)
+            decision = with_motion(solver, layers, times, settings)
+            if decision.kept:  # The blocks of each view have stood in for it.
+                findings = _selected(solver, asked, means)
                 polish.with_layers(solver, settings)
+                solver.motion = learnt_motion(solver)
+            findings.decisions["motion"] = decision
         evidence, fitted = held_out_errors(solver, views), replace(solver)
         while solver.resampler.pitch > 1.3:
             finer = level(max(1.0, solver.resampler.pitch / 2), solver.maps())

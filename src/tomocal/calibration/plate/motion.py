@@ -99,7 +99,7 @@ class PlateMotion:
             of_each = covariances.diagonal(axis1=1, axis2=2) * one.wave_prior
             one = one.learnt(self.basis, of_each, variances * one.course_prior * _is_free(one))
             fields.append(replace(one, field_sd=field_sd))
-        return replace(self, fields=tuple(fields))
+        return replace(self, fields=tuple(fields), in_courses=False)
 
     def of_object(self, turn_deg: float, pitch_deg: float, height: float) -> Motion:
         """For a plate that lies level at an angle of minus `turn_deg`, and at that `height`."""

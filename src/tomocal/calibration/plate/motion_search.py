@@ -29,14 +29,14 @@ _USUAL_SIZE, _LEAST_SIZE = 0.3, 0.09
 _OTHERS = [4, 5, 6]
 # A field must explain this many times as much as they do.
 _CLEAR = 3.0
-# The rounds for a new field's waves, for the courses, and for the waves at the end.
-_ROUNDS = 2, 1, 4
+# The rounds for a new field's waves, and then for the courses.
+_ROUNDS = 2, 1
 
 
 def with_motion(
     solver: PlateFit, layers: Process | None, times: Array, settings: DirectSettings
 ) -> Decision:
-    """Gives the `solver` a motion if it shows one. `layers` are those that it ended with."""
+    """Gives the `solver` a rough motion if it shows one. `layers` are those that it ended with."""
     if not layers or solver.used.sum() < _FEWEST_VIEWS:
         return Decision("motion", False, "It takes more views, a thinner plate, or free shifts.")
     sides = solver.resampler.sides * solver.resampler.pitch
@@ -50,10 +50,10 @@ def with_motion(
         solver.prior = solver.prior.without(["angles"])
         solver.unknowns = solver.unknowns * ~solver.placement.among(["angles"])
         motion = replace(motion, fields=(*motion.fields, one))
-        for rounds, in_courses in zip(_ROUNDS, (False, True, False), strict=True):
+        for rounds, in_courses in zip(_ROUNDS, (False, True), strict=True):
             solver.motion = replace(motion, in_courses=in_courses)
             layers = with_layers(solver, settings, rounds)
-            motion = solver.motion = _learnt(solver)
+            motion = solver.motion = learnt_motion(solver)
     if not leads:
         return Decision(
             "motion", False, "What the fit leaves unexplained shows no clear sign of any."
@@ -62,8 +62,8 @@ def with_motion(
     return Decision("motion", True, reason)
 
 
-def _learnt(solver: PlateFit) -> PlateMotion:
-    """The solver's motion, with the priors and the error bars that now hold."""
+def learnt_motion(solver: PlateFit) -> PlateMotion:
+    """The solver's motion, with the priors and the error bars that now hold, and its waves free."""
     assert solver.motion
     shifts = Shifts.of(solver)
     own = slice(shifts.prior.basis.shape[1], None)
@@ -112,7 +112,7 @@ class _Residual:
     def _explained(self, one: Field) -> tuple[float, float]:
         """The misfit that its waves would remove, for each that the data determine; their shift."""
         shifts, (rigid, inverse, pulled, rigid_step) = self._shifts, self._rigid
-        flows = replace(self.motion, fields=(one,), in_courses=False).flows(shifts.middles)
+        flows = replace(self.motion, fields=(one,)).flows(shifts.middles)
         links = products(rigid, shifts.tied, flows)
         slope = np.tensordot(pulled[..., 2], flows, 3) + rigid_step @ links
         bend = products(flows, shifts.tied, flows) - links.T @ inverse @ links

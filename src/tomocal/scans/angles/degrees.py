@@ -64,7 +64,7 @@ def complete_angles(
         degrees = in_stack_order(degrees, raw, order, lambda a: roughness(sample[used], a[used]))
         source = f"from {raw.angles.source}"
         source += ", negated since its maker counts the other way" * raw.angles.negated
-    raw.notes.append(f"Angles: {degrees.min():.6g}° to {degrees.max():.6g}°, {source}.")
+    raw.notes.append(f"Angles: {degrees.min():z.6g}° to {degrees.max():z.6g}°, {source}.")
     return degrees
 
 
