@@ -36,6 +36,8 @@ class Start:
     decisions: tuple[Decision, ...] = ()
     motion: Motion | None = None
     unsteady: tuple[Level, Holdout] | None = None
+    further_variances: Array | float = 0.0
+    """See `Review`."""
 
 
 def conclude(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -117,19 +118,6 @@ def fit_geometry(
         data, nominal, estimate, task, head, watch
     )
     depth = _judged_depth(levels)
-    solver, levels = _with_noise_bounded(solver, levels, holdout, descent)
-    further = np.zeros(len(solver.model.blocks))
-    if solver.level.is_volume and (task.may_move or "motion" in estimate):
-        times = np.linspace(0, 1, nominal.views) if task.times is None else task.times
-        search = MotionSearch(solver, levels[:depth], times, watch)
-        moving, decision = search.result(is_asked="motion" in estimate)
-        start = replace(start, decisions=(decision,))
-        if moving:
-            moving = search.carried_on(moving, levels[depth:])
-            motion = motion_of(moving.solver.basis, moving.fields)
-            start = replace(start, motion=motion, unsteady=(levels[-1], holdout))
-            further = imitable_variances(moving)
-            solver, levels, holdout = steadied(moving, levels, depth, holdout)
     solver, far_off = with_lone_views_tried(solver, levels[:depth])
     if any(solver.values(block.name).any() for block in descent.hidden(solver)):
         solver = descent.onwards(solver, [solver.level])  # A coarser level was misled.
@@ -143,7 +131,7 @@ def fit_geometry(
         holdout,
         generator,
         far_off,
-        further,
+        start.further_variances,
     )
     solver = replace(review.reviewed)
     descent.wanted = wanted.without([block.name for block in descent.waiting(solver)])
@@ -206,15 +194,22 @@ def _without_outliers(
     """The fit as it goes to its review.
 
     Outliers spoil the first guesses, the grid and the scale, so all is done again without them.
+    The views beside a sudden slip look like outliers, until the motion is fitted.
     """
     fewest = max(_FEWEST_VIEWS, _LEAST_SHARE_KEPT * data.used_views().sum())
     with_outliers: tuple[Level, ...] = ()
     for restarts_left in reversed(range(_MOST_RESTARTS + 1)):
         solver, descent, levels, holdout, start = _begun(data, nominal, estimate, task, head, watch)
         cleaner, judged = None, levels[: _judged_depth(levels)]
+        moving = partial(_with_motion, descent, levels, holdout, start, task, estimate)
+        found = None
         for level in judged:
             solver = solver if level is levels[0] else descent.onwards(solver, [level])
             views = outlying_views(solver, finished=level is judged[-1])
+            if views.any() and level is judged[-1] and _may_move(solver, task, estimate):
+                found = moving(solver)
+                solver = found[0] if found[-1].motion else solver
+                views = outlying_views(solver, finished=True)
             if restarts_left and views.any() and (data.used_views() & ~views).sum() >= fewest:
                 cleaner, with_outliers = data.without_views(views), with_outliers or start.rough
                 break
@@ -223,7 +218,41 @@ def _without_outliers(
         if cleaner is None:
             break
         data = cleaner
+    solver, descent, levels, holdout, start = found or moving(solver)
     return solver, descent, levels, holdout, replace(start, rough=start.rough + with_outliers)
+
+
+def _may_move(solver: Solver, task: Task, estimate: Collection[str]) -> bool:
+    return solver.level.is_volume and (task.may_move or "motion" in estimate)
+
+
+def _with_motion(
+    descent: Descent,
+    levels: list[Level],
+    holdout: Holdout,
+    start: Start,
+    task: Task,
+    estimate: Collection[str],
+    solver: Solver,
+) -> Begun:
+    """If the object moves, the effect of that is taken out of the data."""
+    solver, levels = _with_noise_bounded(solver, levels, holdout, descent)
+    if _may_move(solver, task, estimate):
+        depth, views = _judged_depth(levels), solver.model.nominal.views
+        times = np.linspace(0, 1, views) if task.times is None else task.times
+        search = MotionSearch(solver, levels[:depth], times, descent.on_step)
+        moving, decision = search.result(is_asked="motion" in estimate)
+        start = replace(start, decisions=(decision,))
+        if moving:
+            moving = search.carried_on(moving, levels[depth:])
+            start = replace(
+                start,
+                motion=motion_of(moving.solver.basis, moving.fields),
+                unsteady=(levels[-1], holdout),
+                further_variances=imitable_variances(moving),
+            )
+            solver, levels, holdout = steadied(moving, levels, depth, holdout)
+    return solver, descent, levels, holdout, start
 
 
 def _begun(

@@ -63,8 +63,9 @@ class MotionSearch:
         for level in self.levels[coarsest_with(self.levels, TRIED_COLUMNS) :]:
             steps, iterations = _LATER if moving.fields else _FIRST
             moving, rival = moving.moved_to(level), rival.moved_to(level)
-            moving.fields = moving.fields or [moving.around().next_field(self._size)[0]]
-            now = self._with_more_fields(self._refined(moving, steps, iterations), iterations)
+            tried = [moving] if moving.fields else self._with_first_fields(moving)
+            now = min((self._refined(one, steps, iterations) for one in tried), key=_held_out)
+            now = self._with_more_fields(now, iterations)
             moving, rival = now.solver, (then := self._refined(rival, *_LATER)).solver
         gain = judge.ViewGain.of(now.held_out[0], then.held_out[0])
         decision = judge.decided(gain, moving.fields[0].size / self._voxel)
@@ -83,6 +84,13 @@ class MotionSearch:
             model = now.solver.model.freeing([block.name for block in asked])
             now = replace(now.solver, model=model).around()
         return self._refined(now, 2, iterations)
+
+    def _with_first_fields(self, solver: MovingSolver) -> list[MovingSolver]:
+        """A view shows one direction only, so a steady creep can pass for a quite other course."""
+        now, creep = solver.around(), self.times - self.times.mean()
+        return [
+            replace(solver, fields=[now.next_field(self._size, one)[0]]) for one in (None, creep)
+        ]
 
     def _with_more_fields(self, now: Moving, iterations: int) -> Moving:
         while len(now.fields) < _MOST_FIELDS and (guess := self._guess(now)):
@@ -153,3 +161,7 @@ class MotionSearch:
     @property
     def _size(self) -> float:
         return _USUAL_SIZE * self._voxel
+
+
+def _held_out(now: Moving) -> float:
+    return float(np.log(now.held_out[0]).mean())

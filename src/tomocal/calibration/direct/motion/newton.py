@@ -119,22 +119,28 @@ class MotionSystem:
             found.append(replace(one, field_sd=math.sqrt(max(float(squared), 0))))
         return found
 
-    def next_field(self, size: float, generator: np.random.Generator) -> tuple[Field, float]:
+    def next_field(self, size: float, first: Array, is_held: bool) -> tuple[Field, float]:
         """The one that best explains the residual, and the share of its square that it removes.
 
-        That is the top singular pair of the misfit's slope in each view's own displacement.
+        That is the top singular pair of the misfit's slope in each view's own displacement, by
+        powers from the `first` course. If that `is_held`, only its size changes.
         """
         one, weights = Field.expected(self.flows.basis, size), self.linear.system.weights
         covariance, residual = self._covariance(one), self.linear.residual
         weighted = weights * self._beyond_blocks(residual)[0]
-        course = beside(weighted, generator.normal(size=len(weighted)))
-        for _ in range(_POWER_STEPS):
+        course = beside(weighted, first)
+        for _ in range(1 if is_held else _POWER_STEPS):
             back = self.states.rough.transposed(weighted * (course - course.mean())[:, None, None])
             pull = self.flows.transposed(back[0]).flatten()
             waves = (covariance @ (pull / pull.norm().clamp(min=1e-30))).view(3, -1)
             plane = self._beyond_blocks(self.states.rough(self.flows(waves)[None]))[0]
             slopes, bends = (plane * weighted).sum((1, 2)), (weights * plane.square()).sum((1, 2))
-            course = slopes / (bends + _UNIMITATED * bends.mean()).clamp(min=1e-30)
+            stiffness = (bends + _UNIMITATED * bends.mean()).clamp(min=1e-30)
+            course = (
+                course * (course @ slopes) / (course**2 @ stiffness)
+                if is_held
+                else slopes / stiffness
+            )
         removed = (slopes**2 / bends.clamp(min=1e-30)).sum()
         found, amounts, share = download(waves, course, removed / (weights * residual**2).sum())
         return self._pinned([replace(one, waves=found, course=amounts)])[0], float(share)

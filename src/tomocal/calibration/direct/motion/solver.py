@@ -132,9 +132,12 @@ class Moving:
         left = products[:, -1, -1] + (change.mT @ (bend @ change - 2 * slope))[:, 0, 0]
         return left.clip(1e-30) / areas, change[..., 0].astype(float)
 
-    def next_field(self, size: float) -> tuple[Field, float]:
+    def next_field(self, size: float, course: Array | None = None) -> tuple[Field, float]:
         """See `MotionSystem.next_field`."""
-        return self.system.next_field(size, np.random.default_rng(self.solver.settings.seed))
+        drawn = np.random.default_rng(self.solver.settings.seed).normal(
+            size=len(self.solver.hidden)
+        )
+        return self.system.next_field(size, drawn if course is None else course, course is not None)
 
     def after_step(self, iterations: int) -> "Moving":
         solver, still, system, stride = self.solver, self.still, self.system, self.solver.stride
