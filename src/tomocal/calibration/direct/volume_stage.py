@@ -23,6 +23,7 @@ from tomocal.model.blocks.slant import slanted
 # The most ray samples in a projection. Binned to so few, a fit takes about a minute.
 _MOST_SAMPLES, _FEWEST_COLUMNS = 1e9, 64
 _CLEAR_LEAD, _OVERDRAFT = 0.02, 3
+_SIGNS = "direction", "lean_sign"
 _FLAT = (
     "It fits far better than one square to the rays. Such a detector shows neither the source's "
     "distance nor the sign of the laminography angle, so both stay as stated."
@@ -33,6 +34,27 @@ def fit_volume(
     source: Source, estimate: Collection[str], task: Task, head: ScanGeometry | None
 ) -> Calibration:
     """The image is empty. `head` is a geometry known to be close."""
+    found = _fitted(source, estimate, task, head, tries_signs=True)
+    if not (found.geometry.motion and any(d.kept for d in found.decisions if d.unknown in _SIGNS)):
+        return found
+    # A motion can mislead the first, rigid fits, and more fields then imitate the perspective.
+    given = _fitted(source, estimate, task, head, tries_signs=False)
+    assert found.evidence and given.evidence
+    lead = math.log(given.evidence.calibrated_rms / found.evidence.calibrated_rms)
+    return found if lead > _CLEAR_LEAD or _fields(given) > _fields(found) else given
+
+
+def _fields(found: Calibration) -> int:
+    return len(found.geometry.motion.sizes) if found.geometry.motion else 0
+
+
+def _fitted(
+    source: Source,
+    estimate: Collection[str],
+    task: Task,
+    head: ScanGeometry | None,
+    tries_signs: bool,
+) -> Calibration:
     nominal = source.geometry
     _check(nominal, estimate)
     factor = volume_factor(nominal, task)
@@ -49,7 +71,10 @@ def fit_volume(
     begun = rising(binned, task.start.get("helix", 0.0) * binned.pixel_size_at_axis)
     data = without_sparse_ends(data, begun)
     if nominal.crosses_slices:
-        survey, decisions = _best_signs(given := Survey.of_nominal(data, begun, task.settings))
+        given = Survey.of_nominal(data, begun, task.settings)
+        survey, decisions = (
+            _best_signs(given) if tries_signs else (given, [_direction(False, True)])
+        )
         if "slant" in estimate and nominal.lean_deg and nominal.is_cone and not nominal.is_slanted:
             survey, decisions = _flat_if_better(given, survey, decisions)
         binned = binned.turning_like(survey.geometry)
