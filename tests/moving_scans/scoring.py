@@ -7,8 +7,7 @@ from unittest import mock
 
 import numpy as np
 from scipy import ndimage
-from troubled_cones.scoring import placed_landmarks
-from troubled_paths.scoring import truth_on
+from troubled_paths.scoring import placed, truth_on
 
 from moving_scans.cases import make_case, name_of
 
@@ -30,12 +29,6 @@ def calibrated(case, **settings):
 
     with warnings.catch_warnings(action="ignore", category=tomocal.TomocalWarning):
         return tomocal.calibrate(case.counts, **case.keywords | settings)
-
-
-def placed(case, result):
-    """The landmarks' voxels in the result's image, and the RMS pixels left."""
-    middle = np.divide(result.voxels.shape, 2)
-    return placed_landmarks(result.project_points, case.landmarks, middle)
 
 
 def image_db(case, result):
