@@ -30,3 +30,13 @@ def test_a_direction_far_steeper_than_expected_stays_learnt_when_the_misfit_chan
         for step in range(4):
             place = place + descent.step(bend @ (place - lowest), afresh=not step)
     np.testing.assert_allclose(place + descent.made_safe(), lowest, atol=0.01)
+
+
+def test_it_stays_in_a_narrow_valley_that_is_far_steeper_than_expected_in_all_directions():
+    """Views that are moved too far match nothing, and so feel no pull back."""
+    generator = np.random.default_rng(0)
+    bends, place = generator.uniform(8, 16, 40), generator.uniform(-0.5, 0.5, 40)
+    descent = Bfgs(np.eye(40), lambda step: np.abs(step).max() / 0.4)
+    for step in range(16):
+        place = place + descent.step(bends * place * np.exp(-(place**2)), afresh=not step % 4)
+    assert np.abs(place + descent.made_safe()).max() < 0.01

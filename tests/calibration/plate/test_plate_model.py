@@ -65,7 +65,9 @@ def test_the_pull_on_a_shifted_view_is_its_stiffness_times_the_shift(monkeypatch
         ]
 
     areas = patches.moments()[:, 2, 2]
-    expected = np.tensordot(areas, stiffness(TEXTURE, TILTS, canvas, patches)[:, 0, 4], 1)
+    expected = np.tensordot(
+        areas, stiffness(TEXTURE, TILTS, canvas, patches.seen_by(canvas.insides))[:, 0, 4], 1
+    )
     np.testing.assert_allclose(
         (pulled(0.05) - pulled(-0.05)) / 0.1, expected, atol=0.1 * expected[4]
     )

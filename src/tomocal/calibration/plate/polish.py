@@ -18,6 +18,9 @@ _MOST_VOXELS = 6e6
 _ROUNDS, _STEPS = 6, 4
 # A round that moves the views against each other by less, in the canvas's pixels, is the last.
 _SETTLED = 0.01
+# Known heights can make a thick plate far stiffer than foreseen. So the first step moves no view by
+# more of the canvas's pixels than this, and the slope after it shows by how much.
+_REACH = 0.4
 _FIRST_STEP, _FIRST_TURN = 0.6, 0.25
 # Finer pixels are tried while they promise this many times the information.
 _WORTHWHILE = 4.0
@@ -38,7 +41,8 @@ def with_layers(
         return None
     layers, shifts = Layers(solver.texture, solver.tilts, canvas, heights), Shifts.of(solver)
     flows = shifts.flows(solver)
-    bfgs = Bfgs(_cautious(solver, shifts, flows))
+    by_view = flows[shifts.inner].mean(0) / (_REACH * canvas.pitch)
+    bfgs = Bfgs(_cautious(solver, shifts, flows), lambda step: np.abs(by_view @ step).max())
     for done in range(rounds):
         solver.weighed = layers.learn(
             solver.canvas(), solver.weighed, settings.seed + done, 1 + (not done)
