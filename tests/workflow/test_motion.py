@@ -71,6 +71,13 @@ def check_it_is_not_applied_to_another_scan(case, result):
     assert other.geometry.motion is None and "is not applied" in " ".join(other.warnings)
 
 
+def test_the_views_beside_a_sudden_slip_are_not_left_out(real_data):
+    """No rigid fit explains views 13 to 15 of this scan."""
+    case = make_case(1014, real_data)
+    result = calibrated(case, reconstruction="fbp")
+    assert result.used.all() and placed(case, result)[1] < 0.1
+
+
 def test_a_steady_object_keeps_no_motion_even_if_asked(real_data):
     case = make_case(SEED, real_data, VIEWS, ("cone",))
     result = calibrated(case, estimate=["centre", "tilt", "motion"], reconstruction="fbp", time=1)
