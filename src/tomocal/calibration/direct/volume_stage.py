@@ -73,7 +73,7 @@ def _fitted(
     if nominal.crosses_slices:
         given = Survey.of_nominal(data, begun, task.settings)
         survey, decisions = (
-            _best_signs(given) if tries_signs else (given, [_direction(False, True)])
+            _best_signs(given) if tries_signs else (given, [_direction(False, shows=False)])
         )
         if "slant" in estimate and nominal.lean_deg and nominal.is_cone and not nominal.is_slanted:
             survey, decisions = _flat_if_better(given, survey, decisions)
