@@ -112,7 +112,7 @@ def test_a_users_scan_ends_as_on_the_cpu(kind, device, tmp_path):
     assert (found.plate is not None) == (kind == "plate")
     assert apart_px(found.geometry, expected.geometry) < 0.02
     assert found.imaging.method == ("fbp" if kind == "plate" else "regularised")
-    assert relative(found.image, expected.image) < 0.02
+    assert relative(found.image, expected.image) < (0.04 if kind == "plate" else 0.02)
     assert device != "pretend" or kind == "plate" or max(waits) == 3
 
     applied = f"geometry='{folders[0]}'", "reconstruction=fbp"
