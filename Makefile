@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: setup demo test lint benchmark-setup
+.PHONY: setup demo test test-all lint benchmark-setup
 
 setup: $(READY)
 
@@ -16,8 +16,9 @@ demo: $(READY)
 	$(BIN)/tomocal demo
 
 # One thread for each test process: OpenMP threads that share cores spin against each other.
-test: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+test: SELECTED = -m "not slow"
+test test-all: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(SELECTED)
 
 lint: $(READY)
 	$(BIN)/ruff check .

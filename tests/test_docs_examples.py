@@ -57,7 +57,7 @@ def test_the_mri_operator_is_the_fourier_sum_and_has_its_gradients(mri):
 @pytest.mark.parametrize(
     ("method", "delays"),
     [
-        ("spline", (0.5, -0.5, 0.1)),
+        pytest.param("spline", (0.5, -0.5, 0.1), marks=pytest.mark.slow),
         ("spline", (-0.6, -0.6, 0.0)),
         ("image", (0.5, -0.5, 0.1)),
         ("image", (1.0, -0.8, 0.2)),

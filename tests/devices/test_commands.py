@@ -91,7 +91,13 @@ def apart_px(first, second):
 
 
 @devices
-@pytest.mark.parametrize("kind", [*SCANS, "plate"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param(one, marks=[pytest.mark.slow] * (one == "laminography"))
+        for one in [*SCANS, "plate"]
+    ],
+)
 @with_pretend_devices
 def test_a_users_scan_ends_as_on_the_cpu(kind, device, tmp_path):
     scan, waits, step = scan_in(tmp_path, kind), [], Solver.step

@@ -153,7 +153,13 @@ def test_a_long_epoch_is_saved_on_the_way(fit, monkeypatch):
 
 @pytest.mark.parametrize(
     "options",
-    [("data.workers=1",), ("trainer=ddp", "trainer.devices=2", "trainer.precision=32-true")],
+    [
+        ("data.workers=1",),
+        pytest.param(
+            ("trainer=ddp", "trainer.devices=2", "trainer.precision=32-true"),
+            marks=pytest.mark.slow,
+        ),
+    ],
     ids=["workers", "two processes"],
 )
 def test_the_command_ends_on_sigterm_with_a_message_and_resumes(command, options, tmp_path):

@@ -71,6 +71,7 @@ def check_it_is_not_applied_to_another_scan(case, result):
     assert other.geometry.motion is None and "is not applied" in " ".join(other.warnings)
 
 
+@pytest.mark.slow
 def test_the_views_beside_a_sudden_slip_are_not_left_out(real_data):
     """No rigid fit explains views 13 to 15 of this scan."""
     case = make_case(1014, real_data)
