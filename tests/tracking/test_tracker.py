@@ -35,6 +35,7 @@ def no_account(tmp_path, monkeypatch):
 
 def read_run(path):
     """The records of a run-*.wandb file, which is a LevelDB log after seven bytes of header."""
+    wandb.teardown()  # W&B's service may still be writing after a run has finished.
     data, position, payload, records = path.read_bytes(), 7, b"", []
     while position + 7 <= len(data):
         if (left := BLOCK - position % BLOCK) < 7:
