@@ -10,9 +10,11 @@ from moving_scans import make_case
 from moving_scans.scoring import calibrated, image_db, placed
 
 import tomocal
+from tomocal.calibration.direct import DirectMethod, Survey, read_binned
 from tomocal.scans import scan_from_arrays
 from tomocal.workflow import apply_geometry, regularised_volume
 from tomocal.workflow.slabs import Volume
+from tomocal.workflow.source import ScanSource
 
 SEED, VIEWS = 10, 40
 
@@ -77,6 +79,23 @@ def test_the_views_beside_a_sudden_slip_are_not_left_out(real_data):
     case = make_case(1014, real_data)
     result = calibrated(case, reconstruction="fbp")
     assert result.used.all() and placed(case, result)[1] < 0.1
+
+
+@pytest.mark.slow
+def test_a_drying_object_is_not_taken_for_a_drifting_scanner(real_data):
+    """Magnifications, tilts and angles that all drift predict its views as well."""
+    case = make_case(1002, real_data)
+    result = calibrated(case, reconstruction="fbp")
+    assert "motion" in result.kept and "scale" not in result.kept
+    assert result.verdict == "improved" and placed(case, result)[1] < 0.15
+
+
+def test_a_moving_plate_is_fitted_in_its_layer(real_data):
+    """A deep volume imitates the motion, and so fits better."""
+    case = make_case(1005, real_data)
+    scan = scan_from_arrays(case.counts, **case.keywords)
+    data = read_binned(ScanSource(scan), 1)
+    assert Survey.of_nominal(data, scan.geometry, DirectMethod()).volume.slices <= 20
 
 
 def test_a_steady_object_keeps_no_motion_even_if_asked(real_data):

@@ -37,6 +37,20 @@ def test_jerks_of_a_cut_off_object_are_followed():
     assert np.diff(beyond_translation(starts(true, 60)[0], true)).std() < 1
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_profile_that_changes_slowly_is_not_matched_far_off(seed):
+    """Half a turn apart, the profiles of this long object have nothing in common."""
+    generator, rows = np.random.default_rng(seed), np.arange(48.0)
+    shifts, turns = generator.normal(0, 2, 120), np.linspace(0, np.pi, 120)[:, None]
+    waves, phases = generator.uniform([[0.3], [0]], [[1.2], [2 * np.pi]], (2, 2, 12)).swapaxes(0, 1)
+    one, other = np.cos((rows - shifts[:, None])[..., None, None] * waves + phases).sum(-1).T
+    profiles = 20 + np.cos(turns) * one.T + np.sin(turns) * other.T
+    values = torch.from_numpy(profiles[..., None] * np.exp(-(((rows - 23.5) / 6) ** 2)))[None]
+    model = Model(ScanGeometry(np.arange(120) * 3.0, 48, 48)).only(["shifts_along"])
+    table = starting_tables(Measurements(values, torch.ones_like(values)), model)[0]
+    assert np.ptp(np.diff(model.geometry(table).shift_v_px - shifts)) < 2
+
+
 def test_opposite_views_mirror_each_other_only_in_a_true_full_turn():
     labels = ScanGeometry(np.arange(90) * 4.0, 64, 1, centre_px=12.3)
     ratios = [

@@ -1,8 +1,7 @@
 """A whole direct fit of data in memory: start, descend, and judge."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -114,11 +113,10 @@ def fit_geometry(
             f"Calibration needs at least {_FEWEST_VIEWS} usable views of {_FEWEST_COLUMNS} "
             f"columns; this scan has {given.sum()} of {nominal.columns}."
         )
-    solver, descent, levels, holdout, start = _without_outliers(
-        data, nominal, estimate, task, head, watch
-    )
+    fit = _without_outliers(data, nominal, estimate, task, head, watch)
+    descent, levels, holdout, start = fit.descent, fit.levels, fit.holdout, fit.start
     depth = _judged_depth(levels)
-    solver, far_off = with_lone_views_tried(solver, levels[:depth])
+    solver, far_off = with_lone_views_tried(fit.solver, levels[:depth])
     if any(solver.values(block.name).any() for block in descent.hidden(solver)):
         solver = descent.onwards(solver, [solver.level])  # A coarser level was misled.
     hidden = [block for block in descent.hidden(solver) if not solver.values(block.name).any()]
@@ -180,7 +178,15 @@ def _judged_depth(levels: list[Level]) -> int:
     return max(affordable, 1 + coarsest_with(levels, JUDGED_COLUMNS))
 
 
-Begun = tuple[Solver, Descent, list[Level], Holdout, Start]
+@dataclass(frozen=True, eq=False)
+class _Underway:
+    """A fit on its way to the review."""
+
+    solver: Solver
+    descent: Descent
+    levels: list[Level]
+    holdout: Holdout
+    start: Start
 
 
 def _without_outliers(
@@ -190,69 +196,65 @@ def _without_outliers(
     task: Task,
     head: Head | None,
     watch: _Watch,
-) -> Begun:
-    """The fit as it goes to its review.
-
-    Outliers spoil the first guesses, the grid and the scale, so all is done again without them.
-    The views beside a sudden slip look like outliers, until the motion is fitted.
-    """
+) -> _Underway:
+    """Outliers spoil the first guesses, the grid and the scale, so all is done again without."""
     fewest = max(_FEWEST_VIEWS, _LEAST_SHARE_KEPT * data.used_views().sum())
     with_outliers: tuple[Level, ...] = ()
     for restarts_left in reversed(range(_MOST_RESTARTS + 1)):
-        solver, descent, levels, holdout, start = _begun(data, nominal, estimate, task, head, watch)
-        cleaner, judged = None, levels[: _judged_depth(levels)]
-        moving = partial(_with_motion, descent, levels, holdout, start, task, estimate)
-        found = None
-        for level in judged:
-            solver = solver if level is levels[0] else descent.onwards(solver, [level])
-            views = outlying_views(solver, finished=level is judged[-1])
-            if views.any() and level is judged[-1] and _may_move(solver, task, estimate):
-                found = moving(solver)
-                solver = found[0] if found[-1].motion else solver
-                views = outlying_views(solver, finished=True)
-            if restarts_left and views.any() and (data.used_views() & ~views).sum() >= fewest:
-                cleaner, with_outliers = data.without_views(views), with_outliers or start.rough
+        begun = _begun(data, nominal, estimate, task, head, watch)
+        for fit, views, is_finished in _checked_stages(begun, task, estimate):
+            if not restarts_left:
+                continue
+            if views.any() and (data.used_views() & ~views).sum() >= fewest:
+                data, with_outliers = data.without_views(views), with_outliers or fit.start.rough
                 break
-        if restarts_left:
-            cleaner = cleaner or without_outlying_pixels(data, solver)
-        if cleaner is None:
+            if is_finished and (cleaner := without_outlying_pixels(data, fit.solver)):
+                data = cleaner
+                break
+        else:
             break
-        data = cleaner
-    solver, descent, levels, holdout, start = found or moving(solver)
-    return solver, descent, levels, holdout, replace(start, rough=start.rough + with_outliers)
+    return replace(fit, start=replace(fit.start, rough=fit.start.rough + with_outliers))
 
 
-def _may_move(solver: Solver, task: Task, estimate: Collection[str]) -> bool:
-    return solver.level.is_volume and (task.may_move or "motion" in estimate)
+def _checked_stages(
+    fit: _Underway, task: Task, estimate: Collection[str]
+) -> Iterator[tuple[_Underway, NDArray[np.bool_], bool]]:
+    """The fit as it goes on, its outlying views, and whether it is on the judged level.
+
+    The views beside a sudden slip look like outliers until the motion is fitted, and a motion
+    hides those that are.
+    """
+    first, *finer = fit.levels[: _judged_depth(fit.levels)]
+    for level in finer:
+        yield fit, outlying_views(fit.solver, finished=False), False
+        fit = replace(fit, solver=fit.descent.onwards(fit.solver, [level]))
+    views = outlying_views(fit.solver, finished=True)
+    may_move = first.is_volume and (task.may_move or "motion" in estimate)
+    if not (may_move and views.any()):
+        yield fit, views, True
+    fit = _with_noise_bounded(fit)
+    fit = _with_motion(fit, task, "motion" in estimate) if may_move else fit
+    yield fit, outlying_views(fit.solver, finished=True) if fit.start.motion else views, may_move
 
 
-def _with_motion(
-    descent: Descent,
-    levels: list[Level],
-    holdout: Holdout,
-    start: Start,
-    task: Task,
-    estimate: Collection[str],
-    solver: Solver,
-) -> Begun:
+def _with_motion(fit: _Underway, task: Task, is_asked: bool) -> _Underway:
     """If the object moves, the effect of that is taken out of the data."""
-    solver, levels = _with_noise_bounded(solver, levels, holdout, descent)
-    if _may_move(solver, task, estimate):
-        depth, views = _judged_depth(levels), solver.model.nominal.views
-        times = np.linspace(0, 1, views) if task.times is None else task.times
-        search = MotionSearch(solver, levels[:depth], times, descent.on_step)
-        moving, decision = search.result(is_asked="motion" in estimate)
-        start = replace(start, decisions=(decision,))
-        if moving:
-            moving = search.carried_on(moving, levels[depth:])
-            start = replace(
-                start,
-                motion=motion_of(moving.solver.basis, moving.fields),
-                unsteady=(levels[-1], holdout),
-                further_variances=imitable_variances(moving),
-            )
-            solver, levels, holdout = steadied(moving, levels, depth, holdout)
-    return solver, descent, levels, holdout, start
+    levels, depth = fit.levels, _judged_depth(fit.levels)
+    times = np.linspace(0, 1, len(fit.solver.table)) if task.times is None else task.times
+    search = MotionSearch(fit.solver, levels[:depth], times, fit.descent.on_step)
+    moving, decision = search.result(is_asked)
+    start = replace(fit.start, decisions=(decision,))
+    if not moving:
+        return replace(fit, start=start)
+    moving = search.carried_on(moving, levels[depth:])
+    start = replace(
+        start,
+        motion=motion_of(moving.solver.basis, moving.fields),
+        unsteady=(levels[-1], fit.holdout),
+        further_variances=imitable_variances(moving),
+    )
+    solver, levels, holdout = steadied(moving, levels, depth, fit.holdout)
+    return _Underway(solver, fit.descent, levels, holdout, start)
 
 
 def _begun(
@@ -262,7 +264,7 @@ def _begun(
     task: Task,
     head: Head | None,
     watch: _Watch,
-) -> Begun:
+) -> _Underway:
     """The fit at the end of its coarsest level."""
     signed = is_signed(data)
     data = low_pass_filtered(data) if signed else data
@@ -270,7 +272,7 @@ def _begun(
     data = replace(data, values=data.values / scale, grain=data.grain / scale)
     settings = replace(task.settings, nonnegative=task.settings.nonnegative and not signed)
     holdout = Holdout.draw(data, np.random.default_rng(settings.seed))
-    law = NoiseLaw.measure(data.values, data.weights)
+    law = NoiseLaw.measure(data.values, data.weights, scale if task.transmission else np.inf)
     peak = float(torch.quantile(data.values.amax((0, 2, 3)), 0.9)) or 1.0
     model = replace(
         Model.asked_for(nominal, estimate, task.known),
@@ -311,19 +313,19 @@ def _begun(
         model, task.grid is not None, levels[_judged_depth(levels) - 1].data.factor, watch
     )
     solver = descent.begin(solver)
-    return solver, descent, levels, holdout, Start(scale, () if head else (levels[0],), rival_px)
+    start = Start(scale, () if head else (levels[0],), rival_px)
+    return _Underway(solver, descent, levels, holdout, start)
 
 
-def _with_noise_bounded(
-    solver: Solver, levels: list[Level], holdout: Holdout, descent: Descent
-) -> tuple[Solver, list[Level]]:
+def _with_noise_bounded(fit: _Underway) -> _Underway:
     """Sharp detail passes for noise in the data, but no fit predicts unseen pixels below noise."""
+    solver, holdout = fit.solver, fit.holdout
     share = min(1.0, rms(holdout.errors(solver)) / holdout.noise) or 1.0
     own, *levels = (
-        replace(one, white_noise=share * one.white_noise) for one in (solver.level, *levels)
+        replace(one, white_noise=share * one.white_noise) for one in (solver.level, *fit.levels)
     )
     noise = min(solver.noise, max(own.white_noise, solver.misfit()))
     bounded = replace(solver, level=own, noise=noise)
     if noise < solver.noise / 2:  # The image was smoothed far too much.
-        descent.refine(bounded, own.schedule(solver.settings.effort)[0])
-    return bounded, levels
+        fit.descent.refine(bounded, own.schedule(solver.settings.effort)[0])
+    return replace(fit, solver=bounded, levels=levels)

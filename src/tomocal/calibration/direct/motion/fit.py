@@ -23,7 +23,7 @@ from tomocal.model.motion import Field
 _ONE_IN, _MOST_FIELDS = 8, 4
 # A trial is worthwhile if parts of the views lie displaced by this much, and if one linearised
 # field removes this share of the squared misfit.
-_TELLING_PX, _TELLING_SHARE = 0.05, 0.05
+_TELLING_PX, _TELLING_SHARE = 0.03, 0.05
 # Coarse voxels make up motion, so there a further field must remove this share of the error.
 _COARSE_SHARE = 0.25
 # In voxels: how large a field is expected to be, and how large its first guess must be.
@@ -51,6 +51,7 @@ class MotionSearch:
         """Unless it `is_asked` for, a motion is tried only if the residual shows one."""
         if len(self._order) < judge.FEWEST_HIDDEN * _ONE_IN:
             return None, judge.TOO_FEW_VIEWS
+        is_asked |= self._shrinks
         # A field in the air can remove an uneven background, but that displaces no detail.
         if not (is_asked or displaced_px(self.rigid) > _TELLING_PX):
             return None, judge.NO_SIGN
@@ -60,6 +61,7 @@ class MotionSearch:
         hidden = np.isin(np.arange(len(self.times)), self._order[1:-1][_ONE_IN // 2 :: _ONE_IN])
         rival = replace(self._start, hidden=hidden)
         moving, held = self._without_stand_ins(rival, now.equivalents)
+        rival = moving if self._shrinks else rival
         for level in self.levels[coarsest_with(self.levels, TRIED_COLUMNS) :]:
             steps, iterations = _LATER if moving.fields else _FIRST
             moving, rival = moving.moved_to(level), rival.moved_to(level)
@@ -140,6 +142,16 @@ class MotionSearch:
                 widths[:, column] = jitter
         model = solver.model.without([block.name for block in held])
         return replace(solver, table=table, widths=widths, model=model), held
+
+    @cached_property
+    def _shrinks(self) -> bool:
+        """Whether the magnification drifts further than a scanner's does.
+
+        Then the object has changed its size, and the drifts that imitate that are no rival to it.
+        """
+        model = self.rigid.model
+        drift = gaussian_filter1d(self.rigid.values("scale")[self._order], _DRIFT_VIEWS)
+        return bool(drift.std() > model.first_widths()[0, model.index["scale"]])
 
     @cached_property
     def _start(self) -> MovingSolver:

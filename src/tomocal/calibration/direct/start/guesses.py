@@ -23,6 +23,8 @@ Array = NDArray[np.float64]
 # Jitter below this share of the detector's width is left to the fit.
 _LARGE_JITTER = 0.01
 _LEAST_OVERLAP, _PAIRS = 0.1, 32
+# The share of the views that a profile is compared with.
+_REMEMBERED = 0.125
 _FIELDS = {
     "angles": "angles_deg",
     "shifts_along": "shift_v_px",
@@ -145,13 +147,17 @@ def _centres_of_mass(views: Array) -> Array:
 
 
 def _profile_shifts(views: Array) -> Array:
-    """A slice's mass is the same from every side, so the profiles along the axis must agree."""
+    """A slice's mass is the same from every side, so the profiles along the axis must agree.
+
+    They change slowly in a cone, or if the object does. So each is matched with the mean of those
+    just before it, on the way there and back.
+    """
     slopes = gaussian_filter1d(views.sum(2), 1.0, order=1, mode="nearest")
-    reference, shifts = slopes[len(slopes) // 2], np.zeros(len(slopes))
-    for _ in range(2):
-        shifts = np.array([_best_lag(slope[:, None], reference[:, None])[0] for slope in slopes])
-        moved = [shift(slope, -lag, order=1) for slope, lag in zip(slopes, shifts, strict=True)]
-        reference = np.mean(moved, axis=0)
+    reference, shifts, order = slopes[0], np.zeros(len(slopes)), [*range(len(slopes))]
+    for count, view in enumerate(order + order[::-1], 1):
+        shifts[view] = _best_lag(slopes[view][:, None], reference[:, None])[0]
+        moved = shift(slopes[view], -shifts[view], order=1)
+        reference = reference + (moved - reference) / min(count, 1 + _REMEMBERED * len(order))
     return shifts
 
 

@@ -22,23 +22,26 @@ _WORTHWHILE = 0.45
 
 def thinner_volumes(
     whole: VolumeGrid, image: Tensor, grid: VolumeGrid, geometry: ScanGeometry
-) -> Iterator[VolumeGrid]:
+) -> Iterator[tuple[VolumeGrid, float]]:
     """Parts of `whole` around the detail of a rough `image` on `grid`, the thinnest first.
 
+    Each comes with the share of the detail that it leaves out.
     No view shows at what height an even layer lies, so only detail counts.
     """
     seen = min(grid.size, round(geometry.columns * geometry.pixel_size_at_axis / grid.pixel_size))
     middle = grid.middle_rows(seen)
     detail = torch.hypot(*gradient(image[:, middle, middle])).square().mean((1, 2)).cpu().numpy()
+    heights = grid.middle + grid.pixel_size * (np.arange(grid.slices) - (grid.slices - 1) / 2)
     for share in _FAINT:
-        slices = np.flatnonzero(detail >= share * detail.max())[[0, -1]] - (grid.slices - 1) / 2
-        ends = grid.middle + grid.pixel_size * (slices + _MARGIN_VOXELS * np.array([-1, 1]))
+        ends = heights[detail >= share * detail.max()][[0, -1]]
+        ends += grid.pixel_size * _MARGIN_VOXELS * np.array([-1, 1])
         size = 2 * _reach(geometry, ends) / whole.pixel_size + 4
         size = size if whole.is_filled else min(size, whole.size)
         depth = np.ptp(ends) / whole.pixel_size
         if size**2 * depth < _WORTHWHILE * whole.size**2 * whole.slices:
             size, count = halving_evenly(size, depth)
-            yield replace(whole, size=size, slices=count, middle=float(ends.mean()))
+            outside = detail[heights != heights.clip(*ends)].sum() / (detail.sum() + 1e-30)
+            yield replace(whole, size=size, slices=count, middle=float(ends.mean())), outside
 
 
 def _reach(geometry: ScanGeometry, heights: np.ndarray) -> float:

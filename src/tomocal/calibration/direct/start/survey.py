@@ -30,6 +30,8 @@ _TRIED = [
 _STEPS = 4
 # A thinner volume has fewer voxels to fit the noise with, so its misfit may be this much larger.
 _AS_GOOD = 1.3
+# It cannot imitate a motion either. So one that lacks under this share of the detail is not tried.
+_NEGLIGIBLE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +70,8 @@ class Survey:
     def _thinner(self) -> Iterator[VolumeGrid]:
         fit = self._fit
         assert isinstance(fit.grid, VolumeGrid)
-        for volume in thinner_volumes(self._whole, fit.image, fit.grid, fit.geometry):
-            if self._fitted(volume).misfit() < _AS_GOOD * fit.misfit():
+        for volume, outside in thinner_volumes(self._whole, fit.image, fit.grid, fit.geometry):
+            if outside < _NEGLIGIBLE or self._fitted(volume).misfit() < _AS_GOOD * fit.misfit():
                 yield volume
 
     @cached_property
