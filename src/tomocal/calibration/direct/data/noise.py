@@ -96,6 +96,20 @@ def noise_level(values: Tensor, weights: Tensor) -> float:
     return max(white_noise_level(values, weights), floor) or _LEAST_NOISE
 
 
+def shared_by_neighbours(scores: Tensor, views: int) -> float:
+    """How many times less so many neighbouring `views` tell than independent ones; at least 1.
+
+    Noise averages out between them, but errors of the model recur. `scores` are (view, slice,
+    column) in order of angle.
+    """
+    near = min(4, scores.shape[1]), min(8, scores.shape[2])
+    alone, pooled = (
+        avg_pool3d(scores[None], (count, *near), ceil_mode=True, divisor_override=1).square().sum()
+        for count in (1, views)
+    )
+    return max(1.0, float(pooled / alone.clamp(min=1e-30)))
+
+
 def excess_variance(
     plane: Tensor,
     weights: Tensor,

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 
 from tomocal.calibration.direct.data.measurements import BLURRED_NOISE
-from tomocal.calibration.direct.data.noise import weighted_rms
+from tomocal.calibration.direct.data.noise import shared_by_neighbours, weighted_rms
 from tomocal.calibration.direct.motion.flows import Flows
 from tomocal.calibration.direct.motion.newton import MotionSystem
 from tomocal.calibration.direct.motion.states import States
@@ -89,8 +89,18 @@ class Moving:
         self.still = replace(solver, level=replace(solver.level, data=data))
         self.linear = self.still.linearise(slopes)
         # Neighbours share their noise once they are blurred.
-        variance = (self.still.noise / BLURRED_NOISE) ** 2
+        variance = (self.still.noise / BLURRED_NOISE) ** 2 * self._redundancy()
         self.system = MotionSystem(self.linear, states, flows, self.fields, planes, variance)
+
+    def _redundancy(self) -> float:
+        """Or very many views would outweigh the prior, and bend a field to the voxels' errors."""
+        linear, solver = self.linear, self.solver
+        if (alike := round(len(solver.table) / solver.level.useful_views)) < 2:
+            return 1.0
+        by_angle = np.argsort(solver.model.nominal.angles_deg, kind="stable")
+        detail = torch.gradient(self.still.predicted(), dim=2)[0]
+        scores = detail * linear.system.weights * linear.residual
+        return shared_by_neighbours(scores[beside(scores, by_angle, torch.long)], alike)
 
     @cached_property
     def misfit(self) -> float:

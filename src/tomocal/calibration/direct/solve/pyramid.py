@@ -38,6 +38,11 @@ class Level:
     def in_view(self) -> float:
         return self.grid.in_view if isinstance(self.grid, VolumeGrid) else 1.0
 
+    @property
+    def useful_views(self) -> int:
+        """More than these show little else to its voxels."""
+        return round(3 * self.grid.size_seen_by(self.data.values.shape[-1]) / self.in_view)
+
     def softened(self, factor: int) -> "Level":
         data = self.data.softened(factor)
         averaged = factor * max(1, self.data.values.shape[2] // data.values.shape[2])

@@ -24,10 +24,7 @@ def trial(
     level: Level, geometry: ScanGeometry, free: list[str], settings: DirectSettings, steps: int = 2
 ) -> Solver:
     """A short fit of the `free` unknowns, on no more views than the level can use."""
-    size = level.grid.size_seen_by(level.data.values.shape[-1])
-    views = spread_views(
-        geometry.angles_deg, level.data.used_views(), round(3 * size / level.in_view)
-    )
+    views = spread_views(geometry.angles_deg, level.data.used_views(), level.useful_views)
     model = Model(
         geometry.select_views(views), frozenset(free), angle_prior_deg=settings.angle_prior_deg
     )
