@@ -1,6 +1,7 @@
 """The likelihood in the shifts of small tiles, which follow a motion as well as the geometry."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,15 +42,18 @@ class Shifts:
         links = stiffness(solver.texture, solver.tilts, canvas, solver.used[None])[0] * (1 - own)
         stiff = links * np.minimum(areas[shown, None, :, None], areas[shown, None, None])
         stiff -= stiff.sum(3, keepdims=True) * own
+        # Some links are negative, and parts of a tile need not outweigh them as the whole does.
+        sizes, modes = np.linalg.eigh(stiff)
+        stiff = (modes * sizes.clip(0)[..., None, :]) @ modes.mT * (stiff != 0)
         prior = solver.prior.without(OF_THE_SPECIMEN)
         return cls(prior, tiles, shown, (moments / moments[:, 2:])[shown], stiff)
 
-    @property
+    @cached_property
     def tied(self) -> Array:
         """Roughly the stiffness with layers."""
         return self.stiff * (1 + _TIED[:, None, None] * np.eye(self.stiff.shape[-1]))
 
-    @property
+    @cached_property
     def inner(self) -> NDArray[np.bool_]:
         """The tiles that most views show."""
         weights = self.stiff[:, 1].trace(axis1=1, axis2=2)
