@@ -99,7 +99,9 @@ def fit_plate(
             times = np.linspace(0, 1, nominal.views) if times is None else times
             decision = with_motion(solver, layers, times, settings)
             if decision.kept:  # The blocks of each view have stood in for it.
-                findings = _selected(solver, asked, means)
+                layered, findings = solver.unknowns, _selected(solver, asked, means)
+                # Without layers, that has lost what they found of the slow errors.
+                solver.unknowns = layered * placement.among(solver.prior.free)
                 polish.with_layers(solver, settings)
                 solver.motion = learnt_motion(solver)
             findings.decisions["motion"] = decision
