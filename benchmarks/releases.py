@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 
@@ -18,10 +19,16 @@ def released(commit, folder):
 
 def in_process(work, *arguments, source=None):
     """In a new process, which imports tomocal from `source` if that is given."""
-    usual = sys.path[:]
-    sys.path[:0] = [str(source)] if source else []
-    try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(work, *arguments).result()
-    finally:
-        sys.path[:] = usual
+    return side_by_side(work, *arguments, sources=[source])[0]
+
+
+def side_by_side(work, *arguments, sources):
+    """`in_process` for each of the `sources` at once, so that all meet the same load."""
+    usual, started = sys.path[:], []
+    with ExitStack() as pools:
+        for source in sources:
+            sys.path[:0] = [str(source)] if source else []
+            pool = pools.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
+            started.append(pool.submit(work, *arguments))
+            sys.path[:] = usual
+        return [one.result() for one in started]

@@ -2,9 +2,11 @@
 
 python benchmarks/steady_circles.py DATA
 
-That code comes from this clone's history.
+That code comes from this clone's history. Both run at once, on a core each. Each time is the
+least of three, since one alone varies by a tenth.
 """
 
+import math
 import os
 import sys
 import tempfile
@@ -12,11 +14,11 @@ import time
 from pathlib import Path
 
 from cone_speed import LABELS, load_kernels
-from releases import in_process, released
+from releases import released, side_by_side
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
-ONLY_CIRCLES, SEED = "d8a42fa", 410
+ONLY_CIRCLES, SEED, ROUNDS = "d8a42fa", 410, 3
 WALNUT = {"source_origin": 210.66, "source_detector": 553.74, "pixel_size": 0.4}
 MOLAR = {"source_origin": 600, "source_detector": 600, "pixel_size": 1, "angle_range": [0, 239.2]}
 
@@ -38,10 +40,11 @@ def fits(data):
     scans["molar"] = open_scan(data / "molar/views", beam="cone", **MOLAR)
     scans["needle"] = open_scan(data / "needle/HAADF.mrc", data / "needle/HAADF.rawtlt")
     scans["tooth"] = open_scan(data / "tooth/tooth.h5")
-    for name, scan in scans.items():
+    for name, scan in [*scans.items()] * ROUNDS:
         start, fit = time.process_time(), fit_specimen(scan, None, DirectMethod(), None)
+        seconds = min(time.process_time() - start, found.get(name, [math.inf])[0])
         kept = [one.unknown for one in fit.decisions if one.kept]
-        found[name] = time.process_time() - start, f"{fit.verdict}, {fit.leftover}, kept {kept}"
+        found[name] = seconds, f"{fit.verdict}, {fit.leftover}, kept {kept}"
     return found
 
 
@@ -50,7 +53,7 @@ if __name__ == "__main__":
         os.environ[f"{library}_NUM_THREADS"] = "1"
     with tempfile.TemporaryDirectory() as folder:
         sources = released(ONLY_CIRCLES, Path(folder)), None
-        old, new = (in_process(fits, Path(sys.argv[1]), source=one) for one in sources)
+        old, new = side_by_side(fits, Path(sys.argv[1]), sources=sources)
     for name, (seconds, words) in new.items():
         before = "" if words == old[name][1] else f"; before: {old[name][1]}"
         print(f"{name}: {seconds:.1f} s, {seconds / old[name][0]:.2f} of before. {words}{before}")

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from tomocal.calibration.plate.canvas import Canvas
 from tomocal.calibration.plate.layers import Layers
 from tomocal.calibration.plate.parabola import Tiles, pulls, stiffness
 from tomocal.calibration.plate.process import Process
+from tomocal.calibration.plate.shifts import Shifts
 from tomocal.calibration.plate.texture import Sample, Texture
 from tomocal.registration.whitening import Whitened
 
@@ -39,6 +41,19 @@ def test_the_solver_inverts_the_covariance_of_the_pixels_that_are_seen():
     expected = torch.linalg.solve(covariance, canvas.values.flatten()[seen].double())
     found = process.weighed(canvas, None, 100, 1e-5).flatten()[seen]
     np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+def test_no_shifts_of_a_tile_lower_the_misfit_without_end():
+    """Clean views of a thick plate have negative links, and steep ones show more of it."""
+    tilts, across = np.radians(np.arange(-54.0, 55, 3)), np.abs(np.arange(140) - 69.5)
+    masks = torch.tensor(across < 40 / np.cos(tilts)[:, None])[..., None] * torch.ones(32)
+    texture = Texture.usual(len(tilts), 20.0, 1.0)
+    texture = replace(texture, spectrum=texture.spectrum + 6)
+    solver = mock.Mock(texture=texture, tilts=tilts, used=np.ones(len(tilts), bool))
+    solver.canvas.return_value = Canvas(masks, masks, 1.0)
+    stiff = Shifts.of(solver).stiff
+    assert np.linalg.eigvalsh(stiff).min() > -1e-6 * stiff.max()
+    assert np.abs(stiff.sum(3)).max() < 1e-6 * stiff.max()
 
 
 def test_even_layers_are_the_even_plate():
