@@ -1,6 +1,7 @@
 """How well motion is recovered, on the scans of tests/moving_scans.
 
 python benchmarks/moving_scans_trust.py DATA --first 1000 --log moving.jsonl
+python benchmarks/moving_scans_trust.py DATA --first 1000 --held --log held.jsonl
 python benchmarks/moving_scans_trust.py DATA --growth
 
 Each scan is also fitted as a rigid object. Scans already in the log are not run again.
@@ -16,7 +17,7 @@ from seeded_runs import add_arguments, rows_of, share
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 import moving_scans
-from moving_scans.scoring import placed, timed
+from moving_scans.scoring import placed, run_held, timed
 
 
 def line(row):
@@ -37,9 +38,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("data", type=Path, help="the folder with head_mri and volumes")
     parser.add_argument("--growth", action="store_true", help="time ten times the views instead")
+    parser.add_argument("--held", action="store_true", help="hold the same objects still instead")
     add_arguments(parser, 40, moving_scans.KINDS)
     if (asked := parser.parse_args()).growth:
         return growth(asked.data)
+    if asked.held:
+        rows = rows_of(run_held, moving_scans, asked, "{0[name]:44} {0[image]:.1f} dB".format)
+        share("\nWith a motion", rows, "moves", True)
+        return print(f"The image has {np.mean([row['image'] for row in rows]):.1f} dB on average")
     rows = rows_of(moving_scans.run_case, moving_scans, asked, line)
     share("\nLandmarks within 0.15 px", rows, "outcome", "right")
     share("Trusted without a warning, but over 0.3 px off", rows, "outcome", "wrong", 0)
@@ -47,7 +53,7 @@ def main():
         np.array([row[key] for row in rows]) for key in ("errors", "images", "fits")
     )
     print("Median error: {:.2f} px, and {:.2f} px if rigid".format(*np.median(errors, 0)))
-    print(f"The image gains {-np.diff(images).mean():.1f} dB on average")
+    print("The image has {:.1f} dB on average, and {:.1f} dB if rigid".format(*images.mean(0)))
     times = np.quantile(fits[:, 0] / fits[:, 1], [0.5, 0.9, 1])
     print(
         "Times the rigid fit's time: median {:.1f}, nine in ten {:.1f}, at most {:.1f}".format(

@@ -42,8 +42,8 @@ def name_of(seed):
     return f"{seed}:" + "+".join(kinds_of(seed))
 
 
-def make_case(seed, root, views=60, kinds=None):
-    """No point strays further from its mean position than 2 to 3 px."""
+def make_case(seed, root, views=60, kinds=None, is_held=False):
+    """No point strays further from its mean position than 2 to 3 px, or at all if it `is_held`."""
     rng, kinds = np.random.default_rng([seed, 4]), kinds or kinds_of(seed)
     make = rng.choice([objects.head, objects.shell, objects.core])
     make = {"helix": objects.core, "laminography": objects.plate}.get(kinds[0], make)
@@ -56,6 +56,7 @@ def make_case(seed, root, views=60, kinds=None):
     points = points[:3000][counts > 0.7 * counts.max()][:150]
 
     tables = _tables(rng, [MOTIONS[kind] for kind in kinds if kind in MOTIONS], points, true)
+    tables *= not is_held
     sums = [
         _march(volume, voxel, *rays, table) for rays, table in zip(true.rays(), tables, strict=True)
     ]

@@ -66,6 +66,14 @@ def run_case(seed, root):
     }
 
 
+def run_held(seed, root):
+    """The same scan of an object that holds still. No correction gives a better image."""
+    case = make_case(seed, root, is_held=True)
+    result = calibrated(case, reconstruction="regularised")
+    moves = bool(result.geometry.motion)
+    return {"name": name_of(seed), "image": image_db(case, result), "moves": moves}
+
+
 def timed(case, reconstruction="regularised"):
     """The result, and the CPU seconds of its fit."""
     from tomocal.workflow import scan_fit
