@@ -1,7 +1,7 @@
 """How well motion is recovered, on the scans of tests/moving_scans.
 
-python benchmarks/moving_scans_trust.py DATA --first 1000 --log moving.jsonl
-python benchmarks/moving_scans_trust.py DATA --first 1000 --held --log held.jsonl
+python benchmarks/moving_scans_trust.py DATA --first 2000 --log moving.jsonl
+python benchmarks/moving_scans_trust.py DATA --first 2000 --held --log held.jsonl
 python benchmarks/moving_scans_trust.py DATA --growth
 
 Each scan is also fitted as a rigid object. Scans already in the log are not run again.

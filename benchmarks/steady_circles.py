@@ -3,7 +3,7 @@
 python benchmarks/steady_circles.py DATA
 
 That code comes from this clone's history. Both run at once, on a core each. Each time is the
-least of three, since one alone varies by a tenth.
+lesser of two, since one alone varies by a tenth.
 """
 
 import math
@@ -18,7 +18,7 @@ from releases import released, side_by_side
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
-ONLY_CIRCLES, SEED, ROUNDS = "d8a42fa", 410, 3
+ONLY_CIRCLES, SEED, ROUNDS = "d8a42fa", 410, 2
 WALNUT = {"source_origin": 210.66, "source_detector": 553.74, "pixel_size": 0.4}
 MOLAR = {"source_origin": 600, "source_detector": 600, "pixel_size": 1, "angle_range": [0, 239.2]}
 

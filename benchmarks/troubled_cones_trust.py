@@ -1,6 +1,6 @@
 """How far the verdict and the error bars can be trusted, on the scans of tests/troubled_cones.
 
-python benchmarks/troubled_cones_trust.py DATA --first 7000 --log cones.jsonl
+python benchmarks/troubled_cones_trust.py DATA --first 10000 --log cones.jsonl
 
 Scans already in the log are not run again, so start a new one when the solver changes.
 """
