@@ -108,14 +108,6 @@ def test_the_noise_of_counts_grows_with_the_line_integral():
     assert NoiseLaw.measure(even.values, even.weights).rate < 0.1
 
 
-def test_fine_texture_does_not_make_the_law_steeper_than_that_of_counts():
-    generator, smooth = np.random.default_rng(0), 1 - np.cos(np.linspace(0, 2 * np.pi, 400))
-    integrals = smooth * generator.uniform(0.9, 1.1, (200, 400))
-    data = measurements(-np.log(generator.poisson(5e4 * np.exp(-integrals)) / 5e4))
-    assert NoiseLaw.measure(data.values, data.weights).rate > 1.5
-    assert NoiseLaw.measure(data.values, data.weights, steepest=1).rate == 1
-
-
 @pytest.mark.parametrize("share", [0, 0.5, 0.9])
 def test_a_residual_shows_how_much_of_it_follows_the_law(share):
     law, values = NoiseLaw(1, np.log((np.e**2 - 1) / 2), 2), torch.linspace(0, 2, 100_000)

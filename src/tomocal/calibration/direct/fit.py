@@ -272,7 +272,7 @@ def _begun(
     data = replace(data, values=data.values / scale, grain=data.grain / scale)
     settings = replace(task.settings, nonnegative=task.settings.nonnegative and not signed)
     holdout = Holdout.draw(data, np.random.default_rng(settings.seed))
-    law = NoiseLaw.measure(data.values, data.weights, scale if task.transmission else np.inf)
+    law = NoiseLaw.measure(data.values, data.weights)
     peak = float(torch.quantile(data.values.amax((0, 2, 3)), 0.9)) or 1.0
     model = replace(
         Model.asked_for(nominal, estimate, task.known),

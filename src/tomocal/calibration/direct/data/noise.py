@@ -52,8 +52,8 @@ class NoiseLaw:
     highest: float = 0.0
 
     @classmethod
-    def measure(cls, values: Tensor, weights: Tensor, steepest: float = math.inf) -> "NoiseLaw":
-        """Fine texture passes for noise, so the rate of counts is given as the `steepest`."""
+    def measure(cls, values: Tensor, weights: Tensor) -> "NoiseLaw":
+        """Fine texture can make it steeper than that of counts. The voxels err there, too."""
         sizes, levels = (one.cpu().numpy() for one in _roughness(values, weights))
         if sizes.size < 20 * _LEVELS:
             return cls()
@@ -64,7 +64,7 @@ class NoiseLaw:
             return cls()
         # The lowest levels beside vacuum are the object's rim, whose roughness is no noise.
         rate = max(0.0, float(siegelslopes(2 * np.log(typical), middles).slope))
-        rate = min(rate, steepest, math.log(_WIDEST_RATIO) / np.ptp(middles))
+        rate = min(rate, math.log(_WIDEST_RATIO) / np.ptp(middles))
         pivot = math.log(np.exp(rate * (middles - middles[0])).mean()) / rate if rate else 0.0
         return cls(rate, float(pivot + middles[0]), float(middles[-1] + np.ptp(middles) / 4))
 
