@@ -106,6 +106,22 @@ def test_a_steady_object_keeps_no_motion_even_if_asked(real_data):
     assert placed(case, result)[1] < 0.03 and "time has no effect" in " ".join(result.warnings)
 
 
+@pytest.mark.slow
+def test_the_measured_molar_keeps_no_motion_even_if_asked(real_data):
+    """A field of over a pixel removes a third of its smooth residual, in held-out views too."""
+    lengths = {"source_origin": 600, "source_detector": 600, "pixel_size": 1}
+    result = tomocal.calibrate(
+        real_data / "molar/views",
+        beam="cone",
+        angle_range=[0, 239.2],
+        estimate=["centre", "tilt", "distance", "motion"],
+        reconstruction="fbp",
+        **lengths,
+    )
+    (decision,) = (one for one in result.decisions if one.unknown == "motion")
+    assert "fine detail" in decision.reason and result.geometry.motion is None
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

@@ -1,5 +1,6 @@
 """Whether the object moves, and how: one field after another, while held-out views bear it out."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -22,8 +23,8 @@ from tomocal.model.motion import Field
 
 _ONE_IN, _MOST_FIELDS = 8, 4
 # A trial is worthwhile if parts of the views lie displaced by this much, and if one linearised
-# field removes this share of the squared misfit.
-_TELLING_PX, _TELLING_SHARE = 0.03, 0.05
+# field removes this share of the squared misfit. A plain displacement is reason enough.
+_TELLING_PX, _TELLING_SHARE, _PLAIN_PX = 0.04, 0.05, 0.1
 # Coarse voxels make up motion, so there a further field must remove this share of the error.
 _COARSE_SHARE = 0.25
 # In voxels: how large a field is expected to be, and how large its first guess must be.
@@ -51,12 +52,12 @@ class MotionSearch:
         """Unless it `is_asked` for, a motion is tried only if the residual shows one."""
         if len(self._order) < judge.FEWEST_HIDDEN * _ONE_IN:
             return None, judge.TOO_FEW_VIEWS
-        is_asked |= self._shrinks
+        displaced = math.inf if is_asked or self._shrinks else displaced_px(self.rigid)
         # A field in the air can remove an uneven background, but that displaces no detail.
-        if not (is_asked or displaced_px(self.rigid) > _TELLING_PX):
+        if displaced <= _TELLING_PX:
             return None, judge.NO_SIGN
         now = self._start.around()
-        if not (is_asked or self._guess(now)):
+        if displaced <= _PLAIN_PX and not self._guess(now):
             return None, judge.NO_SIGN
         hidden = np.isin(np.arange(len(self.times)), self._order[1:-1][_ONE_IN // 2 :: _ONE_IN])
         rival = replace(self._start, hidden=hidden)
@@ -69,8 +70,7 @@ class MotionSearch:
             now = min((self._refined(one, steps, iterations) for one in tried), key=_held_out)
             now = self._with_more_fields(now, iterations)
             moving, rival = now.solver, (then := self._refined(rival, *_LATER)).solver
-        gain = judge.ViewGain.of(now.held_out[0], then.held_out[0])
-        decision = judge.decided(gain, moving.fields[0].size / self._voxel)
+        decision = judge.decided(now.held_out, then.held_out, moving.fields[0].size / self._voxel)
         return self._on_all_views(moving, held, iterations) if decision.kept else None, decision
 
     def carried_on(self, now: Moving, levels: list[Level]) -> Moving:
@@ -100,9 +100,12 @@ class MotionSearch:
             if then.fields[-1].size < judge.LEAST_PX * self._voxel:
                 break
             then = self._refined(then, 2, iterations)
-            gain = judge.ViewGain.of(then.held_out[0], now.held_out[0])
+            share = judge.ViewGain.of(then.held_out.errors, now.held_out.errors).share
             is_coarse = now.solver.level is not self.levels[-1]
-            if not gain.is_clear or gain.share < _COARSE_SHARE * is_coarse:
+            if (
+                not judge.is_better(then.held_out, now.held_out)
+                or share < _COARSE_SHARE * is_coarse
+            ):
                 break
             now = then
         return now
@@ -176,4 +179,4 @@ class MotionSearch:
 
 
 def _held_out(now: Moving) -> float:
-    return float(np.log(now.held_out[0]).mean())
+    return float(np.log(now.held_out.errors).mean())

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from tomocal.calibration.direct.data.measurements import BLURRED_NOISE
 from tomocal.calibration.direct.data.noise import shared_by_neighbours, weighted_rms
 from tomocal.calibration.direct.motion.flows import Flows
+from tomocal.calibration.direct.motion.judge import HeldOut
 from tomocal.calibration.direct.motion.newton import MotionSystem
 from tomocal.calibration.direct.motion.states import States
 from tomocal.calibration.direct.projection import VolumeProjection
@@ -118,18 +119,16 @@ class Moving:
         return found * [block in model.rays for block in model.blocks]
 
     @cached_property
-    def held_out(self) -> tuple[Array, Array]:
-        """Each hidden view's mean squared error once its own unknowns suit it, and their change."""
+    def held_out(self) -> HeldOut:
         linear, count = self.linear, self.solver.model.per_view
         views = np.flatnonzero(self.solver.hidden).tolist()
-        weights = self.solver.projection.weights[views].flatten(1)
+        weights = self.solver.projection.weights[views]
         own = linear.planes[views, :count], self.system.planes[:, views].transpose(0, 1)
-        both = torch.cat([*own, linear.residual[views, None]], 1).flatten(2).double()
-        products, precision, pull, areas = download(
-            (both * weights[:, None]) @ both.mT,
+        both = torch.cat([*own, linear.residual[views, None]], 1).double()
+        products, precision, pull = download(
+            (both * weights[:, None]).flatten(2) @ both.flatten(2).mT,
             linear.precision[views, :count],
             linear.pull[views, :count],
-            weights.sum(1),
         )
         more, bend, slope = (
             ((0, 0), (0, len(self.fields))),
@@ -139,8 +138,8 @@ class Moving:
         precision = np.pad(precision, more, constant_values=self.system.variance)
         stiffness = bend + precision[..., None] * np.eye(bend.shape[1])
         change = np.linalg.solve(stiffness, slope - np.pad(pull, more)[..., None])
-        left = products[:, -1, -1] + (change.mT @ (bend @ change - 2 * slope))[:, 0, 0]
-        return left.clip(1e-30) / areas, change[..., 0].astype(float)
+        left = both[:, -1] - (beside(both, change[..., None]) * both[:, :-1]).sum(1)
+        return HeldOut.of(left, weights.double(), change[..., 0].astype(float))
 
     def next_field(self, size: float, course: Array | None = None) -> tuple[Field, float]:
         """See `MotionSystem.next_field`."""
@@ -155,8 +154,8 @@ class Moving:
         moves, hidden, reach = still.measured(self.linear, move)[0], solver.hidden, solver.reach()
         if hidden.any():
             own = np.array(solver.model.columns()[: solver.model.per_view], int)
-            moves[np.ix_(np.flatnonzero(hidden), own)] = self.held_out[1][:, : len(own)]
-            courses[:, hidden] = self.held_out[1][:, len(own) :].T
+            moves[np.ix_(np.flatnonzero(hidden), own)] = self.held_out.change[:, : len(own)]
+            courses[:, hidden] = self.held_out.change[:, len(own) :].T
         table = solver.table + (stride * moves).clip(-reach, reach)
         assert still.information is not None
         used = still.data.used_views()
