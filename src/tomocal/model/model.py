@@ -49,6 +49,8 @@ class Model:
     """The blocks whose nominal value nobody has stated, and whose prior is wider."""
     framed: bool = False
     anchored: bool = False
+    deforms: bool = False
+    """Whether a motion of the object is fitted too."""
     peak: float = 1.0
     angle_prior_deg: float = 2.0
     blocks: tuple[Block, ...] = field(default_factory=_registered, repr=False)

@@ -254,7 +254,8 @@ def _with_motion(fit: _Underway, task: Task, is_asked: bool) -> _Underway:
         further_variances=imitable_variances(moving),
     )
     solver, levels, holdout = steadied(moving, levels, depth, fit.holdout)
-    return _Underway(solver, fit.descent, levels, holdout, start)
+    descent = replace(fit.descent, wanted=replace(fit.descent.wanted, deforms=True))
+    return _Underway(solver, descent, levels, holdout, start)
 
 
 def _begun(

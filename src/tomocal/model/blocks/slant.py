@@ -29,13 +29,14 @@ def slanted(
 
 
 def _pitch_is_hidden(model: "Model", geometry: ScanGeometry) -> bool:
-    """Except along a helix, a warped object stands in for it, but for the shear of a yaw.
+    """A warped object stands in for it, but for the shear of a yaw.
 
-    Under leaning rays it needs another lean or central row as well.
+    Under leaning rays it needs another lean or central row as well, and along a helix the warp
+    has to change with time.
     """
     is_yawed = abs(geometry.axes()[:, 2, 0].mean()) > np.deg2rad(3)
     is_loose = bool({"centre_row", "lean"} & model.free) or not model.nominal.lean_deg
-    return is_loose and not (is_yawed or rise_of(geometry))
+    return is_loose and not (is_yawed or (rise_of(geometry) and not model.deforms))
 
 
 _Slant = partial(RayBlock, unit="°", width=10.0, asked_by=("slant",), lacks=needs_cone)

@@ -143,8 +143,10 @@ class MotionSearch:
             else:
                 table[self._order, column] = values - gaussian_filter1d(values, _DRIFT_VIEWS)
                 widths[:, column] = jitter
-        model = solver.model.without([block.name for block in held])
-        return replace(solver, table=table, widths=widths, model=model), held
+        model = replace(solver.model, deforms=True).without([block.name for block in held])
+        solver = replace(solver, table=table, widths=widths, model=model)
+        hidden = [block for block in model.rays if block.hidden(model, solver.geometry)]
+        return _without_blocks(solver, hidden), held
 
     @cached_property
     def _shrinks(self) -> bool:
@@ -176,6 +178,16 @@ class MotionSearch:
     @property
     def _size(self) -> float:
         return _USUAL_SIZE * self._voxel
+
+
+def _without_blocks(solver: MovingSolver, blocks: list[RayBlock]) -> MovingSolver:
+    """At nominal, and from a fresh image, since the old one keeps the warp that suited them."""
+    model, table = solver.model.without([block.name for block in blocks]), solver.table.copy()
+    table[:, model.columns(blocks)] = 0
+    if (table == solver.table).all():
+        return replace(solver, model=model)
+    image = Solver.fresh(solver.level, model, table, solver.settings).image
+    return replace(solver, model=model, table=table, image=image, dual=None)
 
 
 def _held_out(now: Moving) -> float:
