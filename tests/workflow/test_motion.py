@@ -11,8 +11,9 @@ from moving_scans.scoring import calibrated, image_db, placed
 
 import tomocal
 from tomocal.calibration.direct import DirectMethod, Survey, read_binned
-from tomocal.scans import scan_from_arrays
+from tomocal.scans import open_scan, scan_from_arrays
 from tomocal.workflow import apply_geometry, regularised_volume
+from tomocal.workflow.fitting import fit_specimen
 from tomocal.workflow.slabs import Volume
 from tomocal.workflow.source import ScanSource
 
@@ -90,6 +91,23 @@ def test_a_drying_object_is_not_taken_for_a_drifting_scanner(real_data):
     assert result.verdict == "improved" and placed(case, result)[1] < 0.15
 
 
+@pytest.mark.slow
+def test_a_swelling_object_on_a_helix_is_not_tapered(real_data):
+    """A rigid fit pitches the detector by 10°, which costs the image 6 dB."""
+    case = make_case(2027, real_data)
+    result = calibrated(case, reconstruction="regularised")
+    assert "motion" in result.kept and "pitch" not in result.kept
+    assert placed(case, result)[1] < 0.1 and image_db(case, result) > 20
+
+
+@pytest.mark.slow
+def test_two_fields_in_a_parallel_beam_are_not_taken_for_a_cone(real_data):
+    case = make_case(2025, real_data)
+    result = calibrated(case, reconstruction="fbp")
+    assert len(result.geometry.motion.sizes) == 2 and result.leftover is None
+    assert placed(case, result)[1] < 0.2
+
+
 def test_a_moving_plate_is_fitted_in_its_layer(real_data):
     """A deep volume imitates the motion, and so fits better."""
     case = make_case(1005, real_data)
@@ -110,16 +128,10 @@ def test_a_steady_object_keeps_no_motion_even_if_asked(real_data):
 def test_the_measured_molar_keeps_no_motion_even_if_asked(real_data):
     """A field of over a pixel removes a third of its smooth residual, in held-out views too."""
     lengths = {"source_origin": 600, "source_detector": 600, "pixel_size": 1}
-    result = tomocal.calibrate(
-        real_data / "molar/views",
-        beam="cone",
-        angle_range=[0, 239.2],
-        estimate=["centre", "tilt", "distance", "motion"],
-        reconstruction="fbp",
-        **lengths,
-    )
-    (decision,) = (one for one in result.decisions if one.unknown == "motion")
-    assert "fine detail" in decision.reason and result.geometry.motion is None
+    scan = open_scan(real_data / "molar/views", beam="cone", angle_range=[0, 239.2], **lengths)
+    fit = fit_specimen(scan, ["centre", "tilt", "distance", "motion"], DirectMethod(), None)
+    (decision,) = (one for one in fit.decisions if one.unknown == "motion")
+    assert "fine detail" in decision.reason and fit.geometry.motion is None
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.ndimage import gaussian_filter
 
-from tomocal.calibration.direct.motion.judge import HeldOut, decided
+from tomocal.calibration.direct.motion.judge import HeldOut, decided, goes_round
 
 SHAPE = 8, 40, 40
 
@@ -31,3 +31,18 @@ def test_unmeasured_pixels_are_no_detail():
     # A pixel is one of the 25 in its own mean.
     assert found.errors.mean() == pytest.approx(1, abs=0.04)
     assert found.detail.mean() == pytest.approx(24 / 25, abs=0.04)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_only_a_pair_of_courses_that_turns_with_the_views_goes_round(seed):
+    rng, angles = np.random.default_rng(seed), np.arange(60) * 6.0
+
+    def mixed(*courses):
+        centred = np.transpose(courses) - np.mean(courses, 1)
+        return centred @ rng.normal(size=(len(courses),) * 2)
+
+    turned, creep = np.deg2rad(angles), np.exp(-angles / 200)
+    assert goes_round(mixed(np.cos(turned), np.sin(turned)), angles)
+    assert goes_round(mixed(np.cos(2 * turned), np.sin(2 * turned), creep), angles)
+    assert not goes_round(mixed(np.sin(turned)), angles)
+    assert not goes_round(mixed(creep, np.cos(4.3 * turned)), angles)

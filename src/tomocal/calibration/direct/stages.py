@@ -13,6 +13,7 @@ from tomocal.calibration.direct.data.measurements import Measurements
 from tomocal.calibration.direct.data.row_choice import detailed_bands, telling_rows
 from tomocal.calibration.direct.data.source import Source, read_bands, read_binned
 from tomocal.calibration.direct.fit import Head, Task, fit_geometry
+from tomocal.calibration.direct.motion.judge import goes_round
 from tomocal.calibration.direct.projection import LEVELLED, needs_volume
 from tomocal.calibration.direct.volume_stage import fit_volume, is_affordable, volume_factor
 from tomocal.calibration.judge.verdict import judged
@@ -142,8 +143,8 @@ def _is_cured(other: Calibration, sign: str, asked: set[str]) -> bool:
     if other.verdict == "unreliable" or not kept:
         return False
     if "distortion" in _CURES[sign] and "distortion" not in kept:
-        # Two fields that go round with the object can imitate a lens or a cone, but one cannot.
-        return bool(motion and len(motion.sizes) == 1 and other.leftover != sign)
+        is_real = motion and not goes_round(motion.courses, other.geometry.angles_deg)
+        return bool(is_real and other.leftover != sign)
     return other.leftover != sign or _CURES[sign] == ("pose",)
 
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import subspace_angles
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
@@ -90,3 +91,13 @@ def decided(tried: HeldOut, rival: HeldOut, size_px: float) -> Decision:
     else:
         reason = "One was tried, and is too small to matter."
     return Decision("motion", kept, reason)
+
+
+def goes_round(courses: Array, angles_deg: Array) -> bool:
+    """Whether two fields turn with the views, as those do that imitate a cone or a lens."""
+    for multiple in (1, 2):
+        turned = multiple * np.deg2rad(angles_deg)
+        circle = np.c_[np.cos(turned), np.sin(turned)]
+        if (subspace_angles(circle - circle.mean(0), courses) < np.pi / 4).sum() == 2:
+            return True
+    return False
