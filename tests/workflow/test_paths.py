@@ -52,6 +52,15 @@ def test_a_helix_given_as_a_circle_is_found_saved_and_applied(real_data, tmp_pat
     assert saved.apply(case.values, reconstruction="fbp").geometry == result.geometry
 
 
+def test_a_shaking_helix_keeps_a_rise_that_is_within_its_error_bar(real_data):
+    """The rise holds the trend of the shifts. At the stated one the landmarks are 0.08 px off."""
+    along = 1.5 * np.random.default_rng(0).normal(size=len(TURNS))
+    along -= np.polyval(np.polyfit(TURNS, along, 1), TURNS)
+    case = core_seen_by(helix(8, along=along), real_data, angles=TURNS, rise=8.12, **BEAM)
+    result = calibrated(case, reconstruction="fbp")
+    assert result.rise == pytest.approx(8, abs=0.05) and placed(case, result)[1] < 0.04
+
+
 def test_slabs_of_a_helix_join_and_hold_only_their_own_views(real_data, monkeypatch):
     case = core_seen_by(helix(20), real_data, angles=TURNS, rise=20, **BEAM)
     scan = scan_from_arrays(case.values, **case.keywords)

@@ -62,7 +62,7 @@ class RayBlock(Block):
     needed: "Callable[[Model], bool]" = lambda model: False
     """Whether the free blocks need this one, which then does not wait to be asked for."""
     mean_of: str = ""
-    """The block of each view whose common part this one is."""
+    """The block of each view whose common part or trend this one is."""
     least_size: float = 1.0
     """In error bars, if they are wide. Labels that are nearly right are not given up lightly."""
     imitable: bool = True

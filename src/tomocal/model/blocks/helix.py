@@ -12,6 +12,7 @@ BLOCKS = (
         apply=lambda geometry, rise: rising(geometry, rise * geometry.pixel_size_at_axis),
         shown=lambda geometry: rise_of(geometry) / geometry.pixel_size_at_axis,
         early=True,
+        mean_of="shifts_along",
         asked_by=("helix",),
         lacks=needs_rows,
         usual=lambda nominal: rise_of(nominal) != 0,
