@@ -108,6 +108,14 @@ def test_two_fields_in_a_parallel_beam_are_not_taken_for_a_cone(real_data):
     assert placed(case, result)[1] < 0.2
 
 
+@pytest.mark.slow
+def test_a_motion_that_is_known_only_roughly_gets_a_warning(real_data):
+    """A wobble stands in for a part of it, so the residual shows nothing."""
+    case = make_case(3010, real_data)
+    result = calibrated(case, reconstruction="fbp")
+    assert result.leftover == "deformation" and "only roughly" in result.warnings[0]
+
+
 def test_a_moving_plate_is_fitted_in_its_layer(real_data):
     """A deep volume imitates the motion, and so fits better."""
     case = make_case(1005, real_data)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from tomocal.calibration.direct.checks import adequacy
 from tomocal.calibration.direct.checks.labels import disorder, mislabelling
-from tomocal.calibration.direct.checks.leftovers import leftovers
+from tomocal.calibration.direct.checks.leftovers import leftovers, rough_motion
 from tomocal.calibration.direct.evidence.holdout import Holdout
 from tomocal.calibration.direct.evidence.review import Estimate, Review
 from tomocal.calibration.direct.solve.pyramid import Level
@@ -55,6 +55,7 @@ def conclude(
             wanted.first_widths() ** 2,
         )
         decisions, motion = {group: Decision(group, False, VOID) for group in decisions}, None
+    doubts += rough_motion(motion, wanted.nominal)
 
     (level, holdout), table = (
         start.unsteady or (unseen.level, holdout),

@@ -20,6 +20,7 @@ from tomocal.calibration.direct.solve.solver import Solver
 from tomocal.calibration.direct.start.rise import HELICAL
 from tomocal.calibration.judge.selection import SIGNIFICANT, Patches
 from tomocal.calibration.judge.verdict import Doubt
+from tomocal.geometry import Motion, ScanGeometry
 from tomocal.geometry.coverage import covered_arc_deg
 from tomocal.model.block import Array
 from tomocal.model.blocks.scanner import FEWEST_ROWS
@@ -63,6 +64,10 @@ _DEFORMS = (
     "The object seems to deform during the scan: parts of a view lie displaced against each other "
     "by {:.2%} of its width (RMS), which the fit does not explain. The image is blurred there."
 )
+_ROUGH = (
+    "The object deforms, but the views show its motion only roughly: the error is about {:.2%} of "
+    "their width (RMS). The image may be blurred or bent by twice that."
+)
 
 
 def leftovers(solver: Solver, cheap: Solver, wanted: Model) -> Iterator[Doubt]:
@@ -86,6 +91,13 @@ def leftovers(solver: Solver, cheap: Solver, wanted: Model) -> Iterator[Doubt]:
             yield Doubt("divergent_beam", _CONE, slight=size < _GRAVE_PX / 2)
     if has_rows:
         yield from _displaced(solver, cheap if solver.level.is_volume else solver, wanted)
+
+
+def rough_motion(motion: Motion | None, nominal: ScanGeometry) -> Iterator[Doubt]:
+    """What the geometry or the image imitates of a motion leaves no residual, only an error bar."""
+    error = np.mean(motion.rms_sd**2) ** 0.5 / nominal.pixel_size_at_axis if motion else 0.0
+    if 2 * error > _GRAVE_PX:
+        yield Doubt("deformation", _ROUGH.format(error / nominal.columns), slight=True)
 
 
 def _wobble(solver: Solver, wanted: Model) -> Iterator[Doubt]:
