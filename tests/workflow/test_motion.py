@@ -113,7 +113,7 @@ def test_a_motion_that_is_known_only_roughly_gets_a_warning(real_data):
     """A wobble stands in for a part of it, so the residual shows nothing."""
     case = make_case(3010, real_data)
     result = calibrated(case, reconstruction="fbp")
-    assert result.leftover == "deformation" and "only roughly" in result.warnings[0]
+    assert result.leftover == "deformation" and "only roughly" in " ".join(result.warnings)
 
 
 def test_a_moving_plate_is_fitted_in_its_layer(real_data):
